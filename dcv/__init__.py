@@ -1,0 +1,1 @@
+"""Self-optimizing control."""

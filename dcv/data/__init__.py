@@ -1,0 +1,1 @@
+"""Training data: scenarios, the cache, observation windows and tables."""
