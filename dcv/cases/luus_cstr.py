@@ -1,0 +1,30 @@
+"""Luus's reactor, which has two optima: case 4 of Zhou et al., "Dynamic Controlled Variables"."""
+
+from typing import Any
+
+from casadi import exp
+
+from dcv.problem.distributions import Uniform
+from dcv.problem.dynamic import DynamicCase
+from dcv.problem.variables import Input, State
+
+
+def luus_cstr(sample_time: float = 0.05, steps: int = 150, starts: int = 4) -> DynamicCase:
+    """Bring temperature x1 and concentration x2 back to zero, by quenching or by burning out."""
+
+    def dynamics(v: Any) -> dict[str, Any]:
+        reaction = (v.x2 + 0.5) * exp(25 * v.x1 / (v.x1 + 2))
+        return {"x1": -(2 + v.u) * (v.x1 + 0.25) + reaction, "x2": 0.5 - v.x2 - reaction}
+
+    return DynamicCase(
+        "luus_cstr",
+        states=[State(name, initial=Uniform(-0.09, 0.09)) for name in ("x1", "x2")],
+        inputs=[Input("u", bounds=(-1, 5), nominal=0)],
+        dynamics=dynamics,
+        stage_cost=lambda v: v.x1**2 + v.x2**2 + 0.1 * v.u**2,
+        sample_time=sample_time,
+        steps=steps,
+        horizon="infinite",
+        starts=starts,
+        optima="both",
+    )

@@ -1,0 +1,30 @@
+"""What no explicit policy can fit: case 1 of Zhou et al., "Dynamic Controlled Variables"."""
+
+from casadi import if_else, sqrt
+
+from dcv.problem.distributions import Uniform
+from dcv.problem.relation import RelationCase
+from dcv.problem.variables import Disturbance, Input, Measurement
+
+
+def hyperbola() -> RelationCase:
+    """Both branches of x^2 - y^2 = 1, for 1 <= |x| <= 10."""
+    return RelationCase(
+        "hyperbola",
+        inputs=[Input("y", bounds=(-11, 11))],
+        disturbances=[Disturbance("s", distribution=Uniform(-9, 9))],
+        outputs=lambda v: {"x": v.s + if_else(v.s >= 0, 1, -1)},
+        measurements=[Measurement("x")],
+        branches=[lambda v: {"y": sqrt(v.x**2 - 1)}, lambda v: {"y": -sqrt(v.x**2 - 1)}],
+    )
+
+
+def jump() -> RelationCase:
+    """y = 3 x + 10 for x >= 0 and 3 x - 10 below, for |x| <= 10."""
+    return RelationCase(
+        "jump",
+        inputs=[Input("y", bounds=(-45, 45))],
+        disturbances=[Disturbance("x", distribution=Uniform(-10, 10))],
+        measurements=[Measurement("x")],
+        branches=[lambda v: {"y": 3 * v.x + if_else(v.x >= 0, 10, -10)}],
+    )

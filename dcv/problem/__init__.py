@@ -1,0 +1,1 @@
+"""What a case is: named variables, their distributions, equations and checks."""

@@ -1,0 +1,186 @@
+"""What every kind of case has in common."""
+
+import copy
+import hashlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.errors import CaseError, suggestion
+from dcv.problem.tracing import Equations, Tracer, stack
+from dcv.problem.variables import (
+    Algebraic,
+    Constraint,
+    Disturbance,
+    Input,
+    Measurement,
+    State,
+    Variable,
+    names,
+)
+
+OPTIMA = ("global", "both", "local")
+T = TypeVar("T")
+
+
+class Case:
+    """Named variables, and equations as CasADi functions of (x, z, u, d, t).
+
+    These are the states, algebraic variables, inputs, disturbances and time. A case keeps none of
+    the user's Python functions, so it can be pickled for any worker.
+
+    A scenario is one draw of everything uncertain, as a flat vector whose entries have the names
+    `uncertain` and the distributions `uncertainties`.
+    """
+
+    kind: ClassVar[str]
+    residuals: ca.Function
+    sample_time = 0.0  # a case with no time has one step, and goes on for ever
+    steps = 1
+    horizon = "infinite"
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        inputs: Sequence[Input],
+        states: Sequence[State] = (),
+        algebraics: Sequence[Algebraic] = (),
+        disturbances: Sequence[Disturbance] = (),
+        measurements: Sequence[Measurement] | None = None,
+        starts: int = 1,
+        optima: str = "global",
+        defaults: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
+        self.name = str(name)
+        self.inputs = self._listed("inputs", inputs, Input)
+        self.all_inputs = self.inputs  # the u of the equations; `inputs` leaves out held ones
+        self.states = self._listed("states", states, State)
+        self.algebraics = self._listed("algebraics", algebraics, Algebraic)
+        self.disturbances = self._listed("disturbances", disturbances, Disturbance)
+        if measurements is None:
+            measurements = [Measurement(state.name) for state in self.states]
+        self.measurements = self._listed("measurements", measurements, Measurement)
+        for role in ("inputs", "measurements"):
+            if not getattr(self, role):
+                raise CaseError(f"Case {name!r} has no {role}; it needs at least one.")
+        self.starts = self._counted("starts", starts)
+        self.optima = self._known_optima(optima)
+        self.defaults = {section: dict(values) for section, values in (defaults or {}).items()}
+        self.uncertain = names(self.disturbances)
+        self.uncertainties = [disturbance.spread for disturbance in self.disturbances]
+        self.nominal = np.array([disturbance.rest for disturbance in self.disturbances])
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} case {self.name!r}>"
+
+    def with_optima(self, optima: str) -> Self:
+        """Return this case with another choice of the optima that are trained on."""
+        case = copy.copy(self)
+        case.optima = self._known_optima(optima)
+        return case
+
+    def fingerprint(self) -> str:
+        """Hash all that decides the optimum of a given scenario: equations, bounds and guesses."""
+        digest = hashlib.sha256()
+        for key, value in sorted(vars(self).items()):
+            if key not in ("name", "optima", "defaults", "uncertainties"):
+                text = value.serialize() if isinstance(value, ca.Function) else _exact(value)
+                digest.update(f"{key}={text};".encode())
+        return digest.hexdigest()
+
+    def _trace(self, outputs: Equations | None, constraints: Sequence[Constraint] = ()) -> Tracer:
+        """Make the symbols, and the functions `measure` and `constrained` that read them."""
+        groups = (self.states, self.algebraics, self.inputs, self.disturbances)
+        variables: list[Variable] = [variable for group in groups for variable in group]
+        self._distinct("variable", names(variables))
+        symbols = {v.name: ca.SX.sym(f"v{i}") for i, v in enumerate(variables)}
+        time = ca.SX.sym("t")
+        arguments = [stack([symbols[v.name] for v in group]) for group in groups]
+        tracer = Tracer(self.name, symbols, [*arguments, time])
+        if self.kind == "dynamic":
+            tracer.symbols.setdefault("t", time)
+        derived = tracer.named("outputs", outputs)
+        self._distinct("variable or output", [*names(variables), *derived])
+        tracer.symbols.update(derived)
+
+        units = {variable.name: variable.unit for variable in variables}
+        self.measurements = tuple(
+            replace(m, unit=m.unit or units.get(m.name, "")) for m in self.measurements
+        )
+        self._distinct("measurement", names(self.measurements))
+        self.measure = tracer.function(tracer.lookup("Measurement", names(self.measurements)))
+
+        bounded = [v for v in (*self.states, *self.algebraics) if v.limited]
+        self.constraints = tuple(
+            replace(c, unit=c.unit or units.get(c.name, ""))
+            for c in (
+                *(Constraint(v.name, bounds=v.bounds) for v in bounded),
+                *self._listed("constraints", constraints, Constraint),
+            )
+        )
+        self._distinct("constraint", [c.title for c in self.constraints])
+        self.constrained = tracer.function(tracer.lookup("Constraint", names(self.constraints)))
+        return tracer
+
+    @property
+    def resting(self) -> tuple[Array, Array, Array, Array, float]:
+        """The nominal (x, z, u, d, t) at the start."""
+        return (
+            np.array([state.start.mean for state in self.states]),
+            np.array([float(algebraic.guess) for algebraic in self.algebraics]),
+            np.array([variable.rest for variable in self.all_inputs]),
+            np.array([disturbance.rest for disturbance in self.disturbances]),
+            0.0,
+        )
+
+    def _require_well_posed(self) -> None:
+        self._require_finite("residuals()", self.residuals, names(self.algebraics))
+        self._require_finite("outputs()", self.measure, names(self.measurements))
+        self._require_finite("outputs()", self.constrained, names(self.constraints))
+        if ca.sprank(self.residuals.jac_sparsity(0, 1)) < len(self.algebraics):
+            raise CaseError(
+                f"residuals() of {self.name!r} do not fix all of "
+                f"{', '.join(names(self.algebraics))}: each needs an equation that holds it."
+            )
+
+    def _require_finite(self, role: str, function: ca.Function, entries: Sequence[str]) -> None:
+        values = function(*self.resting).full().ravel()
+        for entry, value in zip(entries, values, strict=True):
+            if not np.isfinite(value):
+                raise CaseError(
+                    f"{role} of {self.name!r} yields {'NaN' if np.isnan(value) else value} for "
+                    f"{entry!r} at the nominal values. Look for a division by zero, or a root or "
+                    "logarithm of a negative number."
+                )
+
+    def _listed(self, role: str, items: Sequence[T], kind: type[T]) -> tuple[T, ...]:
+        if not isinstance(items, list | tuple) or not all(isinstance(i, kind) for i in items):
+            raise CaseError(f"{role} of {self.name!r} must be a list of dcv.{kind.__name__}(...).")
+        return tuple(items)
+
+    def _distinct(self, role: str, listed: Sequence[str]) -> None:
+        for name, count in Counter(listed).items():
+            if count > 1:
+                raise CaseError(f"Case {self.name!r} has more than one {role} named {name!r}.")
+
+    def _counted(self, role: str, count: int) -> int:
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise CaseError(
+                f"{role} of {self.name!r} must be a whole number, 1 or more: {count!r}."
+            )
+        return int(count)
+
+    def _known_optima(self, optima: str) -> str:
+        if optima not in OPTIMA:
+            raise CaseError(f"Unknown optima {optima!r}. {suggestion(optima, OPTIMA)}")
+        return optima
+
+
+def _exact(value: object) -> str:
+    return repr(value.tolist() if isinstance(value, np.ndarray) else value)

@@ -1,0 +1,148 @@
+"""A process that is operated over time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.errors import CaseError, suggestion
+from dcv.problem.case import Case
+from dcv.problem.distributions import Uniform
+from dcv.problem.tracing import Equations, Expression
+from dcv.problem.variables import (
+    Algebraic,
+    Constraint,
+    Disturbance,
+    Input,
+    Measurement,
+    State,
+    names,
+)
+
+HORIZONS = ("fixed", "infinite")
+
+
+class DynamicCase(Case):
+    """A process whose inputs are set every `sample_time` and held in between.
+
+    Args:
+        dynamics: gives each state's rate, or its next value if `discrete`.
+        residuals: gives, for each algebraic variable, an expression that is zero.
+        outputs: gives derived quantities by name, which every other function can use.
+        stage_cost: is integrated over time, or summed over samples if `discrete`.
+        terminal_cost: is added at the end.
+        measurements: default to the states, without noise. They are read just before each move.
+        steps: is the number of samples in a run, or the most that it may take if `until` is given.
+        horizon: is "fixed" if the run really ends there, as a batch does, or "infinite" if
+            `steps` only stands for operation that goes on.
+        until: ends the run as soon as it is met, which makes the end time free.
+        starts: is the number of starting guesses tried on each scenario, to find several optima.
+        optima: picks those that are trained on: "global", "both" or "local".
+        defaults: are settings that suit this case, by section: "data", "evaluation" or a method.
+
+    Raises:
+        CaseError: if anything is missing, misspelt or not finite at the nominal values.
+    """
+
+    kind = "dynamic"
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        states: Sequence[State],
+        inputs: Sequence[Input],
+        dynamics: Equations,
+        sample_time: float,
+        steps: int,
+        stage_cost: Expression | None = None,
+        terminal_cost: Expression | None = None,
+        disturbances: Sequence[Disturbance] = (),
+        measurements: Sequence[Measurement] | None = None,
+        constraints: Sequence[Constraint] = (),
+        outputs: Equations | None = None,
+        algebraics: Sequence[Algebraic] = (),
+        residuals: Equations | None = None,
+        horizon: str = "fixed",
+        until: Constraint | None = None,
+        discrete: bool = False,
+        time_unit: str = "",
+        starts: int = 1,
+        optima: str = "global",
+        defaults: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
+        super().__init__(
+            name,
+            inputs=inputs,
+            states=states,
+            algebraics=algebraics,
+            disturbances=disturbances,
+            measurements=measurements,
+            starts=starts,
+            optima=optima,
+            defaults=defaults,
+        )
+        if not (isinstance(sample_time, int | float) and 0 < sample_time < math.inf):
+            raise CaseError(f"sample_time of {name!r} must be positive, not {sample_time!r}.")
+        if horizon not in HORIZONS:
+            raise CaseError(f"Unknown horizon {horizon!r}. {suggestion(horizon, HORIZONS)}")
+        if not self.states:
+            raise CaseError(f"Case {name!r} has no states; make it a StaticCase.")
+        if stage_cost is None and terminal_cost is None:
+            raise CaseError(f"Case {name!r} needs a stage_cost or a terminal_cost.")
+        if discrete and (self.algebraics or until):
+            raise CaseError(f"Case {name!r} is discrete, so it cannot have algebraics or `until`.")
+        self.sample_time = float(sample_time)
+        self.steps = self._counted("steps", steps)
+        self.horizon = "free" if until else horizon
+        self.discrete = bool(discrete)
+        self.time_unit = time_unit
+
+        constraints = self._listed("constraints", constraints, Constraint)
+        if until:  # the last constraint of a free-horizon case is the one that ends it
+            constraints += (replace(self._listed("until", [until], Constraint)[0], terminal=True),)
+        tracer = self._trace(outputs, constraints)
+        self.rates = tracer.function(
+            tracer.system("dynamics", dynamics, names(self.states), "state")
+        )
+        self.residuals = tracer.function(
+            tracer.system("residuals", residuals, names(self.algebraics), "algebraic variable")
+        )
+        self.stage_cost = tracer.function(tracer.scalar("stage_cost", stage_cost))
+        self.terminal_cost = tracer.function(tracer.scalar("terminal_cost", terminal_cost))
+        self._require_finite("dynamics()", self.rates, names(self.states))
+        self._require_finite("stage_cost()", self.stage_cost, ["the cost"])
+        self._require_well_posed()
+
+        # A scenario is the first step, the initial state, then every value of each disturbance.
+        drawn = [d for d in self.disturbances for _ in range(self._draws(d))]
+        starting = [state.start for state in self.states]
+        self.uncertain = ("", *names(self.states), *names(drawn))
+        self.uncertainties = [Uniform(0, 0), *starting, *(d.spread for d in drawn)]
+        self.nominal = np.array([0, *(s.mean for s in starting), *(d.rest for d in drawn)])
+
+    def unpack(self, scenarios: Array) -> tuple[Array, Array]:
+        """Split scenarios into initial states (..., n_x) and disturbances (..., steps, n_d)."""
+        offset = 1 + len(self.states)
+        columns = np.zeros((self.steps, len(self.disturbances)), dtype=int)
+        for i, disturbance in enumerate(self.disturbances):
+            columns[:, i] = offset + np.arange(self.steps) // (disturbance.hold or self.steps)
+            offset += self._draws(disturbance)
+        return scenarios[..., 1 : 1 + len(self.states)], scenarios[..., columns]
+
+    def resumed(self, scenario: Array, step: int, state: Array) -> Array:
+        """Return the scenario that starts from `state` at `step` of the given one."""
+        return np.concatenate([[step], state, scenario[1 + len(self.states) :]])
+
+    def schedule(self, scenario: Array, count: int) -> tuple[Array, Array]:
+        """Return the disturbances (count, n_d) and times (count,) from a scenario's first step."""
+        steps = int(scenario[0]) + np.arange(count)
+        disturbances = self.unpack(scenario)[1]
+        times = np.multiply(steps, self.sample_time, dtype=np.float64)
+        return disturbances[np.minimum(steps, self.steps - 1)], times
+
+    def _draws(self, disturbance: Disturbance) -> int:
+        return math.ceil(self.steps / (disturbance.hold or self.steps))

@@ -1,0 +1,130 @@
+"""A process that is operated at steady state."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dcv.errors import CaseError, suggestion
+from dcv.problem.case import Case
+from dcv.problem.tracing import Equations, Expression
+from dcv.problem.variables import (
+    Algebraic,
+    Constraint,
+    Disturbance,
+    Held,
+    Input,
+    Measurement,
+    State,
+    names,
+)
+
+
+class StaticCase(Case):
+    """A process judged by its cost at steady state.
+
+    It may be explicit (`outputs` alone), implicit (`algebraics` and `residuals`) or the steady
+    state of a dynamic model (`states` and `dynamics`). Other arguments are as in `DynamicCase`.
+
+    Args:
+        cost: is minimised.
+        held: lists always-active constraints. Each takes one input out of `inputs`, which keeps
+            the degrees of freedom only; that input's bounds become a constraint.
+
+    Raises:
+        CaseError: if anything is missing, misspelt or not finite at the nominal values.
+    """
+
+    kind = "static"
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        inputs: Sequence[Input],
+        measurements: Sequence[Measurement],
+        cost: Expression,
+        disturbances: Sequence[Disturbance] = (),
+        constraints: Sequence[Constraint] = (),
+        held: Sequence[Held] = (),
+        outputs: Equations | None = None,
+        states: Sequence[State] = (),
+        dynamics: Equations | None = None,
+        algebraics: Sequence[Algebraic] = (),
+        residuals: Equations | None = None,
+        time_unit: str = "",
+        starts: int = 1,
+        optima: str = "global",
+        defaults: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
+        super().__init__(
+            name,
+            inputs=inputs,
+            states=states,
+            algebraics=algebraics,
+            disturbances=disturbances,
+            measurements=measurements,
+            starts=starts,
+            optima=optima,
+            defaults=defaults,
+        )
+        self.time_unit = time_unit
+        self.held = self._listed("held", held, Held)
+        by_name = dict(zip(names(self.inputs), self.inputs, strict=True))
+        taken = [hold.input for hold in self.held]
+        self._distinct("held variable on the input", taken)
+        for hold in self.held:
+            if hold.input not in by_name:
+                raise CaseError(
+                    f"{hold} of {name!r} needs by=<an input>. {suggestion(hold.input, by_name)}"
+                )
+        constraints = self._listed("constraints", constraints, Constraint)
+        if any(c.terminal for c in constraints) or any(d.hold for d in self.disturbances):
+            raise CaseError(f"Case {name!r} is static, so `terminal` and `hold` do not apply.")
+        valves = [by_name[hold.by] for hold in self.held if hold.by]
+        tracer = self._trace(
+            outputs, [*constraints, *(Constraint(v.name, bounds=v.bounds) for v in valves)]
+        )
+        self.rates = tracer.function(
+            tracer.system("dynamics", dynamics, names(self.states), "state")
+        )
+        self.residuals = tracer.function(
+            tracer.system("residuals", residuals, names(self.algebraics), "algebraic variable")
+        )
+        self.cost = tracer.function(tracer.scalar("cost", cost))
+        self.holding = tracer.function(tracer.lookup("Held", [hold.name for hold in self.held]))
+        self._require_finite("dynamics()", self.rates, names(self.states))
+        self._require_finite("cost()", self.cost, ["the cost"])
+        self._require_well_posed()
+        self.inputs = tuple(u for u in self.all_inputs if u.name not in taken)
+        if not self.inputs:
+            raise CaseError(f"Case {name!r} holds every input, which leaves nothing to optimise.")
+
+        # The steady-state model: given u and d, the equations fix w = (x, z, the held inputs).
+        x, z, _, d, _ = tracer.arguments
+        point = (*tracer.arguments[:4], 0)
+        offsets = self.holding(*point) - np.array([float(hold.value) for hold in self.held])
+        self.steady = ca.Function(
+            "steady",
+            [
+                ca.vertcat(x, z, tracer.lookup("Held", taken)),
+                tracer.lookup("", names(self.inputs)),
+                d,
+            ],
+            [
+                ca.vertcat(self.rates(*point), self.residuals(*point), offsets),
+                self.cost(*point),
+                self.measure(*point),
+                self.constrained(*point),
+            ],
+            ["w", "u", "d"],
+            ["equations", "cost", "measurements", "constrained"],
+        )
+        self.unknowns = (*names(self.states), *names(self.algebraics), *taken)
+        self.guess = np.concatenate([*self.resting[:2], [by_name[name].rest for name in taken]])
+        if ca.sprank(self.steady.jac_sparsity(0, 0)) < len(self.unknowns):
+            raise CaseError(
+                f"The steady-state equations of {name!r} do not fix all of "
+                f"{', '.join(self.unknowns)}. A level or other integrator must be Held by an input."
+            )

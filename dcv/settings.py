@@ -1,0 +1,83 @@
+"""Build settings dataclasses from users' options, with the same checks in Python as in Hydra."""
+
+import os
+import types
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from dcv.errors import ConfigError, suggestion
+
+T = TypeVar("T")
+
+
+def configured(kind: type[T], section: str, *layers: Mapping[str, Any] | None) -> T:
+    """Make `kind` from layers of options, later ones winning. An option that is None is not set.
+
+    Raises:
+        ConfigError: if an option is unknown, missing or of the wrong type.
+    """
+    known = {field.name: field for field in fields(kind)}  # type: ignore[arg-type]
+    hints = get_type_hints(kind)
+    options = {}
+    for name, given in (item for layer in layers for item in (layer or {}).items()):
+        if name not in known:
+            raise ConfigError(f"Unknown setting {section}.{name}. {suggestion(name, known)}")
+        if (value := plain(given)) is None:
+            continue
+        if not _fits(value, hints[name]):
+            raise ConfigError(f"{section}.{name} must be {_expected(hints[name])}, not {given!r}.")
+        options[name] = value
+    for name, field in known.items():
+        if name not in options and field.default is MISSING and field.default_factory is MISSING:
+            raise ConfigError(f"{section}.{name} must be given.")
+    return kind(**options)
+
+
+def require_positive(settings: object, section: str, *names: str, zero: bool = False) -> None:
+    """Raise a ConfigError unless each named setting is above zero (or zero, if `zero`), or None."""
+    for name in names:
+        value = getattr(settings, name)
+        if value is not None and not (0 < value < np.inf or (zero and value == 0)):
+            least = "0 or more" if zero else "above 0"
+            raise ConfigError(f"{section}.{name} must be {least}, not {value!r}.")
+
+
+def plain(value: Any) -> Any:
+    """Return a value in terms of dicts, lists, text and Python numbers."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin in (Union, types.UnionType):
+        return any(_fits(value, option) for option in arguments)
+    if origin is Literal:
+        return value in arguments
+    if origin is list:
+        return isinstance(value, list) and all(_fits(item, arguments[0]) for item in value)
+    if origin is dict:
+        return isinstance(value, dict) and all(_fits(v, arguments[1]) for v in value.values())
+    if hint in (int, float) and isinstance(value, bool):
+        return False
+    return hint is Any or isinstance(value, int | float if hint is float else hint)
+
+
+def _expected(hint: Any) -> str:
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin in (Union, types.UnionType):
+        return " or ".join(_expected(option) for option in arguments if option is not type(None))
+    if origin is Literal:
+        return " or ".join(map(repr, arguments))
+    if origin in (list, dict):
+        return f"a {'list' if origin is list else 'mapping'}, each item {_expected(arguments[-1])}"
+    words = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
+    return words.get(hint, "a value")
