@@ -1,0 +1,85 @@
+"""Solved chunks of scenarios on disk. A file is whole or absent, and a damaged one is rebuilt."""
+
+import hashlib
+import json
+import logging
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.optimal.outcome import Optimum, Outcome
+from dcv.storage import cache_directory, replacing
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+
+
+class ChunkCache:
+    """The chunks of one problem, each filed under its first scenario."""
+
+    def __init__(self, key: str) -> None:
+        self.directory = cache_directory() / f"optimal-{FORMAT}" / key
+
+    def read(self, scenarios: Array) -> list[Outcome]:
+        """Return the outcomes of as many first scenarios as are stored. Lost ones are not kept."""
+        path = self._path(scenarios)
+        try:
+            with np.load(path) as file:  # a zip file, which checks each array's CRC
+                stored, numbers = file["scenarios"], file["numbers"]
+                layout = json.loads(file["layout"].item())
+            outcomes = _unpacked(layout, numbers)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        except (
+            zipfile.BadZipFile,
+            EOFError,
+            KeyError,
+            OSError,
+            RuntimeError,
+            TypeError,
+            ValueError,
+        ):
+            log.warning("The cache entry %s is damaged, and will be rebuilt.", path)
+            return []
+        known = []
+        for wanted, found, outcome in zip(scenarios, stored, outcomes, strict=False):
+            if outcome.status == "lost" or not np.array_equal(wanted, found):
+                break
+            known.append(outcome)
+        return known
+
+    def write(self, scenarios: Array, outcomes: list[Outcome]) -> None:
+        arrays: list[Array] = [np.empty(0)]
+
+        def shapes(optimum: Optimum) -> list[tuple[str, tuple[int, ...]]]:
+            rows = [("", a) for a in (optimum.inputs, optimum.measurements, optimum.cost_to_go)]
+            named = [*rows, *optimum.details.items()]
+            arrays.extend(np.ravel(array) for _, array in named)
+            return [(name, np.shape(array)) for name, array in named]
+
+        layout = json.dumps([(o.status, o.reason, list(map(shapes, o.optima))) for o in outcomes])
+        with replacing(self._path(scenarios)) as partial:
+            np.savez(partial, scenarios=scenarios, layout=layout, numbers=np.concatenate(arrays))
+
+    def _path(self, scenarios: Array) -> Path:
+        return self.directory / f"{hashlib.sha256(scenarios[:1].tobytes()).hexdigest()[:24]}.npz"
+
+
+def _unpacked(layout: list[Any], numbers: Array) -> list[Outcome]:
+    start = 0
+
+    def take(shape: list[int]) -> Array:
+        nonlocal start
+        start += (size := math.prod(shape))
+        return numbers[start - size : start].reshape(shape)
+
+    def optimum(shapes: list[Any]) -> Optimum:
+        inputs, measurements, cost_to_go = (take(shape) for _, shape in shapes[:3])
+        return Optimum(inputs, measurements, cost_to_go, {n: take(s) for n, s in shapes[3:]})
+
+    return [Outcome(status, why, tuple(map(optimum, optima))) for status, why, optima in layout]

@@ -1,0 +1,111 @@
+"""Optimal operation as a plant would have logged it: the rows that neural methods learn from."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dcv.arrays import Array, Mask
+from dcv.data.scenarios import noise
+from dcv.data.solving import Solved
+from dcv.errors import DataError, suggestion
+from dcv.optimal.outcome import Optimum
+from dcv.problem.case import Case
+from dcv.problem.variables import names
+from dcv.tables import write_table
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """One run, a row to a sample. Rows that are not `optimal` are the history of those that are."""
+
+    measurements: Array
+    inputs: Array
+    cost_to_go: Array
+    optimal: Mask
+
+    @classmethod
+    def of(cls, optimum: Optimum) -> "Trajectory":
+        optimal = optimum.details.get("optimal", np.ones(len(optimum.inputs))) != 0
+        return cls(optimum.measurements, optimum.inputs, optimum.cost_to_go, optimal)
+
+    def first(self, count: int) -> "Trajectory":
+        return Trajectory(*(rows[:count] for rows in vars(self).values()))
+
+    def after(self, measurements: Array, inputs: Array) -> "Trajectory":
+        """Return this run with a history before it, whose inputs need not have been optimal."""
+        blank = np.zeros(len(inputs))
+        history = (measurements, inputs, blank, blank != 0)
+        pairs = zip(history, vars(self).values(), strict=True)
+        columns: list[np.ndarray] = list(map(np.concatenate, pairs))
+        return Trajectory(*columns)
+
+    def noisy(self, case: Case, rng: np.random.Generator) -> "Trajectory":
+        errors = noise(case.measurements, (len(self.inputs),), rng)
+        return replace(self, measurements=self.measurements + errors)
+
+
+def trajectories(case: Case, solved: Solved) -> list[Trajectory]:
+    """Return the optima that `case.optima` asks for, free of noise.
+
+    Where a finite horizon stands for an infinite one, the second half is left out: there the
+    optimiser exploits an end that the plant does not have.
+    """
+    chosen = {"global": slice(0, 1), "both": slice(None), "local": slice(-1, None)}[case.optima]
+    runs = [Trajectory.of(o) for outcome in solved.outcomes for o in outcome.optima[chosen]]
+    if case.kind == "dynamic" and case.horizon == "infinite":
+        return [run.first((case.steps + 1) // 2) for run in runs]
+    return runs
+
+
+class Dataset:
+    """Runs of optimal operation as one table: `dataset["cA"]` is a column.
+
+    Beside the measurements and inputs there are `scenario`, `cost` (the cost still to come),
+    `optimal` (0 on rows that are only history) and, unless the rows are steady states, `time`.
+    """
+
+    def __init__(self, case: Case, runs: Sequence[Trajectory]) -> None:
+        self._case, self._runs = case, runs
+        self.measurements, self.inputs = list(names(case.measurements)), list(names(case.inputs))
+        self.units = {v.name: v.unit for v in (*case.measurements, *case.inputs)}
+
+    def __len__(self) -> int:
+        return sum(len(run.inputs) for run in self._runs)
+
+    def __repr__(self) -> str:
+        return f"<dataset of {len(self)} rows: {', '.join(self.columns)}>"
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.columns:
+            raise DataError(f"There is no column {name!r}. {suggestion(name, self.columns)}")
+        return self.columns[name]
+
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        """Every column, by name."""
+        case, lengths = self._case, [len(run.inputs) for run in self._runs]
+        y, u, cost, optimal = map(
+            np.concatenate, zip(*(vars(r).values() for r in self._runs), strict=True)
+        )
+        columns = {"scenario": np.repeat(np.arange(len(lengths), dtype=float), lengths)}
+        if case.sample_time:
+            columns["time"] = np.concatenate([np.arange(n) for n in lengths]) * case.sample_time
+        # In a run, a sensor on an input reads the move before, so it needs a column of its own.
+        sensed = [
+            f"{n} (measured)" if n in self.inputs and case.sample_time else n
+            for n in self.measurements
+        ]
+        own = dict(zip((*sensed, *self.inputs), (*y.T, *u.T), strict=True))
+        ours = columns | {"cost": cost, "optimal": optimal.astype(float)}
+        return {f"dcv_{name}" if name in own else name: v for name, v in ours.items()} | own
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a table (.csv, .tsv, .xlsx, .npz or .mat) that `dcv.TableCase` reads back."""
+        version = {"dcv_format": np.full(len(self), FORMAT)}
+        units = {name: unit for name, unit in self.units.items() if name in self.columns}
+        write_table(path, self.columns | version, units)

@@ -1,0 +1,53 @@
+"""Examples: an observation, the best input for it and the cost that then remains."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcv.arrays import Array, Indices
+from dcv.data.dataset import Trajectory
+
+_CELL = 0.2  # in standard deviations
+
+
+@dataclass(frozen=True)
+class Examples:
+    observations: Array
+    inputs: Array
+    cost_to_go: Array
+    runs: Indices  # the run that each came from
+
+    @classmethod
+    def of(cls, runs: Sequence[Trajectory], observe: Callable[[Array, Array], Array]) -> "Examples":
+        """Take every optimal row, `observe` making windows of measurements and inputs."""
+        parts = []
+        for number, run in enumerate(runs):
+            observations = observe(run.measurements, run.inputs)
+            columns = observations, run.inputs, run.cost_to_go, np.full(len(run.inputs), number)
+            parts.append([column[run.optimal] for column in columns])
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    @property
+    def points(self) -> Array:
+        """Each observation and its input, side by side."""
+        return np.hstack([self.observations, self.inputs])
+
+    def thinned(self, count: int, rng: np.random.Generator) -> "Examples":
+        """Keep at most `count`, favouring rare ones: most rows of a long run say the same thing."""
+        if len(self) <= count:
+            return self
+        cells = np.floor(self.points / (_CELL * spread(self.points)))
+        _, cell, crowd = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
+        weights = crowd[cell] ** -0.75
+        rows = np.sort(rng.choice(len(self), count, replace=False, p=weights / weights.sum()))
+        return Examples(*(column[rows] for column in vars(self).values()))
+
+
+def spread(samples: Array) -> Array:
+    """Return each column's standard deviation, or a harmless scale if the column is constant."""
+    deviation, size = samples.std(axis=0), np.abs(samples).max(axis=0)
+    return np.where(deviation > 1e-7 * size, deviation, np.where(size > 0, size, 1.0))

@@ -1,0 +1,76 @@
+"""Draw scenarios and noise from separate, reproducible streams."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Literal, get_args
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.errors import ConfigError, suggestion
+from dcv.problem.case import Case
+from dcv.problem.distributions import quantiles
+from dcv.problem.variables import Noisy
+
+Sampling = Literal["sobol", "random", "grid"]
+Purpose = Literal["training", "validation", "test", "feedback", "calibration", "fitting"]
+_EDGE = 1e-3  # how far into the tails a grid reaches, where a distribution has no ends
+
+
+def stream(purpose: Purpose, seed: int, *keys: int) -> np.random.Generator:
+    """Return a generator that shares nothing with those of other purposes, seeds or keys."""
+    path = (get_args(Purpose).index(purpose), *keys)
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+
+
+def draw(case: Case, count: int, sampling: Sampling, rng: np.random.Generator) -> Array:
+    """Return scenarios (count, n). Asking for more keeps the first ones, except on a grid.
+
+    A grid has the same number of levels on every axis, as many as `count` allows.
+    """
+    varied = [i for i, spread in enumerate(case.uncertainties) if spread.std > 0]
+    if not varied:
+        return np.tile(case.nominal, (count, 1))
+    if sampling == "random":
+        cube = rng.uniform(size=(count, len(varied)))
+    elif sampling == "sobol":
+        from scipy.stats import qmc  # slow to import
+
+        with warnings.catch_warnings(action="ignore"):  # it would like a power of two
+            cube = qmc.Sobol(len(varied), rng=rng).random(count)
+    else:
+        levels = int(count ** (1 / len(varied)) + 1e-9)
+        if levels < 2:
+            raise ConfigError(
+                f"A grid over the {len(varied)} uncertain values of {case.name!r} needs at least "
+                f"{2 ** len(varied)} scenarios, not {count}. Use sobol sampling."
+            )
+        axes = np.meshgrid(*[np.linspace(0, 1, levels)] * len(varied), indexing="ij")
+        cube = np.column_stack([axis.ravel() for axis in axes])
+    probabilities = np.full((len(cube), len(case.uncertainties)), 0.5)
+    probabilities[:, varied] = cube
+    scenarios = quantiles(case.uncertainties, probabilities)
+    tails = quantiles(case.uncertainties, np.clip(probabilities, _EDGE, 1 - _EDGE))
+    return np.where(np.isfinite(scenarios), scenarios, tails)
+
+
+def listed(case: Case, values: Mapping[str, Sequence[float]]) -> Array:
+    """Return scenarios with the given initial states and disturbances, and the rest nominal."""
+    lengths = {len(column) for column in values.values()}
+    if len(lengths) != 1 or not min(lengths):
+        raise ConfigError("Listed scenarios need the same number of values, 1 or more, per name.")
+    scenarios = np.tile(case.nominal, (lengths.pop(), 1))
+    for name, column in values.items():
+        if name not in case.uncertain or not name:
+            known = dict.fromkeys(filter(None, case.uncertain))
+            raise ConfigError(f"A scenario cannot set {name!r}. {suggestion(name, known)}")
+        if not np.isfinite(column).all():
+            raise ConfigError(f"The listed values of {name!r} must be finite.")
+        scenarios[:, np.array(case.uncertain) == name] = np.array(column)[:, None]
+    return scenarios
+
+
+def noise(variables: Sequence[Noisy], shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Draw the noise (*shape, n) of measurements or inputs."""
+    probabilities = rng.uniform(1e-12, 1, size=(*shape, len(variables)))
+    return quantiles([variable.error for variable in variables], probabilities)

@@ -1,0 +1,33 @@
+"""Where a run's optimal data comes from: a model that is solved, or a user's table."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from dcv.arrays import Array
+from dcv.data.scenarios import draw, stream
+from dcv.data.solving import DataSettings, Solved, solve_all
+from dcv.data.table import TableCase
+from dcv.problem.case import Case
+
+
+@dataclass(frozen=True)
+class Source:
+    case: Case
+    settings: DataSettings
+    seed: int
+    backoff: dict[str, float] = field(default_factory=dict)
+
+    def solved(self, purpose: Literal["training", "validation"]) -> Solved:
+        """Return the scenarios for one purpose, which share none with any other."""
+        if isinstance(self.case, TableCase):
+            return self.case.part(purpose)
+        count, sampling = self.settings.scenarios, self.settings.sampling
+        if purpose == "validation":  # a second grid would share points with the first
+            count, sampling = self.settings.validation, "sobol" if sampling == "grid" else sampling
+        scenarios = draw(self.case, count, sampling, stream(purpose, self.seed))
+        return self.solve(scenarios, f"{purpose} scenarios")
+
+    def solve(self, scenarios: Array, label: str, recover: bool = False) -> Solved:
+        """Solve scenarios of the caller's choice, such as the nominal one."""
+        problem = replace(self.settings.problem(self.case), backoff=self.backoff, recover=recover)
+        return solve_all(problem, scenarios, self.settings, label)

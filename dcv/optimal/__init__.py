@@ -1,0 +1,1 @@
+"""Optimal operation of one scenario: transcription, solving, multi-start and verification."""
