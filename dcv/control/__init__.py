@@ -1,0 +1,1 @@
+"""Controllers: holding a controlled variable at zero, online and in exported code."""

@@ -1,0 +1,122 @@
+"""Decide offline which root is best where, and condense that into a few anchors.
+
+With several roots, the data that lies around each says what it will cost. Asking all the data at
+every step would grow with the dataset, so only as many examples are kept as it takes for a search
+from the nearest one to end on the best root.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import qmc
+
+from dcv.arrays import Array, Indices, Mask
+from dcv.control.formula import Formula
+from dcv.control.roots import Branches, RootLaw, Rule
+from dcv.data.examples import Examples, spread
+
+_FEWEST_ANCHORS, _MOST_ANCHORS, _COVER = 8, 192, 512
+_NEIGHBOURS = 12
+_SAME = 0.02  # roots this close, in standard deviations, are one
+
+
+def root_law(
+    formula: Formula, lower: Array, upper: Array, examples: Examples, rule: Rule
+) -> RootLaw:
+    """Return the law that holds this CV at zero on the branches that the examples favour."""
+    span = spread(examples.points)
+    points = examples.points / span
+    cover, radius = _farthest(points, _COVER)
+    branches = Branches(span, points[:1], points[cover], 2 * radius + 0.05)
+    law = RootLaw(formula, lower, upper, branches, rule)
+    roots, wanted = _judged(law, examples, points)
+    return replace(
+        law, branches=replace(branches, anchors=_condensed(law, examples, roots, wanted))
+    )
+
+
+def _judged(law: RootLaw, examples: Examples, points: Array) -> tuple[Array, Mask]:
+    """Find the roots (n, starts, n_u) at every observation, and mark those worth taking."""
+    n_u, span = examples.inputs.shape[1], law.branches.span
+    low, high = examples.inputs.min(axis=0), examples.inputs.max(axis=0)
+    spread_out = low + (high - low) * qmc.Halton(n_u, rng=0).random(4 * n_u)
+    starts = np.concatenate(
+        [examples.inputs[:, None], np.broadcast_to(spread_out, (len(examples), 4 * n_u, n_u))], 1
+    )
+    roots = law.roots_from(examples.observations[:, None], starts)
+    wanted = np.isfinite(roots.sum(axis=2))
+    apart = (np.abs(roots - roots[:, :1]) > _SAME * span[-n_u:]).any(axis=2) | ~wanted[:, :1]
+    rows, columns = np.nonzero(wanted & (apart & wanted).any(axis=1, keepdims=True))
+    if not rows.size:
+        return roots, wanted
+
+    queries = np.hstack([examples.observations[rows], roots[rows, columns]]) / span
+    remote, cost, doubt = np.full((3, *wanted.shape), np.inf)
+    remote[rows, columns], cost[rows, columns], doubt[rows, columns] = _appraised(
+        points, examples.cost_to_go, queries, points.shape[1] - n_u
+    )
+    for row in np.unique(rows):
+        supported = remote[row] <= max(2.0, remote[row].min())
+        best = (cost[row, supported] + doubt[row, supported]).min()
+        fit = supported.copy()
+        fit[supported] = cost[row, supported] - doubt[row, supported] <= best
+        wanted[row] = fit & (remote[row] <= max(0.5, 1.001 * remote[row, fit].min()))
+    return roots, wanted
+
+
+def _appraised(points: Array, costs: Array, queries: Array, n: int) -> tuple[Array, Array, Array]:
+    """Return how remote from the data each query is, its cost-to-go, and the doubt about that.
+
+    Remoteness is the distance to the nearest example, over the spacing of the examples there. The
+    cost comes from a plane through the neighbours, over the `n` entries of the observation.
+    """
+    tree, count = KDTree(points), min(_NEIGHBOURS, len(points))
+    gaps, near = tree.query(queries, list(range(1, count + 1)))
+    spacing = tree.query(points[near[:, 0]], [count])[0][:, 0]
+    offsets = points[near, :n] - queries[:, None, :n]
+    centre, mean = offsets.mean(axis=1, keepdims=True), costs[near].mean(axis=1, keepdims=True)
+    offsets, rises = offsets - centre, (costs[near] - mean)[..., None]
+    moment = offsets.mT @ offsets
+    ridge = (0.01 * np.trace(moment, axis1=1, axis2=2) + 1e-12)[:, None, None] * np.eye(n)
+    slope = np.linalg.solve(moment + ridge, offsets.mT @ rises)
+    doubt = 2 * (offsets @ slope - rises).std(axis=(1, 2)) + 1e-9 * np.abs(mean[:, 0])
+    return gaps[:, 0] / (spacing + 1e-12), (mean - (centre @ slope)[:, 0])[:, 0], doubt
+
+
+def _condensed(law: RootLaw, examples: Examples, roots: Array, wanted: Mask) -> Array:
+    """Add anchors until the search from the nearest one ends on a wanted root everywhere."""
+    n_u, span = examples.inputs.shape[1], law.branches.span
+    rows = np.flatnonzero(wanted.any(axis=1))
+    if not rows.size:
+        return law.branches.anchors
+    observations, roots, wanted = examples.observations[rows], roots[rows], wanted[rows]
+    targets = roots[np.arange(len(rows)), wanted.argmax(axis=1)]
+    seen = observations / span[:-n_u]
+    nearest, wrong = np.full(len(rows), np.inf), np.ones(len(rows), bool)
+    anchors: list[int] = []
+    waiting = list(_farthest(seen, _FEWEST_ANCHORS)[0])
+    while len(anchors) < _MOST_ANCHORS:
+        open_rows = np.flatnonzero(wrong & (nearest > 0))
+        if not waiting and not open_rows.size:
+            break
+        anchor = waiting.pop() if waiting else open_rows[nearest[open_rows].argmax()]
+        anchors.append(anchor)
+        distance = ((seen - seen[anchor]) ** 2).sum(axis=1)
+        taken = distance < nearest
+        nearest[taken] = distance[taken]
+        found = law.roots_from(observations[taken], targets[anchor])
+        matches = (np.abs(found[:, None] - roots[taken]) <= _SAME * span[-n_u:]).all(axis=2)
+        wrong[taken] = ~(matches & wanted[taken]).any(axis=1)
+    return np.hstack([observations, targets])[anchors] / span
+
+
+def _farthest(points: Array, count: int) -> tuple[Indices, float]:
+    """Pick points that are far apart. Return them, and how far any point is from the nearest."""
+    chosen = [int(((points - points.mean(axis=0)) ** 2).sum(axis=1).argmin())]
+    gaps = np.full(len(points), np.inf)
+    while True:
+        gaps = np.minimum(gaps, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
+        if len(chosen) == count or not gaps.any():
+            return np.array(chosen), float(np.sqrt(gaps.max()))
+        chosen.append(int(gaps.argmax()))

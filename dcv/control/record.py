@@ -1,0 +1,30 @@
+"""How a controller came to be, as plain values that travel in its checkpoint."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class Record:
+    """What a report needs to describe a fit, long after it.
+
+    Attributes:
+        config: the resolved `method`, `data` and `trainer` settings.
+        dataset: the key of the training data.
+        metrics: figures of the design itself, such as its predicted loss.
+        notes: sentences that the user should read.
+        tables: by title, {"columns": [name], "rows": [[value]]}.
+        curves: by title, {"x": label, "y": label, "log": bool, "lines": {name: [xs, ys]}} and
+            perhaps a "caption".
+    """
+
+    method: str = "unnamed"
+    case: str = ""
+    seed: int = 0
+    version: str = ""
+    config: dict[str, Any] = field(default_factory=dict)
+    dataset: str = ""
+    metrics: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    tables: dict[str, dict[str, Any]] = field(default_factory=dict)
+    curves: dict[str, dict[str, Any]] = field(default_factory=dict)
