@@ -1,1 +1,84 @@
-"""Self-optimizing control."""
+"""Self-optimizing control. The names here are the whole public API; each is imported on use."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dcv import cases, design
+    from dcv.control.controller import Controller, load
+    from dcv.control.signals import Status
+    from dcv.data.dataset import Dataset
+    from dcv.data.table import TableCase
+    from dcv.errors import DcvError
+    from dcv.evaluation.result import Evaluation
+    from dcv.problem.distributions import Normal, Uniform
+    from dcv.problem.dynamic import DynamicCase
+    from dcv.problem.relation import RelationCase
+    from dcv.problem.static import StaticCase
+    from dcv.problem.variables import (
+        Algebraic,
+        Constraint,
+        Disturbance,
+        Held,
+        Input,
+        Measurement,
+        State,
+    )
+    from dcv.run import dataset, evaluate, fit
+
+__all__ = [
+    "Algebraic",
+    "Constraint",
+    "Controller",
+    "Dataset",
+    "DcvError",
+    "Disturbance",
+    "DynamicCase",
+    "Evaluation",
+    "Held",
+    "Input",
+    "Measurement",
+    "Normal",
+    "RelationCase",
+    "State",
+    "StaticCase",
+    "Status",
+    "TableCase",
+    "Uniform",
+    "cases",
+    "dataset",
+    "design",
+    "evaluate",
+    "fit",
+    "load",
+]
+
+_HOMES = {
+    "control.controller": "Controller load",
+    "control.signals": "Status",
+    "data.dataset": "Dataset",
+    "data.table": "TableCase",
+    "errors": "DcvError",
+    "evaluation.result": "Evaluation",
+    "problem.distributions": "Normal Uniform",
+    "problem.dynamic": "DynamicCase",
+    "problem.relation": "RelationCase",
+    "problem.static": "StaticCase",
+    "problem.variables": "Algebraic Constraint Disturbance Held Input Measurement State",
+    "run": "dataset evaluate fit",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("cases", "design", "errors"):
+        return importlib.import_module(f"dcv.{name}")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("dcv")
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"dcv.{module}"), name)
+    raise AttributeError(f"module 'dcv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from dcv.cli import main
+
+main()

@@ -1,0 +1,1 @@
+name: local  # training curves go to curves/ in the run folder

@@ -1,0 +1,1 @@
+"""Judging a controller: the closed loop, metrics, indices, figures and the report."""

@@ -1,0 +1,66 @@
+"""Evaluate any controller on any case that it fits."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+
+from dcv.control.controller import Controller
+from dcv.data.solving import DataSettings
+from dcv.errors import CheckpointError
+from dcv.evaluation import figures
+from dcv.evaluation.dynamic import evaluate_dynamic
+from dcv.evaluation.held_out import evaluate_table
+from dcv.evaluation.relation import evaluate_relation
+from dcv.evaluation.result import Evaluation, Plot
+from dcv.evaluation.settings import EvaluationSettings
+from dcv.problem.case import Case
+from dcv.problem.variables import names
+
+_BY_KIND: dict[str, Callable[..., Evaluation]] = {
+    "dynamic": evaluate_dynamic,
+    "relation": evaluate_relation,
+    "table": evaluate_table,
+}
+
+
+def evaluate_on(
+    controller: Controller, case: Case, settings: EvaluationSettings, data: DataSettings
+) -> Evaluation:
+    """Evaluate as the kind of case demands, and add what the controller says of its own fit."""
+    _require_match(controller, case)
+    evaluation = _BY_KIND[case.kind](controller, case, settings, data)
+    record = evaluation._record = controller._record
+    evaluation.metrics = {
+        "case": case.name,
+        "method": record.method,
+        **evaluation.metrics,
+        **({"design": record.metrics} if record.metrics else {}),
+        "seed": record.seed,
+        "evaluation_seed": settings.seed,
+        "noise": settings.noise,
+        "dataset_key": record.dataset,
+        "version": record.version,
+    }
+    evaluation.notes += record.notes
+    evaluation._tables |= record.tables
+    if scenarios := evaluation.scenarios:
+        evaluation._plots["losses"] = Plot(
+            "Loss per scenario",
+            "None of these scenarios was used in the design.",
+            partial(figures.losses, scenarios["scenario"], scenarios["loss"]),
+        )
+    for title, curve in record.curves.items():
+        name = re.sub(r"\W+", "_", title.lower(), flags=re.ASCII)
+        evaluation._plots[name] = Plot(
+            title, curve.get("caption", ""), partial(figures.curves, curve)
+        )
+    return evaluation
+
+
+def _require_match(controller: Controller, case: Case) -> None:
+    inputs, measurements = list(names(case.inputs)), list(names(case.measurements))
+    if controller.inputs != inputs or not set(controller.measurements) <= set(measurements):
+        raise CheckpointError(
+            f"This controller sets {controller.inputs} from {controller.measurements}, but "
+            f"{case.name!r} has the inputs {inputs} and the measurements {measurements}."
+        )

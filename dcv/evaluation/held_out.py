@@ -1,0 +1,74 @@
+"""Judge a controller on optimal rows that it has not seen, with no closed loop."""
+
+from functools import partial
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.control.controller import Controller
+from dcv.data.dataset import Trajectory
+from dcv.data.examples import Examples
+from dcv.data.scenarios import stream
+from dcv.data.solving import DataSettings, Solved
+from dcv.data.table import TableCase
+from dcv.evaluation import figures
+from dcv.evaluation.indices import add_indices
+from dcv.evaluation.result import Evaluation, Plot
+from dcv.evaluation.settings import EvaluationSettings
+from dcv.problem.case import Case
+from dcv.problem.rowwise import Rowwise
+from dcv.problem.variables import names
+
+ZERO_SET = (
+    "The controller holds c at zero, on the black line. "
+    "Whatever is not on an axis stands as in a typical optimal sample."
+)
+
+
+def seen_by(
+    controller: Controller, case: Case, runs: list[Trajectory], settings: EvaluationSettings
+) -> tuple[Examples, Examples]:
+    """Return the runs as the controller would observe them, without and with noise."""
+    read = [names(case.measurements).index(name) for name in controller.measurements]
+    rng = stream("test", settings.seed, 2)
+
+    def observe(measurements: Array, inputs: Array) -> Array:
+        return controller._signals.observations(measurements[:, read], inputs)
+
+    return Examples.of(runs, observe), Examples.of([run.noisy(case, rng) for run in runs], observe)
+
+
+def best_runs(solved: Solved) -> list[Trajectory]:
+    return [Trajectory.of(optimum) for optimum in solved.best]
+
+
+def evaluate_table(
+    controller: Controller, case: TableCase, settings: EvaluationSettings, data: DataSettings
+) -> Evaluation:
+    """Report how near c = 0 comes to the table's held-out inputs."""
+    signals, held_out = controller._signals, case.part("test")
+    exact, noisy = seen_by(controller, case, best_runs(held_out), settings)
+    # Only a law that feeds back reads the last input: its move away from u* is its error.
+    last = exact.inputs if controller._law.kind == "feedback" else signals.start
+    found = Rowwise(controller._law.move(signals))(exact.observations, last)
+    evaluation = Evaluation({"scenarios": len(held_out.outcomes), "failed_scenarios": 0})
+    evaluation.notes.append(
+        "No closed loop was run, as a table has no model. These figures say how well the "
+        "controlled variable fits held-out rows, and not what it loses in operation."
+    )
+    if not case.has_gradients:  # with gradients, the rows are not optima
+        error = np.sqrt(np.mean((found - exact.inputs) ** 2, axis=0))
+        evaluation.metrics["input_rmse"] = dict(zip(signals.inputs, error.tolist(), strict=True))
+        evaluation._plots["held_out"] = Plot(
+            "Held-out fit",
+            "Each point is a row of the table that the fit has not seen.",
+            partial(figures.parity, signals.inputs, exact.inputs, found),
+        )
+    response = None
+    if case.gain is not None:
+        read = [names(case.measurements).index(name) for name in signals.measurements]
+        response = np.tile(case.gain[read], (len(exact), 1, 1))
+    add_indices(
+        evaluation, controller, exact.inputs, exact.observations, noisy.observations, response
+    )
+    return evaluation

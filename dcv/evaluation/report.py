@@ -1,0 +1,74 @@
+"""The report: one HTML file that needs nothing beside it."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from dcv.control.record import Record
+from dcv.storage import replacing
+
+_HEADLINES = {
+    "loss_mean": "Mean loss",
+    "excess_percent": "Above the optimum, %",
+    "loss_max": "Largest loss",
+    "cost_mean": "Mean cost",
+    "optimal_cost_mean": "Mean optimal cost",
+    "scenarios": "Test scenarios",
+    "failed_scenarios": "Failed scenarios",
+}
+
+
+def headlines(metrics: dict[str, Any]) -> list[tuple[str, Any]]:
+    """Return the few figures that sum up a run, with their labels."""
+    rows = [(label, metrics[key]) for key, label in _HEADLINES.items() if key in metrics]
+    for key, label in (("violation_max", "Largest violation"), ("input_rmse", "Held-out error")):
+        rows += [(f"{label} of {name}", value) for name, value in metrics.get(key, {}).items()]
+    return rows
+
+
+def flattened(values: dict[str, Any], separator: str = ".") -> dict[str, Any]:
+    """Return nested values under joined keys."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}{separator}{k}": v for k, v in flattened(value, separator).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def shown(value: Any) -> str:
+    """Write a value for reading."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(shown, value))}]"
+    return f"{value:.6g}" if isinstance(value, float) else "-" if value is None else str(value)
+
+
+def write_report(
+    path: Path,
+    metrics: dict[str, Any],
+    notes: list[str],
+    tables: dict[str, dict[str, Any]],
+    pictures: list[tuple[str, str, Path]],
+    record: Record,
+) -> None:
+    """Write the report, with the PNG files of `pictures` (title, caption, file) inside it."""
+    templates = jinja2.Environment(loader=jinja2.PackageLoader("dcv.evaluation"), autoescape=True)
+    templates.filters["shown"] = shown
+    text = templates.get_template("report.html.jinja").render(
+        metrics=metrics,
+        headlines=headlines(metrics),
+        notes=notes,
+        tables=tables,
+        pictures=[
+            (*text, base64.b64encode(file.read_bytes()).decode()) for *text, file in pictures
+        ],
+        details={
+            "All metrics": flattened(metrics),
+            "Settings of the fit": flattened(record.config),
+        },
+    )
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")

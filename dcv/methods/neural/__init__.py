@@ -1,0 +1,1 @@
+"""The neural methods: dynamic controlled variables, and the explicit policy as baseline."""
