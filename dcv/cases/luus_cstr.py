@@ -2,11 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 from casadi import exp
 
 from dcv.problem.distributions import Uniform
 from dcv.problem.dynamic import DynamicCase
 from dcv.problem.variables import Input, State
+
+_GRID = np.linspace(0.09, -0.09, 40)
+TEST_STATES = {"x1": np.repeat(_GRID, 4).tolist(), "x2": np.tile(_GRID[1::10], 40).tolist()}
 
 
 def luus_cstr(sample_time: float = 0.05, steps: int = 150, starts: int = 4) -> DynamicCase:
@@ -27,4 +31,5 @@ def luus_cstr(sample_time: float = 0.05, steps: int = 150, starts: int = 4) -> D
         horizon="infinite",
         starts=starts,
         optima="both",
+        defaults={"evaluation": {"scenarios": TEST_STATES}},
     )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from casadi import fmin
 
 from dcv.problem.distributions import Uniform
@@ -46,4 +47,9 @@ def semi_batch(sample_time: float = 1.0, steps: int = 40, spread: float = 0.2) -
         sample_time=sample_time,
         steps=steps,
         time_unit="h",
+        defaults={
+            "data": {"scenarios": 64, "validation": 64},
+            "evaluation": {"scenarios": {"k": np.linspace(1 - spread, 1 + spread, 10) * K}},
+            **dict.fromkeys(("dcv", "dcv_local", "explicit"), {"perturbed": 600, "visits": 400}),
+        },
     )

@@ -12,88 +12,93 @@ from dcv.optimal.schemes import Scheme, discretise
 from dcv.problem.plant import Plant
 from dcv.problem.variables import limits
 
-PENALTY = 1e3  # on scaled violations; exact as long as no scaled multiplier is larger
+_PENALTY = 1e3  # on scaled violations; exact as long as no scaled multiplier is larger
 _HUGE = 1e20
 
 
 class Stage:
     """A sample interval as functions of its scaled unknowns w and its parameters p.
 
-    w is (state, input, length if the end time is free, slacks, collocation unknowns), and p is
-    (disturbances, time, whether this stage is the last, weight of the cost, back-offs). The rows
-    of `value` are minus the next state, then equations, then inequalities <= 0.
+    w is (state, stretch if the end time is free, input, slacks, collocation unknowns). The stretch
+    is carried like a state; the interval lasts `whole + share * stretch` samples. p is
+    (disturbances, time, whole, share, correction of the next state, whether this stage is the last,
+    weight of the cost, back-offs). The rows of `value` are minus the next state, then equations,
+    then inequalities <= 0.
 
     Constraints are softened by slacks with an exact penalty. An infeasible scenario then converges
     as quickly as any other, and its slacks name the constraint that cannot be kept.
     """
 
     def __init__(self, plant: Plant, scaling: Scaling, scheme: Scheme) -> None:
-        case = plant.case
-        self.n_x, n_g = len(case.states), len(case.constraints)
-        x, u = ca.SX.sym("x", self.n_x), ca.SX.sym("u", len(case.inputs))
-        length = ca.SX.sym("length", int(case.horizon == "free"))
-        slack, margin = ca.SX.sym("slack", n_g), ca.SX.sym("margin", n_g)
-        d = ca.SX.sym("d", len(case.disturbances))
-        t, last, weight = (ca.SX.sym(name) for name in ("t", "last", "weight"))
+        case, symbol = plant.case, ca.SX.sym
+        x, correction = symbol("x", len(case.states)), symbol("correction", len(case.states))
+        stretch, u = symbol("stretch", int(case.horizon == "free")), symbol("u", len(case.inputs))
+        slack, margin = (symbol(name, len(case.constraints)) for name in ("slack", "margin"))
+        d = symbol("d", len(case.disturbances))
+        t, whole, share, last, weight = ca.vertsplit(symbol("p", 5))
 
         inputs = scaling.inputs.unscaled(u)
-        duration = case.sample_time * (length if length.numel() else ca.SX(1))
-        interval = discretise(
-            case, scaling, scheme, scaling.states.unscaled(x), inputs, d, t, duration
-        )
-        points = [(x, z, inputs, d, t) for x, z, t in interval.points]
+        duration = case.sample_time * (whole + share * stretch if stretch.numel() else ca.SX(1))
+        start = scaling.states.unscaled(x)
+        interval = discretise(case, scaling, scheme, start, inputs, d, t, duration)
+        points = [(state, z, inputs, d, time) for state, z, time in interval.points]
+        after = scaling.states.scaled(points[-1][0]) + correction
+        points[-1] = (scaling.states.unscaled(after), *points[-1][1:])
+
         values = [case.constrained(*point) for point in points]
         inequalities = []
         for j, constraint in enumerate(case.constraints):
             checked = values[1:] if scheme.dense and not constraint.terminal else values[-1:]
             if j in plant.feedthrough:
                 checked = values[:1] if case.discrete else [values[0], *checked]
-            for value in checked:
-                for sign, bound in ((-1, constraint.lower), (1, constraint.upper)):
-                    if np.isfinite(bound):
-                        excess = (sign * (value[j] - bound) + margin[j]) / scaling.constrained.span[
-                            j
-                        ]
-                        excess = ca.if_else(last, excess, -1) if constraint.terminal else excess
-                        inequalities.append(excess - slack[j])
+            sides = [(-1, constraint.lower), (1, constraint.upper)]
+            for sign, bound in (side for side in sides if np.isfinite(side[1])):
+                for value in checked:
+                    excess = (sign * (value[j] - bound) + margin[j]) / scaling.constrained.span[j]
+                    excess = ca.if_else(last, excess, -1) if constraint.terminal else excess
+                    inequalities.append(excess - slack[j])
         cost = interval.cost + ca.if_else(last, case.terminal_cost(*points[-1]), 0)
-        cost = weight * cost / scaling.cost + PENALTY * ca.sum1(slack)
-        equations = ca.vertcat(ca.SX(0, 1), *interval.equations)
-        rows = ca.vertcat(-scaling.states.scaled(points[-1][0]), equations, *inequalities)
+        cost = weight * cost / scaling.cost + _PENALTY * ca.sum1(slack)
+        equalities = ca.vertcat(-after, -stretch, *interval.equations)
+        rows = ca.vertcat(equalities, *inequalities)
 
-        blocks = [x, u, length, slack, *interval.states, *interval.algebraics]
-        w, p = ca.vertcat(*blocks), ca.vertcat(d, t, last, weight, margin)
+        blocks = [x, stretch, u, slack, *interval.states, *interval.algebraics]
+        w, p = ca.vertcat(*blocks), ca.vertcat(d, t, whole, share, correction, last, weight, margin)
         edges = np.cumsum([0, *(block.numel() for block in blocks[:4])])
-        self.states, self.inputs, self.length, self.slacks = map(slice, edges, edges[1:])
+        self.states, self.stretch, self.inputs, self.slacks = map(slice, edges, edges[1:])
         self._copies = len(interval.states), len(interval.algebraics)
-        self.n_w, self.n_p, self.n_rows = w.numel(), p.numel(), rows.numel()
-        self.n_equal = self.n_x + equations.numel()
+        self.n_x, self.n_w, self.n_p = int(edges[2]), w.numel(), p.numel()
+        self.n_equal, self.n_rows = equalities.numel(), rows.numel()
 
         self.lower, self.upper = np.full(self.n_w, -np.inf), np.full(self.n_w, np.inf)
-        self.lower[self.inputs], self.upper[self.inputs] = map(
-            scaling.inputs.scaled, limits(case.inputs)
+        self.lower[self.inputs], self.upper[self.inputs] = scaling.inputs.scaled(
+            np.array(limits(case.inputs))
         )
         self.lower[self.slacks] = 0
 
-        multipliers, factor = ca.SX.sym("multipliers", self.n_rows), ca.SX.sym("factor")
+        multipliers, factor = symbol("multipliers", self.n_rows), symbol("factor")
         jacobian = ca.jacobian(rows, w)
         hessian, gradient = ca.hessian(factor * cost + ca.dot(multipliers, rows), w)
         self.jacobian_sparsity, self.hessian_sparsity = jacobian.sparsity(), hessian.sparsity()
         functions = [
             _finite("value", [w, p], [rows, cost]),
-            _finite("gradient", [w, p], [ca.densify(ca.gradient(cost, w))]),
+            _finite("gradient", [w, p], [ca.gradient(cost, w)]),
             _finite("jacobian", [w, p], [rows, jacobian.nz[:]]),
-            _finite("hessian", [w, p, factor, multipliers], [ca.densify(gradient), hessian.nz[:]]),
+            _finite("hessian", [w, p, factor, multipliers], [gradient, hessian.nz[:]]),
         ]
         with ThreadPoolExecutor() as pool:
             self.value, self.gradient, self.jacobian, self.hessian = pool.map(compiled, functions)
 
-    def unknowns(self, x: Array, z: Array, u: Array, lengths: Array) -> Array:
-        """Lay out a guess of scaled states (n + 1, n_x), algebraics and inputs (n, ...) as w."""
-        lengths = lengths[:, None][:, : self.length.stop - self.length.start]
-        slacks = np.zeros((len(u), self.slacks.stop - self.slacks.start))
+    def unknowns(self, x: Array, z: Array, u: Array, stretch: float) -> Array:
+        """Lay out a guess of scaled states (n + 1, n_x), algebraics and inputs (n, ...).
+
+        The result has a row of w for each stage, and one more that holds the last state.
+        """
+        w = np.zeros((len(x), self.n_w))
+        w[:, self.states], w[:, self.stretch], w[:-1, self.inputs] = x, stretch, u
         copies = np.tile(x[1:], self._copies[0]), np.tile(z, self._copies[1])
-        return np.hstack([x[:-1], u, lengths, slacks, *copies])
+        w[:-1, self.slacks.stop :] = np.hstack(copies)
+        return w
 
 
 def _finite(name: str, arguments: list[ca.SX], outputs: list[ca.SX]) -> ca.Function:

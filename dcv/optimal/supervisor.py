@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -48,6 +49,8 @@ class _Process:
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             timer.join(0.1)
             self.close()
+            if self.child.returncode == -getattr(signal, "SIGVTALRM", 1000):
+                raise TimeoutError("Fatrop froze") from None
             if timer.is_alive():
                 raise ChildProcessError("the solver process died") from None
             raise TimeoutError(f"the solver passed its deadline of {deadline:g} s") from None

@@ -1,6 +1,8 @@
 """Multiple shooting over a number of stages, as a nonlinear program for Fatrop or IPOPT."""
 
-from dataclasses import dataclass
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import casadi as ca
@@ -12,13 +14,6 @@ from dcv.optimal.stage import Stage
 _TOLERANCE = 1e-8
 
 
-@dataclass(frozen=True)
-class Solution:
-    stages: Array  # (n, n_w)
-    end: Array  # the last scaled state
-    failure: str  # empty on success
-
-
 class Transcription:
     """Chains `count` copies of a stage.
 
@@ -27,7 +22,8 @@ class Transcription:
     """
 
     def __init__(self, stage: Stage, count: int, solver: str, warm: bool) -> None:
-        self._stage, self._count = stage, count
+        self._stage = stage
+        self._patience = 2 + 1e-4 * count * stage.n_w**2 if solver == "fatrop" else 0
         n = count * stage.n_w + stage.n_x
         w, p = ca.MX.sym("w", n), ca.MX.sym("p", count * stage.n_p)
         factor, multipliers = ca.MX.sym("factor"), ca.MX.sym("multipliers", count * stage.n_rows)
@@ -84,28 +80,39 @@ class Transcription:
         self._row_bounds = np.where(equal, 0, -np.inf), np.zeros(len(equal))
         self._buffer, self._evaluate = self._solver.buffer()
 
-    def solve(self, guess: Array, end: Array, parameters: Array, lengths: Array) -> Solution:
-        """Solve from a guess (n, n_w) whose first state is the given one.
+    def solve(self, guess: Array, parameters: Array, most_stretch: float) -> tuple[Array, str]:
+        """Solve from a guess as `Stage.unknowns` lays it out, whose first state is the given one.
 
-        `lengths` (n, 2) bound the length of each stage, in samples, where the end time is free.
+        Returns the solution in the same layout, and the solver's complaint if it has one.
         """
         stage = self._stage
-        lower, upper = (np.tile(bound, (self._count, 1)) for bound in (stage.lower, stage.upper))
+        lower, upper = (np.tile(bound, (len(guess), 1)) for bound in (stage.lower, stage.upper))
         lower[0, stage.states] = upper[0, stage.states] = guess[0, stage.states]
-        lower[:, stage.length], upper[:, stage.length] = lengths[:, :1], lengths[:, 1:]
-        free = np.full(stage.n_x, np.inf)
-        arguments = (
-            np.append(guess, end),
-            parameters.flatten(),
-            np.append(lower, -free),
-            np.append(upper, free),
-            *self._row_bounds,
-        )
-        w = np.empty(len(arguments[0]))
+        lower[0, stage.stretch], upper[0, stage.stretch] = 0, most_stretch
+        solution, size = np.zeros_like(guess), guess.size - stage.n_w + stage.n_x
+        start, lower, upper, w = (a.reshape(-1)[:size] for a in (guess, lower, upper, solution))
+        arguments = (start, parameters.flatten(), lower, upper, *self._row_bounds)
         for i, argument in enumerate(arguments):
             self._buffer.set_arg(i, argument.data)
         self._buffer.set_res(0, w.data)
-        self._evaluate()
+        with _fuse(self._patience):
+            self._evaluate()
         stats = self._buffer.stats()
-        failure = "" if stats["success"] else str(stats["return_status"])
-        return Solution(w[: -stage.n_x].reshape(guess.shape), w[-stage.n_x :], failure)
+        return solution, "" if stats["success"] else str(stats["return_status"])
+
+
+@contextmanager
+def _fuse(seconds: float) -> Iterator[None]:
+    """Have the system end this process if the block takes so much processor time; 0 is no limit.
+
+    Fatrop loops for ever once its Riccati recursion overflows. The supervisor sees the signal and
+    solves the scenario with IPOPT. Where there are no such timers, its own deadline does the same.
+    """
+    if not (seconds and hasattr(signal, "setitimer")):
+        yield
+        return
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)

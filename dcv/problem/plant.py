@@ -15,7 +15,6 @@ from dcv.problem.rowwise import Rowwise
 from dcv.problem.variables import limits
 
 POINTS = 8  # parts of a sample interval, at whose ends constraints are checked
-_TOLERANCE = 1e-10
 _EXPLICIT_BUDGET = 1500  # evaluations of the rates in one interval before it counts as stiff
 
 
@@ -36,8 +35,8 @@ class _Stiff(Exception):
 class Plant:
     """Advances many independent copies of a case by one sample interval."""
 
-    def __init__(self, case: DynamicCase) -> None:
-        self.case = case
+    def __init__(self, case: DynamicCase, tolerance: float = 1e-10) -> None:
+        self.case, self._tolerance = case, tolerance
         self._measure = Rowwise(case.measure)
         self._constrained = Rowwise(case.constrained)
         self._terminal_cost = Rowwise(case.terminal_cost)
@@ -133,7 +132,7 @@ class Plant:
                 return path, algebraics
             # Tolerances follow each variable's own size, so that units do not matter.
             size = np.maximum(np.abs(start[rows]), 1e-3 * np.abs(rates[rows])).max(axis=0)
-            floor = _TOLERANCE * np.where(size > 0, size, 1e-3)
+            floor = self._tolerance * np.where(size > 0, size, 1e-3)
             if not self._stiff:
                 with contextlib.suppress(_Stiff):
                     path[rows] = self._explicit(start[rows], parameters[rows], floor)
@@ -174,7 +173,7 @@ class Plant:
             method="DOP853",
             t_eval=self._grid,
             first_step=1.0,
-            rtol=_TOLERANCE,
+            rtol=self._tolerance,
             atol=np.tile(floor, count),
         )
         if not solution.success:
@@ -183,10 +182,10 @@ class Plant:
 
     def _implicit(self, floor: Array, algebraic_size: Array) -> ca.Function:
         quiet = {"disable_internal_warnings": True, "show_eval_warnings": False}
-        floors = np.append(floor, _TOLERANCE * np.where(algebraic_size > 0, algebraic_size, 1))
+        floors = np.append(floor, self._tolerance * np.where(algebraic_size > 0, algebraic_size, 1))
         options = {
             **quiet,
-            "reltol": 1e-9,
+            "reltol": 10 * self._tolerance,
             "abstolv": (10 * floors).tolist(),
             "max_num_steps": 20_000,
         }
