@@ -1,9 +1,24 @@
 """The published processes. Each function here returns a case."""
 
 from dcv.cases.cstr import cstr
+from dcv.cases.evaporator import evaporator, evaporator_fixed_feed
+from dcv.cases.exothermic_cstr import exothermic_cstr
 from dcv.cases.fed_batch import fed_batch
 from dcv.cases.luus_cstr import luus_cstr
 from dcv.cases.relations import hyperbola, jump
 from dcv.cases.semi_batch import semi_batch
+from dcv.cases.toys import toy_constrained, toy_quadratic
 
-__all__ = ["cstr", "fed_batch", "hyperbola", "jump", "luus_cstr", "semi_batch"]
+__all__ = [
+    "cstr",
+    "evaporator",
+    "evaporator_fixed_feed",
+    "exothermic_cstr",
+    "fed_batch",
+    "hyperbola",
+    "jump",
+    "luus_cstr",
+    "semi_batch",
+    "toy_constrained",
+    "toy_quadratic",
+]

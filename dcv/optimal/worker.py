@@ -12,10 +12,12 @@ from dcv.optimal.dynamic import DynamicSolver
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem, Solver
 from dcv.optimal.relation import RelationSolver
+from dcv.optimal.static import StaticSolver
 
 SOLVERS: dict[str, Callable[[Problem], Solver]] = {
     "dynamic": DynamicSolver,
     "relation": RelationSolver,
+    "static": StaticSolver,
 }
 
 

@@ -1,0 +1,2 @@
+_target_: dcv.cases.evaporator_fixed_feed
+composition: 35.5  # of the product, in %: its limit of 35 plus a back-off

@@ -1,0 +1,1 @@
+_target_: dcv.cases.toy_quadratic
