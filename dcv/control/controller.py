@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from dcv.arrays import Array
 from dcv.checkpoint import read_checkpoint, write_checkpoint
 from dcv.compiler import compiled
+from dcv.control.causal import CausalLaw
 from dcv.control.export import export
 from dcv.control.law import FeedbackLaw, Law
 from dcv.control.record import Record
@@ -21,7 +22,7 @@ from dcv.control.roots import RootLaw
 from dcv.control.signals import Signals, Status
 from dcv.errors import CheckpointError, ControlError
 
-_LAWS: dict[str, type[Law]] = {law.kind: law for law in (FeedbackLaw, RootLaw)}
+_LAWS: dict[str, type[Law]] = {law.kind: law for law in (CausalLaw, FeedbackLaw, RootLaw)}
 _REFUSED = float(min(Status.BAD_MEASUREMENT, Status.ENDED))
 _SAME_ROOT = 1e-4  # of the input range
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from dcv.arrays import Array, Indices, Mask
+from dcv.design.checks import as_hessian, is_positive_definite, require_full_rank
 from dcv.design.subset_bounds import Criterion, Information
 from dcv.errors import DesignError, suggestion
 
 _TIE = 1e-10  # Losses this close, relatively, are equal: searching among them would never end.
-_SINGULAR = 1e-14  # The least ratio of eigenvalues in a definite matrix with a unit diagonal.
 _RANK_DEFICIENT = 1e-12  # The least singular value of a full-rank gain with unit columns.
 _BATCH_NODES = 128
 _BATCH_ENTRIES = 2**20  # Of one stack of matrices, so that many measurements make smaller batches.
@@ -53,16 +53,12 @@ def best_subsets(
     moment, gain, hessian = (np.asarray(a, dtype=np.float64) for a in (moment, gain, hessian))
     _check_matrices(moment, gain, hessian)
     _check_request(gain, size, count, criterion)
+    require_full_rank(gain)
 
     moment, hessian = (moment + moment.T) / 2, (hessian + hessian.T) / 2
     spread = np.sqrt(moment.diagonal())
     gain = gain / spread[:, None]
     shortlist = _Shortlist(count, _unit_columns(gain))
-    if not shortlist.has_full_rank(np.ones((1, len(gain)), dtype=bool)).all():
-        raise DesignError(
-            f"The gain is rank-deficient: all {len(gain)} measurements together cannot tell the "
-            f"{len(hessian)} inputs apart. Add a measurement that responds differently to them."
-        )
     scaled_gain = solve_triangular(cholesky(hessian, lower=True), gain.T, lower=True).T
     information = Information(moment / np.outer(spread, spread), scaled_gain, criterion)
 
@@ -226,25 +222,9 @@ def _check_matrices(moment: Array, gain: Array, hessian: Array) -> None:
     for name, matrix in {"moment": moment, "gain": gain, "Hessian": hessian}.items():
         if not np.isfinite(matrix).all():
             raise DesignError(f"The {name} has entries that are not finite.")
-    if not _is_positive_definite("Hessian", hessian):
-        raise DesignError(
-            "The Hessian is not positive definite, so the reference point is not a strict minimum. "
-            "Check the optimum, and remove the inputs that active constraints use up."
-        )
-    if not _is_positive_definite("moment", moment):
+    as_hessian(hessian, len(hessian))
+    if not is_positive_definite("moment", moment):
         raise DesignError(
             "The moment of the measurement error is singular or indefinite: some combination of "
             "measurements has zero noise, to working precision. Give every measurement some noise."
         )
-
-
-def _is_positive_definite(name: str, matrix: Array) -> bool:
-    """Judge a matrix whatever the units of its rows, refusing one that is not symmetric."""
-    if (matrix.diagonal() <= 0).any():
-        return False
-    scale = np.sqrt(matrix.diagonal())
-    scaled = matrix / np.outer(scale, scale)
-    if not np.allclose(scaled, scaled.T, rtol=0, atol=1e-6):
-        raise DesignError(f"The {name} is not symmetric.")
-    values = np.linalg.eigvalsh(scaled)
-    return bool(values[0] > _SINGULAR * values[-1])

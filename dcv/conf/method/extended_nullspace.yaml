@@ -1,0 +1,3 @@
+defaults: [nullspace, _self_]
+
+name: extended_nullspace

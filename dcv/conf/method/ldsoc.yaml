@@ -1,0 +1,3 @@
+defaults: [gdsoc, _self_]
+
+name: ldsoc

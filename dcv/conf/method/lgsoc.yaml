@@ -1,0 +1,3 @@
+defaults: [gsoc, _self_]
+
+name: lgsoc

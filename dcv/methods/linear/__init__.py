@@ -1,0 +1,1 @@
+"""Linear CVs, c = H (1, y), for steady states and for batches."""

@@ -1,0 +1,56 @@
+"""What the linear methods share: the choice of measurements, and constraints on entries of H."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.control.law import Combination
+from dcv.control.record import Record
+from dcv.methods.base import Method, chosen_measurements
+from dcv.problem.case import Case
+from dcv.problem.variables import Noisy, names
+
+_MOST_SHOWN = 400  # entries of H in a report
+
+
+@dataclass(frozen=True)
+class Linear(Method):
+    """See docs/linear.md for the settings of this and all that derive from it."""
+
+    measurements: list[str] | None = None
+
+    def columns(self, case: Case) -> list[int]:
+        """Return the positions of the measurements that H may use."""
+        return chosen_measurements(case, self.measurements)
+
+    def sensors(self, case: Case) -> list[str]:
+        return [names(case.measurements)[i] for i in self.columns(case)]
+
+
+@dataclass(frozen=True)
+class Structured(Linear):
+    """A method that lets entries of H be fixed, or tied together."""
+
+    fix: dict[str, float] = field(default_factory=dict)
+    tie: list[list[str]] = field(default_factory=list)
+
+
+def is_batch(case: Case) -> bool:
+    return case.kind == "dynamic" and case.horizon == "fixed"
+
+
+def errors(variables: Sequence[Noisy]) -> tuple[Array, Array]:
+    """Return the mean and the standard deviation of each variable's noise."""
+    mean, std = np.transpose([(v.error.mean, v.error.std) for v in variables])
+    return mean, std
+
+
+def show(record: Record, combination: Combination, cvs: Sequence[str]) -> None:
+    """Put H in the report, if it is small enough to read."""
+    if combination.H.size <= _MOST_SHOWN:
+        record.tables["Combination matrix H"] = {
+            "columns": ["CV for", *combination.terms],
+            "rows": [[cv, *row] for cv, row in zip(cvs, combination.H.tolist(), strict=True)],
+        }

@@ -1,0 +1,147 @@
+"""CVs that approximate the gradient of the cost, which is zero at any unconstrained optimum."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from scipy.stats import qmc
+
+from dcv.arrays import Array
+from dcv.data.scenarios import draw, noise, stream
+from dcv.data.table import TableCase
+from dcv.design.closed_form import decouple
+from dcv.design.polynomial import Polynomial
+from dcv.errors import ConfigError, DesignError, suggestion
+from dcv.methods.base import Fit, Job
+from dcv.methods.linear.base import Linear
+from dcv.methods.linear.steady import feedback_fit, reference_point
+from dcv.problem.case import Case
+from dcv.problem.static import StaticCase
+from dcv.problem.steady import SteadyPlant
+from dcv.problem.variables import limits, names
+from dcv.settings import require_positive
+
+_SAMPLES = 2**14  # the most points on a grid, and the fewest once noise is added
+_MOST_TERMS = 1000
+_MARGIN = 0.1  # by which the default range of an input passes that of its optima
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """Steady states that need not be optimal, and a reference point with dy/du where known."""
+
+    measurements: Array
+    gradients: Array
+    inputs: Array
+    start: Array
+    reference: Array
+    gain: Array | None
+
+
+@dataclass(frozen=True)
+class NcoRegression(Linear):
+    """Regresses the necessary conditions of optimality on a polynomial of the measurements."""
+
+    name = "nco_regression"
+
+    degree: int = 1
+    noise: bool = True
+    levels: int = 11
+    ranges: dict[str, list[float]] = field(default_factory=dict)
+
+    @classmethod
+    def objection(cls, case: Case) -> str:
+        if case.kind == "static" or (isinstance(case, TableCase) and case.has_gradients):
+            return ""
+        return "it needs a static model, or a table with `gradients`"
+
+    def adapted(self, case: Case) -> Self:
+        require_positive(self, "method", "degree", "levels")
+        if self.levels <= self.degree:
+            raise ConfigError(f"method.levels must be above method.degree, not {self.levels}.")
+        if (terms := math.comb(len(self.columns(case)) + self.degree, self.degree)) > _MOST_TERMS:
+            raise ConfigError(
+                f"Degree {self.degree} makes {terms:,} terms, and the limit is {_MOST_TERMS:,}. "
+                "Lower it, or name fewer method.measurements."
+            )
+        for name, ends in self.ranges.items():
+            if name not in (inputs := names(case.inputs)):
+                raise ConfigError(f"method.ranges names {name!r}. {suggestion(name, inputs)}")
+            if len(ends) != 2 or not -np.inf < ends[0] < ends[1] < np.inf:
+                raise ConfigError(f"The range of {name!r} must be [lower, upper], not {ends}.")
+        return self
+
+    def fit(self, job: Job) -> Fit:
+        case, columns = job.case, self.columns(job.case)
+        samples = _tabled(job, case) if isinstance(case, TableCase) else self._sampled(job)
+        y, gradients = samples.measurements[:, columns], samples.gradients
+        sensors = [case.measurements[i] for i in columns]
+        if self.noise and any(sensor.error.std for sensor in sensors):
+            repeats = -(-_SAMPLES // len(y))
+            y, gradients = np.tile(y, (repeats, 1)), np.tile(gradients, (repeats, 1))
+            y += noise(sensors, (len(y),), stream("fitting", job.seed, 1))
+        cv = Polynomial.fitted(y, gradients, self.degree)
+        explained = 1 - (cv(y) - gradients).var(axis=0) / gradients.var(axis=0)
+        job.record.metrics["r_squared"] = dict(zip(names(case.inputs), explained, strict=True))
+
+        if samples.gain is None:
+            job.record.notes.append(
+                "The table has no `gain`, so the controller's step comes from how c follows the "
+                "inputs over its rows. That holds if they were set apart from the disturbances."
+            )
+            followed = Polynomial.fitted(samples.inputs, cv(samples.measurements[:, columns]), 1)
+            slope = followed.slope(samples.start)
+        else:
+            by_measurement = cv.slope(samples.reference[columns])
+            decouple(by_measurement, samples.gain[columns])  # or raise, if the inputs miss c
+            slope = by_measurement @ samples.gain[columns]
+        return feedback_fit(job, columns, cv, slope, samples.start, y)
+
+    def _sampled(self, job: Job) -> _Samples:
+        """Visit a grid of inputs and disturbances, or Sobol points if it would be too large."""
+        case, rng = job.case, stream("fitting", job.seed)
+        assert isinstance(case, StaticCase)
+        low, high = self._box(job)
+        varied = sum(spread.std > 0 for spread in case.uncertainties)
+        if self.levels ** (varied + len(low)) <= _SAMPLES:
+            axes = np.meshgrid(*np.linspace(low, high, self.levels).T)
+            grid = np.column_stack([axis.ravel() for axis in axes])
+            d = draw(case, self.levels**varied, "grid", rng)
+            u, d = np.tile(grid, (len(d), 1)), np.repeat(d, len(grid), axis=0)
+        else:  # shuffled, as the points of two Sobol sequences go together
+            u = rng.permutation(low + (high - low) * qmc.Sobol(len(low), rng=rng).random(_SAMPLES))
+            d = draw(case, _SAMPLES, "sobol", rng)
+
+        plant, reference = SteadyPlant(case), reference_point(job)
+        states = plant.settle(u, d)
+        gradients = plant.slopes(states)[0].cost
+        found = np.isfinite(gradients).all(axis=1) & np.isfinite(states.cost)
+        if not found.any():
+            raise DesignError("The plant has no steady state within method.ranges.")
+        if not found.all():
+            job.record.notes.append(
+                f"{(~found).sum()} of {len(u)} samples have no steady state, and were left out."
+            )
+        point = reference.inputs[0], reference.measurements[0], reference.details["gain"]
+        return _Samples(states.measurements[found], gradients[found], u[found], *point)
+
+    def _box(self, job: Job) -> tuple[Array, Array]:
+        """Return the range of each input: as given, or a little more than its optima take."""
+        inputs, (lower, upper) = names(job.case.inputs), limits(job.case.inputs)
+        box = np.column_stack([lower, upper])
+        if set(inputs) - set(self.ranges):
+            optimal = np.concatenate([optimum.inputs for optimum in job.data.training.best])
+            margin = np.maximum(_MARGIN * np.ptp(optimal, axis=0), 0.01 * (upper - lower))
+            ends = [optimal.min(axis=0) - margin, optimal.max(axis=0) + margin]
+            box = np.clip(ends, lower, upper).T
+        low, high = np.transpose([self.ranges.get(name, box[i]) for i, name in enumerate(inputs)])
+        return low, high
+
+
+def _tabled(job: Job, case: TableCase) -> _Samples:
+    """The reference point is the row that is nearest to an optimum."""
+    parts = [(o.measurements, o.details["gradient"], o.inputs) for o in job.data.training.best]
+    y, gradients, u = map(np.concatenate, zip(*parts, strict=True))
+    best = np.linalg.norm(gradients * np.ptp(u, axis=0), axis=1).argmin()
+    return _Samples(y, gradients, u, u[best], y[best], case.gain)

@@ -1,0 +1,192 @@
+"""Optimal steady states as the static designs take them, and their H as a feedback law."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import casadi as ca
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.control.formula import Formula
+from dcv.control.law import Combination, FeedbackLaw
+from dcv.data.dataset import trajectories
+from dcv.data.table import TableCase
+from dcv.design.checks import as_hessian
+from dcv.design.closed_form import decouple
+from dcv.design.expansion import Expansion
+from dcv.design.polynomial import Polynomial
+from dcv.design.structure import CONSTANT
+from dcv.methods.base import Fit, Job, signals_for
+from dcv.methods.linear.base import errors, show
+from dcv.models.linear import LinearCv
+from dcv.optimal.outcome import Optimum
+from dcv.problem.case import Case
+from dcv.problem.static import StaticCase
+from dcv.problem.steady import SteadyPlant
+from dcv.problem.variables import names
+
+_ROUNDING = 1e-10  # a sum this much smaller than its terms is zero
+
+
+@dataclass(frozen=True)
+class SteadyData:
+    """What is known of optimal operation, through some of the measurements."""
+
+    case: Case
+    columns: list[int]
+    start: Array  # the inputs at the reference point
+    frozen: Expansion  # every optimum, with the derivatives of the reference point
+    full: Expansion  # every optimum, with its own derivatives where they are known
+    seen: Array  # (n, n_y), which span the range of the measurements
+
+    @property
+    def samples(self) -> Array:
+        return self.frozen.samples[:, 1:]
+
+    @property
+    def gain(self) -> Array:
+        return self.frozen.gains[0, 1:]
+
+    @property
+    def hessian(self) -> Array:
+        return self.frozen.hessians[0]
+
+    @property
+    def noise(self) -> Array:
+        return self.frozen.noise[1:]
+
+    @property
+    def deviations(self) -> Array:
+        """A factor (n_y, n) of the covariance of the optimal measurements."""
+        return (self.samples - self.samples.mean(axis=0)).T / np.sqrt(len(self.samples))
+
+    @property
+    def sensors(self) -> list[str]:
+        return [self.case.measurements[i].name for i in self.columns]
+
+    def reading(self, kept: Sequence[int]) -> Self:
+        """Keep these of the present measurements."""
+        return replace(
+            self,
+            columns=[self.columns[i] for i in kept],
+            frozen=self.frozen.reading(kept),
+            full=self.full.reading(kept),
+            seen=self.seen[:, list(kept)],
+        )
+
+
+@dataclass(frozen=True)
+class LocalData(SteadyData):
+    """The optima are those of the model linearised at the reference point."""
+
+    changes: Array  # F Wd (n_y, n_d)
+
+    def reading(self, kept: Sequence[int]) -> Self:
+        return replace(super().reading(kept), changes=self.changes[list(kept)])
+
+
+def reference_point(job: Job) -> Optimum:
+    return job.data.source.solve(job.case.nominal[None], "nominal scenario").best[0]
+
+
+def table_objection(case: Case) -> str:
+    """Say why a case is not a table of optimal steady states with their derivatives."""
+    if not isinstance(case, TableCase) or case.sample_time or case.has_gradients:
+        return "it needs a static model, or a table of optimal steady states"
+    if case.gain is None or case.hessian is None:
+        return "from a table it needs the `gain` and the `hessian` at a typical optimum"
+    return ""
+
+
+def global_data(job: Job, hessian: str = "hessian") -> SteadyData:
+    """Gather the training optima. `hessian` names the Lagrangian's, or "cost_hessian"."""
+    case, every = job.case, list(range(len(job.case.measurements)))
+    if isinstance(case, TableCase):
+        runs = trajectories(case, job.data.training)
+        y = np.concatenate([run.measurements[run.optimal] for run in runs])
+        start = np.array([variable.rest for variable in case.inputs])
+        frozen = _expansion(case, y[None], np.array([case.gain]), np.array([case.hessian]))
+        return SteadyData(case, every, start, frozen, frozen, y)
+    reference = reference_point(job)
+    optima = [reference, *job.data.training.best]
+    y = np.array([optimum.measurements for optimum in optima[1:]])
+    gains, hessians = (np.array([o.details[key] for o in optima]) for key in ("gain", hessian))
+    frozen = _expansion(case, y.swapaxes(0, 1), gains[:1], hessians[:1])
+    full = _expansion(case, y, gains[1:], hessians[1:])
+    return SteadyData(case, every, reference.inputs[0], frozen, full, y[:, 0])
+
+
+def local_data(job: Job) -> LocalData:
+    """Linearise at the nominal optimum. A disturbance's size is its RMS distance from nominal."""
+    case, reference = job.case, reference_point(job)
+    assert isinstance(case, StaticCase)
+    gain, hessian = reference.details["gain"], reference.details["hessian"]
+    sizes = np.array([np.hypot(d.spread.std, d.spread.mean - d.rest) for d in case.disturbances])
+    changes = _optimal_sensitivity(case, reference) * sizes
+    nominal = _expansion(case, reference.measurements[None], gain[None], hessian[None])
+    data = nominal.spread_by(np.insert(changes.T, 0, 0, axis=1))
+    if active := active_counts(case, [reference]):
+        job.record.notes.append(
+            f"At the nominal optimum {', '.join(active)} is active. A local design assumes that it "
+            "stays so, and predicts the loss in the Lagrangian. Method lgsoc lets it change."
+        )
+    every = list(range(len(gain)))
+    return LocalData(case, every, reference.inputs[0], data, data, data.extremes[:, 1:], changes)
+
+
+def active_counts(case: Case, optima: Sequence[Optimum]) -> dict[str, int]:
+    """Count the optima at which each constraint, or bound of an input, is active."""
+    counts = np.sum([optimum.details["active"] for optimum in optima], axis=0)
+    limited = [*names(case.constraints), *(f"a bound of {u.name}" for u in case.inputs)]
+    return {name: int(count) for name, count in zip(limited, counts, strict=True) if count}
+
+
+def linear_fit(job: Job, data: SteadyData, H: Array) -> Fit:
+    """Return the controller that holds H (1, y) at zero, and record its predicted loss."""
+    decouple(H, data.gain)  # or raise, if no input can do that
+    job.record.metrics["predicted_loss"] = data.full.loss(H)
+    cv = Polynomial(H, np.eye(len(data.columns) + 1, len(data.columns), -1, dtype=np.intp))
+    return feedback_fit(job, data.columns, cv, H[:, 1:] @ data.gain, data.start, data.seen)
+
+
+def feedback_fit(
+    job: Job, columns: list[int], cv: Polynomial, slope: Array, start: Array, seen: Array
+) -> Fit:
+    """Return the controller of a CV. `slope` is dc/du at the reference inputs, `start`."""
+    signals = replace(signals_for(job.case, columns, seen), start=start)
+    u, y = ca.SX.sym("u", len(start)), ca.SX.sym("y", len(columns))
+    factors = [np.repeat(np.arange(len(columns)), row).tolist() for row in cv.powers]
+    terms = ca.vertcat(*(math.prod(y[i] for i in term) for term in factors))
+    labels = ["*".join(signals.measurements[i] for i in term) or CONSTANT for term in factors]
+    combination = Combination(cv.coefficients, labels)
+    show(job.record, combination, signals.inputs)
+    formula = Formula.of([u, y], ca.DM(cv.coefficients) @ terms)
+    law = FeedbackLaw(formula, np.linalg.inv(slope).astype(float), combination=combination)
+    return Fit(LinearCv.of(cv.coefficients), signals, law)
+
+
+def _expansion(case: Case, y: Array, gains: Array, hessians: Array) -> Expansion:
+    """Add the constant term, and the sensors' errors, to measurements (n, k, n_y)."""
+    bias, noise = errors(case.measurements)
+    optima, gains = np.insert(y + bias, 0, 1, axis=2), np.insert(gains, 0, 0, axis=1)
+    return Expansion(optima, gains, (hessians + hessians.mT) / 2, np.append(0, noise))
+
+
+def _optimal_sensitivity(case: StaticCase, optimum: Optimum) -> Array:
+    """Return F = dy*/dd, from the conditions of optimality with the active constraints held."""
+    details, plant, n_u = optimum.details, SteadyPlant(case), len(case.inputs)
+    state = plant.settle(optimum.inputs, details["disturbances"][None], details["unknowns"][None])
+    by_disturbance, active = plant.slopes(state)[1].constrained[0], details["active"] > 0
+    g_u = np.vstack([details["constraint_gain"], np.eye(n_u)])[active]
+    g_d = np.pad(by_disturbance, ((0, n_u), (0, 0)))[active]
+    hessian = as_hessian(details["hessian"], n_u)
+    free, pushed = (
+        np.linalg.solve(hessian, -details["cross_hessian"]),
+        np.linalg.solve(hessian, g_u.T),
+    )
+    moves = free - pushed @ np.linalg.solve(g_u @ pushed, g_u @ free + g_d)
+    F = details["disturbance_gain"] + details["gain"] @ moves
+    terms = np.abs(details["disturbance_gain"]) + np.abs(details["gain"]) @ np.abs(free)
+    return F * (np.abs(F) > _ROUNDING * terms)
