@@ -30,6 +30,14 @@ evaluation:
   seed: null
   sampling: null
   noise: null
+  # For static cases; see docs/static.md.
+  cascade: null     # whether constraints are guarded in the headline figures and the simulation
+  backoff: null     # of the cascade's set points, by constraint: {P2: 1.5}
+  pairing: null     # a constraint's input, in place of the RGA's choice: {P2: F200}
+  simulate: null    # whether to run the PI loops in time as well
+  duration: null    # of that run
+  steps: null       # its disturbances: {d: {values: [1, 3.5], interval: 5, lag: 0.1}}
+  tuning: null      # by loop: a closed-loop time for SIMC, or [gain, integral time]
 
 hydra:
   callbacks:

@@ -13,12 +13,15 @@ from dcv.evaluation.held_out import evaluate_table
 from dcv.evaluation.relation import evaluate_relation
 from dcv.evaluation.result import Evaluation, Plot
 from dcv.evaluation.settings import EvaluationSettings
+from dcv.evaluation.static import evaluate_static
 from dcv.problem.case import Case
+from dcv.problem.static import StaticCase
 from dcv.problem.variables import names
 
 _BY_KIND: dict[str, Callable[..., Evaluation]] = {
     "dynamic": evaluate_dynamic,
     "relation": evaluate_relation,
+    "static": evaluate_static,
     "table": evaluate_table,
 }
 
@@ -59,7 +62,10 @@ def evaluate_on(
 
 def _require_match(controller: Controller, case: Case) -> None:
     inputs, measurements = list(names(case.inputs)), list(names(case.measurements))
-    if controller.inputs != inputs or not set(controller.measurements) <= set(measurements):
+    readable = set(measurements)
+    if isinstance(case, StaticCase):  # a benchmark is given what it declared that it needs
+        readable |= set(case.readable) & set(controller._record.metrics.get("unmeasured", ()))
+    if controller.inputs != inputs or not set(controller.measurements) <= readable:
         raise CheckpointError(
             f"This controller sets {controller.inputs} from {controller.measurements}, but "
             f"{case.name!r} has the inputs {inputs} and the measurements {measurements}."

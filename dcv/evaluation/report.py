@@ -13,10 +13,12 @@ _HEADLINES = {
     "loss_mean": "Mean loss",
     "excess_percent": "Above the optimum, %",
     "loss_max": "Largest loss",
+    "lagrangian_loss_mean": "Mean Lagrangian loss",
     "cost_mean": "Mean cost",
     "optimal_cost_mean": "Mean optimal cost",
     "scenarios": "Test scenarios",
     "failed_scenarios": "Failed scenarios",
+    "no_solution_scenarios": "No solution of c = 0",
 }
 
 

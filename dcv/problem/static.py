@@ -128,3 +128,9 @@ class StaticCase(Case):
                 f"The steady-state equations of {name!r} do not fix all of "
                 f"{', '.join(self.unknowns)}. A level or other integrator must be Held by an input."
             )
+
+    @property
+    def readable(self) -> tuple[str, ...]:
+        """All that a loop can be wired to. A name that has a sensor means that sensor."""
+        groups = (names(self.measurements), self.unknowns, self.uncertain, names(self.constraints))
+        return tuple(name for group in groups for name in group)

@@ -71,7 +71,7 @@ class SteadyPlant:
         if self._n_w:
             start = self.anchor.unknowns if guess is None else guess
             w = self._newton(np.broadcast_to(start, (len(u), self._n_w)), u, d)
-            if (missed := np.isnan(w[:, 0])).any():
+            if (missed := np.isnan(w[:, 0]) & np.isfinite(u).all(axis=1)).any():
                 w[missed] = self._continued(u[missed], d[missed])
         return self._state(w, u, d)
 
@@ -136,7 +136,7 @@ class SteadyPlant:
 
     def _state(self, w: Array, u: Array, d: Array) -> SteadyState:
         results = self._results.outputs(w, u, d)
-        lost = ~np.isfinite(np.hstack([w, *results])).all(axis=1, keepdims=True)
+        lost = ~np.isfinite(np.hstack([w, u, *results])).all(axis=1, keepdims=True)
         w, cost, measurements, constrained = (np.where(lost, np.nan, a) for a in (w, *results))
         return SteadyState(u, d, w, cost[:, 0], measurements, constrained)
 

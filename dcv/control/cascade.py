@@ -1,0 +1,165 @@
+"""The generalised cascade: section IV of Su et al., chosen from optimal data."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dcv.arrays import Array, Mask
+from dcv.errors import ConfigError, DesignError, suggestion
+from dcv.optimal.outcome import Optimum
+from dcv.optimal.problem import Problem
+from dcv.problem.case import Case
+from dcv.problem.variables import limits, names
+
+_TINY = 1e-9
+_INDEPENDENT = 0.05  # the least Niederlinski index, det(T), of constraints in separate chains
+_CLASH, _DEPENDENT, _BARRED = 1e3, 1e2, 1e9  # what a pairing costs, beside |relative gain - 1|
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """A chain of loops for each input: a CV outermost, then constraints, then the input itself.
+
+    Each loop sets the set point of the next, which is saturated at that constraint's limits.
+
+    Attributes:
+        chains: for each input, its constraints from the outside in, by position in the case.
+        lower, upper: the limits (n_g,) of the set points, after back-off.
+        gain: the typical dg/du (n_g, n_u).
+        weights: turn c into the CV of each chain, which is in the units of its input.
+        moves: how the inputs (rows) follow a chain's CV (columns) once inner loops have settled.
+        relative_gains: of each constraint on its input, among those that are active with it.
+    """
+
+    chains: list[list[int]]
+    lower: Array
+    upper: Array
+    gain: Array
+    weights: Array
+    moves: Array
+    relative_gains: dict[int, float]
+
+    @property
+    def guarded(self) -> list[int]:
+        return sorted(self.relative_gains)
+
+
+def design_cascade(
+    problem: Problem,
+    optima: Sequence[Optimum],
+    cv_gain: Array,
+    guarded: Sequence[int],
+    pairing: Mapping[str, str],
+) -> Cascade:
+    """Give each `guarded` constraint a loop, around a CV whose typical dc/du is `cv_gain`.
+
+    `pairing` fixes the input of some constraints, by name; the rest follow the relative gains.
+
+    Raises:
+        ConfigError: if `pairing` names what the case lacks.
+        DesignError: if the inputs do not move the CVs, or do not move a constraint.
+    """
+    case = problem.case
+    low, high = limits(case.inputs)
+    span = high - low
+    if not np.isfinite(cv_gain).all() or not _independent(cv_gain * span):
+        raise DesignError(
+            f"dc/du is singular at the optima of {case.name!r}, so {', '.join(names(case.inputs))} "
+            "cannot hold these CVs at zero."
+        )
+    active = np.array([optimum.details["active"] for optimum in optima]) != 0
+    gain = np.median([optimum.details["constraint_gain"] for optimum in optima], axis=0)
+    hessian = np.mean([optimum.details["hessian"] for optimum in optima], axis=0)
+    chains, relative_gains = _paired(case, gain * span, active, guarded, _fixed(case, pairing))
+
+    # In the variables v = T u, each chain moves one: its first constraint, or else its input.
+    # A chain that must go on while another is saturated holds its part of dL/dv at zero, which is
+    # the condition of optimality there. Any other holds its part of v - v*, which is decoupled.
+    T = _transform(chains, gain)
+    moves = np.linalg.inv(T)
+    curvature = moves.T @ hessian @ moves
+    mixing = np.eye(len(span))
+    if np.linalg.eigvalsh(hessian * np.outer(span, span)).min() > 0:
+        for i in range(len(span)):
+            if any(chains[:i] + chains[i + 1 :]):
+                mixing[i] = curvature[i] / curvature[i, i]
+
+    instant = {row for i in (1, 2) for row in case.constrained.jac_sparsity(0, i).row()}
+    lower, upper = limits(case.constraints)
+    return Cascade(
+        [sorted(chain, key=lambda j: j in instant) for chain in chains],  # the fastest innermost
+        lower + problem.margins,
+        upper - problem.margins,
+        gain,
+        mixing @ T @ np.linalg.inv(cv_gain),
+        moves,
+        relative_gains,
+    )
+
+
+def _fixed(case: Case, pairing: Mapping[str, str]) -> dict[int, int]:
+    constraints, inputs = names(case.constraints), names(case.inputs)
+    for pair in pairing.items():
+        for name, known in zip(pair, (constraints, inputs), strict=True):
+            if name not in known:
+                raise ConfigError(
+                    f"evaluation.pairing maps constraints to free inputs, and cannot use {name!r}. "
+                    f"{suggestion(name, known)}"
+                )
+    return {constraints.index(g): inputs.index(u) for g, u in pairing.items()}
+
+
+def _paired(
+    case: Case, gain: Array, active: Mask, guarded: Sequence[int], fixed: Mapping[int, int]
+) -> tuple[list[list[int]], dict[int, float]]:
+    """Pair the largest sets that are active together first, and nest what remains."""
+    n_g, n_u = gain.shape
+    together = active.T.astype(float) @ active / len(active)
+    counts = Counter(tuple(j for j in guarded if row[j]) for row in active)
+    groups = sorted(counts, key=lambda group: (-len(group), -counts[group]))
+    chains: list[list[int]] = [[] for _ in range(n_u)]
+    relative_gains: dict[int, float] = {}
+    for group in (*groups, *((j,) for j in guarded)):
+        rows = gain[list(group)]
+        if not group or not _independent(rows):
+            continue  # these cannot be held at once, so each is paired on its own
+        array = rows * np.linalg.solve(rows @ rows.T, rows)  # the relative gain array
+        new = [(j, row) for j, row in zip(group, array, strict=True) if j not in relative_gains]
+        costs = np.zeros((len(new), n_u))
+        for cost, (j, row) in zip(costs, new, strict=True):
+            cost += np.abs(row - 1) + _DEPENDENT * (row < 0)
+            for i, chain in enumerate(chains):
+                if abs(row[i]) < _TINY or fixed.get(j, i) != i:
+                    cost[i] += _BARRED
+                    continue
+                cost[i] += _CLASH * together[j, [*chain, n_g + i]].sum()
+                trial = _transform([*chains[:i], [*chain, j], *chains[i + 1 :]], gain)
+                cost[i] += _DEPENDENT * (np.linalg.det(trial) < _INDEPENDENT)
+        for k, i in zip(*linear_sum_assignment(costs), strict=True):
+            if costs[k, i] < _BARRED:
+                chains[i].append(new[k][0])
+                relative_gains[new[k][0]] = float(new[k][1][i])
+    for j in set(guarded) - set(relative_gains):
+        which = repr(case.inputs[fixed[j]].name) if j in fixed else "any free input"
+        raise DesignError(
+            f"Constraint {case.constraints[j].name!r} does not respond to {which} at steady "
+            "state, so no loop can hold it. Change evaluation.pairing or turn the cascade off."
+        )
+    return chains, relative_gains
+
+
+def _transform(chains: Sequence[Sequence[int]], gain: Array) -> Array:
+    """Return T, its rows scaled to a unit diagonal so that v has the units of u."""
+    T = np.eye(len(chains))
+    for i, chain in enumerate(chains):
+        if chain:
+            T[i] = gain[chain[0]] / gain[chain[0], i]
+    return T
+
+
+def _independent(rows: Array) -> bool:
+    sizes = np.abs(rows).max(axis=1, keepdims=True)
+    return bool(sizes.all() and np.linalg.matrix_rank(rows / sizes, tol=_TINY) == len(rows))

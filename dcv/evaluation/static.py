@@ -1,0 +1,295 @@
+"""Evaluate a controller on a static case: at rest in many scenarios, and once in time."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.control.cascade import Cascade, design_cascade
+from dcv.control.controller import Controller
+from dcv.control.law import FeedbackLaw
+from dcv.data.scenarios import draw, noise, stream
+from dcv.data.solving import DataSettings, Solved, solve_all
+from dcv.errors import CheckpointError, DesignError, SolveError
+from dcv.evaluation import static_figures
+from dcv.evaluation.indices import add_indices
+from dcv.evaluation.result import Evaluation, Plot, summarise
+from dcv.evaluation.settings import EvaluationSettings
+from dcv.evaluation.steady_loop import Rest, SteadyLoop
+from dcv.evaluation.steps import Programme, requested, tour
+from dcv.evaluation.transient import ControlledPlant
+from dcv.optimal.outcome import Optimum
+from dcv.optimal.problem import Problem
+from dcv.problem.static import StaticCase
+from dcv.problem.steady import SteadyPlant, SteadyState
+from dcv.problem.variables import limits, names
+
+_DESIGN_SCENARIOS = 256  # that the cascade is chosen on; they are the same for every controller
+_SETTLING = 30  # closed-loop times between steps
+_OPTIMAL_POINTS = 96  # along a simulation, at which its optimum is drawn
+
+
+class Installation:
+    """A controller as it is installed on a plant, in a cascade that no test scenario has shaped."""
+
+    def __init__(
+        self,
+        controller: Controller,
+        case: StaticCase,
+        settings: EvaluationSettings,
+        data: DataSettings,
+    ) -> None:
+        signals, law = controller._signals, controller._law
+        if signals.sample_time or signals.window > 1:
+            raise CheckpointError(
+                f"This controller was made to act over time, but {case.name!r} is a static case."
+            )
+        self.case, self.settings, self.start = case, settings, signals.start
+        gain = law.gain if isinstance(law, FeedbackLaw) else np.eye(len(case.inputs))
+        self.loop = SteadyLoop(SteadyPlant(case), law.cv(signals), gain, controller.measurements)
+        backed_off = Problem(case, backoff=settings.backoff)
+        scenarios = draw(case, _DESIGN_SCENARIOS, "sobol", stream("calibration", 0))
+        self.optima = solve_all(
+            data.problem(case), scenarios, data, "scenarios for the cascade"
+        ).best
+        optimal = self.optimal_states(self.optima)
+        cv_gain = self.loop.linearised(optimal.inputs, *self.loop.readings(optimal))[1].mean(axis=0)
+        design = partial(design_cascade, backed_off, self.optima, cv_gain, pairing=settings.pairing)
+
+        # Guard what is ever active at an optimum, and then whatever this CV would still break.
+        n_g = len(case.constraints)
+        guarded = np.flatnonzero(_details(self.optima, "active")[:, :n_g].any(axis=0)).tolist()
+        self.cascade = design(guarded)
+        while len(guarded) < n_g:
+            rest = self.loop.rest(self.start, optimal.disturbances, cascade=self.cascade)
+            g = rest.state.constrained
+            broken = ((g < self.cascade.lower) | (g > self.cascade.upper)).sum(axis=0)
+            broken[guarded] = 0
+            if not broken.any():
+                break
+            guarded.append(int(broken.argmax()))
+            self.cascade = design(guarded)
+        self.in_use: Cascade = self.cascade if settings.cascade else design([])
+
+    def optimal_states(self, optima: list[Optimum]) -> SteadyState:
+        inputs = np.vstack([optimum.inputs for optimum in optima])
+        return self.loop.plant.settle(
+            inputs, _details(optima, "disturbances"), _details(optima, "unknowns")
+        )
+
+    def in_time(self) -> tuple[ControlledPlant, Programme]:
+        """Return the plant under its PI loops, and the disturbances that it is to meet."""
+        case, settings = self.case, self.settings
+        plant = ControlledPlant(self.loop, self.in_use, self.start, settings.tuning)
+        interval = float(f"{_SETTLING * plant.response_time:.1g}")
+        if settings.steps:
+            return plant, requested(
+                case, settings.steps, settings.duration, interval, settings.seed
+            )
+        return plant, tour(case, self.optima, settings.duration, interval)
+
+
+def evaluate_static(
+    controller: Controller, case: StaticCase, settings: EvaluationSettings, data: DataSettings
+) -> Evaluation:
+    installed = Installation(controller, case, settings, data)
+    loop, cascade = installed.loop, installed.cascade
+    solved = solve_all(data.problem(case), settings.test_scenarios(case), data, "test scenarios")
+    optimal, sensors = installed.optimal_states(solved.best), (*case.measurements, *case.inputs)
+    rng, count = settings.noise_stream(), len(solved.scenarios)
+    errors = noise(sensors, (count,), rng) if rng else np.zeros((count, len(sensors)))
+    errors = errors[solved.usable]
+
+    rests = {"without_cascade": loop.rest(installed.start, optimal.disturbances, errors)}
+    if cascade.guarded:
+        rests["with_cascade"] = loop.rest(installed.start, optimal.disturbances, errors, cascade)
+    chosen = "with_cascade" if installed.in_use.guarded else "without_cascade"
+    evaluation = _judged(case, solved, optimal, rests[chosen])
+    evaluation.metrics["cascade"] = {
+        variable.name: [case.constraints[j].name for j in chain]
+        for variable, chain in zip(case.inputs, installed.in_use.chains, strict=True)
+    }
+    if cascade.guarded:
+        _compare(evaluation, case, solved, optimal, rests)
+    if installed.in_use.guarded:
+        _describe_cascade(evaluation, installed)
+
+    values, slopes = loop.readings(optimal)
+    noisy = values.copy()
+    noisy[:, : len(case.measurements)] += errors[:, : len(case.measurements)]
+    exact, noisy, response = (a[:, loop.columns] for a in (values, noisy, slopes))
+    add_indices(evaluation, controller, optimal.inputs, exact, noisy, response)
+    if combination := controller._law.combination:
+        evaluation._tables["Combination matrix H"] = {
+            "columns": ["", *combination.terms],
+            "rows": [[f"c{i + 1}", *row] for i, row in enumerate(combination.H.tolist())],
+        }
+    if given := [name for name in controller.measurements if name not in names(case.measurements)]:
+        evaluation.metrics["given_unmeasured"] = given
+        evaluation.notes.append(
+            f"This is a benchmark, not a controller that the plant could run: it was given the true "
+            f"values of {', '.join(given)}, which the plant does not measure."
+        )
+    evaluation._plots["steady_states"] = Plot(
+        "Steady states",
+        "Where the closed loop comes to rest in each test scenario, against the optimum. Dotted "
+        "lines are limits.",
+        partial(static_figures.steady_states, case, optimal, rests, cascade.guarded),
+    )
+    if settings.simulate:
+        try:
+            _simulate(evaluation, installed, data)
+        except (DesignError, SolveError) as error:  # the steady-state results still stand
+            evaluation.metrics["simulation"] = {"failed": str(error)}
+            evaluation.notes.append(f"There is no dynamic simulation. {error}")
+    return evaluation
+
+
+def _details(optima: list[Optimum], key: str) -> Array:
+    return np.array([optimum.details[key] for optimum in optima])
+
+
+def _violations(case: StaticCase, constrained: Array) -> dict[str, Array]:
+    lower, upper = limits(case.constraints)
+    excess = np.maximum(lower - constrained, constrained - upper)
+    return dict(zip(names(case.constraints), excess.T, strict=True))
+
+
+def _judged(case: StaticCase, solved: Solved, optimal: SteadyState, rest: Rest) -> Evaluation:
+    """Compare one closed loop with the optima."""
+    state, good = rest.state, ~rest.failed
+    violations = _violations(case, state.constrained)
+    failures = ["" if ok else "it comes to no steady state" for ok in good]
+    evaluation = summarise(solved, state.cost, violations, failures)
+    moved = np.hstack([state.constrained - optimal.constrained, state.inputs - optimal.inputs])
+    priced = (_details(solved.best, "multipliers") * moved).sum(axis=1)
+    lagrangian = evaluation.scenarios["loss"] + priced[good]
+    slack = 1e-7 * np.abs(optimal.constrained).max(axis=0) + 1e-9 * np.nanstd(state.constrained, 0)
+    evaluation.scenarios |= {
+        "lagrangian_loss": lagrangian,
+        "no_solution": 1.0 * rest.unsolved[good],
+    }
+    evaluation.metrics |= {
+        "lagrangian_loss_mean": float(lagrangian.mean()),
+        "lagrangian_loss_max": float(lagrangian.max()),
+        "lagrangian_loss_std": float(lagrangian.std(ddof=int(len(lagrangian) > 1))),
+        "violation_share": {
+            name: float((excess[good] > least).mean())
+            for (name, excess), least in zip(violations.items(), slack, strict=True)
+        },
+        "no_solution_scenarios": int(rest.unsolved.sum()),
+    }
+    span = np.subtract(*limits(case.inputs))
+    if abs(optimal.cost.mean()) < 1e-12 * np.abs(span @ solved.best[0].details["hessian"] @ span):
+        evaluation.metrics.pop("excess_percent", None)  # a share of nothing
+    if saturated := int(rest.unsolved[good].sum()):
+        evaluation.notes.append(
+            f"In {saturated} test scenarios c = 0 has no solution within the input bounds. Integral "
+            "action then leaves an input on its bound, and the loss there is in the means."
+        )
+    return evaluation
+
+
+def _compare(
+    evaluation: Evaluation,
+    case: StaticCase,
+    solved: Solved,
+    optimal: SteadyState,
+    rests: dict[str, Rest],
+) -> None:
+    """Add the closed loops with and without the cascade side by side."""
+    labels = {
+        "loss_mean": "Mean economic loss",
+        "lagrangian_loss_mean": "Mean Lagrangian loss",
+        "no_solution_scenarios": "Scenarios where c = 0 has no solution",
+        "failed_scenarios": "Failed scenarios",
+        "violation_max": "Largest violation of",
+        "violation_share": "Share of scenarios that violate",
+    }
+    sides = {
+        side: {key: metrics[key] for key in labels}
+        for side, rest in rests.items()
+        if not rest.failed.all() and (metrics := _judged(case, solved, optimal, rest).metrics)
+    }
+    rows: list[list[Any]] = []
+    for key, label in labels.items():
+        cells = [side[key] for side in sides.values()]
+        if isinstance(cells[0], dict):
+            rows += [[f"{label} {name}", *(cell[name] for cell in cells)] for name in cells[0]]
+        else:
+            rows.append([label, *cells])
+    evaluation.metrics |= sides
+    evaluation._tables["Steady state with and without the cascade"] = {
+        "columns": ["", *(side.replace("_", " ").capitalize() for side in sides)],
+        "rows": rows,
+    }
+
+
+def _describe_cascade(evaluation: Evaluation, installed: Installation) -> None:
+    case, cascade = installed.case, installed.cascade
+    active = _details(installed.optima, "active") != 0
+    limited = names((*case.constraints, *case.inputs))
+    rows = []
+    for i, chain in enumerate(cascade.chains):
+        path = " → ".join([f"CV{i + 1}", *(limited[j] for j in chain), case.inputs[i].name])
+        rows += [[path, *[None] * 5]] * (not chain)
+        for j in chain:
+            partners = [
+                limited[k] for k in np.flatnonzero(active[active[:, j]].any(axis=0)) if k != j
+            ]
+            bounds = [float(cascade.lower[j]), float(cascade.upper[j])]
+            share, relative = float(active[:, j].mean()), cascade.relative_gains[j]
+            rows.append([path, limited[j], bounds, share, ", ".join(partners) or None, relative])
+    evaluation._tables["Cascade structure"] = {
+        "columns": [
+            "Chain",
+            "Constraint",
+            "Set point",
+            "Share active",
+            "Active with",
+            "Relative gain",
+        ],
+        "rows": rows,
+    }
+    known = (*names(case.measurements), *names(case.all_inputs))
+    if assumed := [limited[j] for j in cascade.guarded if limited[j] not in known]:
+        evaluation.notes.append(
+            f"The cascade needs a sensor on {', '.join(assumed)}. The case declares none, so an "
+            "exact one is assumed."
+        )
+
+
+def _simulate(evaluation: Evaluation, installed: Installation, data: DataSettings) -> None:
+    case, settings = installed.case, installed.settings
+    plant, programme = installed.in_time()
+    run = plant.simulate(programme, stream("test", settings.seed, 3) if settings.noise else None)
+    evaluation.metrics["simulation"] = {
+        "duration": programme.duration,
+        "cost_mean": run.total_cost / programme.duration,
+        "violation_max": {
+            name: float(excess.max(initial=0.0))
+            for name, excess in _violations(case, run.constrained).items()
+        },
+    }
+    rows = []
+    for chain in plant.chains:
+        moved = [f"set point of {loop.name}" for loop in chain.loops[1:]]
+        for loop, output in zip(
+            chain.loops, [*moved, case.all_inputs[chain.input].name], strict=True
+        ):
+            pi = loop.pi
+            rows.append([loop.name, output, pi.gain, pi.integral_gain, pi.lag, pi.source])
+    evaluation._tables["PI loops"] = {
+        "columns": ["Controls", "By", "Gain", "Integral gain", "Filter time", "Tuning"],
+        "rows": rows,
+    }
+    picked = np.linspace(0, len(run.times) - 1, _OPTIMAL_POINTS).astype(int)
+    along = solve_all(data.problem(case), run.disturbances[picked], data, "optima along the run")
+    optimum = run.times[picked[along.usable]], installed.optimal_states(along.best)
+    evaluation._plots["simulation"] = Plot(
+        "Dynamic simulation",
+        "The plant under PI control (solid), with set points (orange) and the steady-state optimum "
+        "of each moment (dashed). A CV leaves zero while its input holds a constraint instead.",
+        partial(static_figures.transient, case, run, *optimum),
+    )

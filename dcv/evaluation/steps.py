@@ -1,0 +1,127 @@
+"""Disturbances for a dynamic simulation: steps that pass through a first-order filter."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.data.scenarios import stream
+from dcv.errors import ConfigError, suggestion
+from dcv.optimal.outcome import Optimum
+from dcv.problem.static import StaticCase
+from dcv.settings import configured, require_positive
+
+_SAMPLES, _MOST_SAMPLES = 2400, 200_000
+_LAG = 0.05  # of the interval, unless it is given
+_PATTERNS = 3  # active sets that a tour visits
+
+
+@dataclass(frozen=True)
+class StepSettings:
+    """One entry of `evaluation.steps`; see docs/static.md."""
+
+    values: list[float] | None = None
+    interval: float | None = None
+    lag: float | None = None
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A signal that follows `values`, one each `interval`, with the time constant `lag`."""
+
+    values: Sequence[float]
+    interval: float
+    lag: float
+
+    def targets(self, times: Array) -> Array:
+        """Return the value that is followed between each two times. The last one stays."""
+        number = ((times[:-1] + times[1:]) / 2 // self.interval).astype(int)
+        return np.array(self.values, dtype=float)[np.minimum(number, len(self.values) - 1)]
+
+
+@dataclass(frozen=True)
+class Programme:
+    """Steps by name. A disturbance that has none stays at its nominal value."""
+
+    steps: Mapping[str, Steps]
+    duration: float
+
+    @property
+    def times(self) -> Array:
+        """The samples, at which steps fall and noise is drawn anew."""
+        shortest = min((step.interval for step in self.steps.values()), default=self.duration)
+        count = max(_SAMPLES, math.ceil(4 * self.duration / shortest))
+        if count > _MOST_SAMPLES:
+            raise ConfigError(
+                f"A duration of {self.duration:g} holds too many steps of {shortest:g}; "
+                f"the most is {_MOST_SAMPLES // 4}."
+            )
+        return np.linspace(0, self.duration, count + 1)
+
+
+def requested(
+    case: StaticCase,
+    options: Mapping[str, Mapping[str, Any]],
+    duration: float | None,
+    interval: float,
+    seed: int,
+) -> Programme:
+    """Return the programme of `evaluation.steps`. Values that are not listed are drawn at random.
+
+    Raises:
+        ConfigError: if an entry names no disturbance, or holds a wrong setting.
+    """
+    given = {}
+    for name, entry in options.items():
+        if name not in case.uncertain:
+            raise ConfigError(
+                f"evaluation.steps names no disturbance: {name!r}. "
+                f"{suggestion(name, case.uncertain)}"
+            )
+        given[name] = step = configured(StepSettings, section := f"evaluation.steps.{name}", entry)
+        require_positive(step, section, "interval", "lag")
+        if step.values is not None and not (step.values and np.isfinite(step.values).all()):
+            raise ConfigError(f"{section}.values must be finite numbers, 1 or more.")
+    duration = duration or max(
+        len(s.values or range(4)) * (s.interval or interval) for s in given.values()
+    )
+    steps = {}
+    for name, step in given.items():
+        every, position = step.interval or interval, case.uncertain.index(name)
+        count = min(math.ceil(duration / every), _MOST_SAMPLES)
+        chances = stream("test", seed, 2, position).uniform(1e-12, 1, count)
+        drawn = [case.nominal[position], *case.uncertainties[position].quantile(chances)]
+        steps[name] = Steps(step.values or drawn, every, step.lag or _LAG * every)
+    return Programme(steps, duration)
+
+
+def tour(
+    case: StaticCase, optima: Sequence[Optimum], duration: float | None, interval: float
+) -> Programme:
+    """Visit the commonest sets of active constraints, from the freest operation and back to it."""
+    multipliers, scenarios = (
+        np.array([optimum.details[key] for optimum in optima])
+        for key in ("multipliers", "disturbances")
+    )
+    patterns, member, counts = np.unique(
+        np.sign(multipliers), axis=0, return_inverse=True, return_counts=True
+    )
+    order = np.lexsort((-counts, np.abs(patterns).sum(axis=1)))
+    home = scenarios[member == order[0]]
+    stops = [np.median(home, axis=0)]
+    pressure = (np.abs(multipliers) / (np.abs(multipliers).max(axis=0) + 1e-300)).sum(axis=1)
+    for pattern in sorted(order[1:], key=lambda p: -counts[p])[:_PATTERNS]:
+        rows = np.flatnonzero(member == pattern)
+        stops.append(scenarios[rows[np.argsort(pressure[rows])[3 * len(rows) // 4]]])
+    if len(stops) == 1:
+        stops += list(home[:2])
+    stops.append(stops[0])
+    every = duration / len(stops) if duration else interval
+    steps = {
+        name: Steps(values.tolist(), every, _LAG * every)
+        for name, values in zip(case.uncertain, np.array(stops).T, strict=True)
+    }
+    return Programme(steps, every * len(stops))
