@@ -43,5 +43,8 @@ def exothermic_cstr() -> StaticCase:
         ],
         cost=lambda v: -20_090 * v.CB + (0.1657 * v.Ti) ** 2,
         time_unit="s",
-        defaults={"evaluation": {"scenarios": 2000}},
+        defaults={
+            "evaluation": {"scenarios": 2000},
+            "nco_regression": {"ranges": {"Ti": [380, 450]}},
+        },
     )

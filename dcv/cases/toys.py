@@ -4,6 +4,8 @@ from dcv.problem.distributions import Uniform
 from dcv.problem.static import StaticCase
 from dcv.problem.variables import Constraint, Disturbance, Input, Measurement
 
+_EVALUATION = {"scenarios": 2000, "sampling": "sobol"}
+
 
 def toy_quadratic() -> StaticCase:
     """Follow d with u, which y2 shows only through a parabola: Eqs. 12-14 of the NCO regression."""
@@ -14,7 +16,7 @@ def toy_quadratic() -> StaticCase:
         outputs=lambda v: {"y1": v.u, "y2": v.u**2 / 4 + v.d},
         measurements=[Measurement("y1"), Measurement("y2")],
         cost=lambda v: (v.u - v.d) ** 2 / 2,
-        defaults={"evaluation": {"scenarios": 2000, "sampling": "sobol"}},
+        defaults={"evaluation": _EVALUATION, "nco_regression": {"ranges": {"u": [-1, 1]}}},
     )
 
 
@@ -29,5 +31,5 @@ def toy_constrained() -> StaticCase:
         constraints=[Constraint("y2", bounds=(None, 0))],
         cost=lambda v: (v.u - v.d) ** 2 / 2,
         time_unit="s",
-        defaults={"evaluation": {"scenarios": 2000, "sampling": "sobol"}},
+        defaults={"evaluation": _EVALUATION},
     )

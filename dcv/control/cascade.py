@@ -79,7 +79,7 @@ def design_cascade(
     # A chain that must go on while another is saturated holds its part of dL/dv at zero, which is
     # the condition of optimality there. Any other holds its part of v - v*, which is decoupled.
     T = _transform(chains, gain)
-    moves = np.linalg.inv(T)
+    moves = np.asarray(np.linalg.inv(T), float)
     curvature = moves.T @ hessian @ moves
     mixing = np.eye(len(span))
     if np.linalg.eigvalsh(hessian * np.outer(span, span)).min() > 0:

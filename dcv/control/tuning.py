@@ -122,8 +122,7 @@ def _first_order(
     if abs(y[-1] - y[-2]) > 0.2 * abs(y[-1]):
         delay = 0.0 if runaway else max(end - y[-1] / slopes[-1], 0.0)
         return sign * (sign * slopes).max(), np.inf, delay
-    k = sign * (sign * y).max()  # a lead raises the gain that the loop meets
-    reached = np.maximum.accumulate(y / k)
+    reached = np.maximum.accumulate(y / y[-1])
     early, late = np.interp([0.283, 0.632], reached, times)  # Smith's two points
     tau = 1.5 * (late - early)
-    return k / (tau or 1), tau, max(late - tau, 0.0)
+    return y[-1] / (tau or 1), tau, max(late - tau, 0.0)

@@ -6,88 +6,22 @@ from typing import Any
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.control.cascade import Cascade, design_cascade
 from dcv.control.controller import Controller
-from dcv.control.law import FeedbackLaw
-from dcv.data.scenarios import draw, noise, stream
+from dcv.data.scenarios import noise, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
-from dcv.errors import CheckpointError, DesignError, SolveError
+from dcv.errors import DesignError, SolveError
 from dcv.evaluation import static_figures
 from dcv.evaluation.indices import add_indices
+from dcv.evaluation.installation import Installation, details
 from dcv.evaluation.result import Evaluation, Plot, summarise
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.evaluation.steady_loop import Rest, SteadyLoop
-from dcv.evaluation.steps import Programme, requested, tour
-from dcv.evaluation.transient import ControlledPlant
-from dcv.optimal.outcome import Optimum
-from dcv.optimal.problem import Problem
+from dcv.evaluation.steady_loop import Rest
+from dcv.evaluation.transient import simulate
 from dcv.problem.static import StaticCase
-from dcv.problem.steady import SteadyPlant, SteadyState
+from dcv.problem.steady import SteadyState
 from dcv.problem.variables import limits, names
 
-_DESIGN_SCENARIOS = 256  # that the cascade is chosen on; they are the same for every controller
-_SETTLING = 30  # closed-loop times between steps
 _OPTIMAL_POINTS = 96  # along a simulation, at which its optimum is drawn
-
-
-class Installation:
-    """A controller as it is installed on a plant, in a cascade that no test scenario has shaped."""
-
-    def __init__(
-        self,
-        controller: Controller,
-        case: StaticCase,
-        settings: EvaluationSettings,
-        data: DataSettings,
-    ) -> None:
-        signals, law = controller._signals, controller._law
-        if signals.sample_time or signals.window > 1:
-            raise CheckpointError(
-                f"This controller was made to act over time, but {case.name!r} is a static case."
-            )
-        self.case, self.settings, self.start = case, settings, signals.start
-        gain = law.gain if isinstance(law, FeedbackLaw) else np.eye(len(case.inputs))
-        self.loop = SteadyLoop(SteadyPlant(case), law.cv(signals), gain, controller.measurements)
-        backed_off = Problem(case, backoff=settings.backoff)
-        scenarios = draw(case, _DESIGN_SCENARIOS, "sobol", stream("calibration", 0))
-        self.optima = solve_all(
-            data.problem(case), scenarios, data, "scenarios for the cascade"
-        ).best
-        optimal = self.optimal_states(self.optima)
-        cv_gain = self.loop.linearised(optimal.inputs, *self.loop.readings(optimal))[1].mean(axis=0)
-        design = partial(design_cascade, backed_off, self.optima, cv_gain, pairing=settings.pairing)
-
-        # Guard what is ever active at an optimum, and then whatever this CV would still break.
-        n_g = len(case.constraints)
-        guarded = np.flatnonzero(_details(self.optima, "active")[:, :n_g].any(axis=0)).tolist()
-        self.cascade = design(guarded)
-        while len(guarded) < n_g:
-            rest = self.loop.rest(self.start, optimal.disturbances, cascade=self.cascade)
-            g = rest.state.constrained
-            broken = ((g < self.cascade.lower) | (g > self.cascade.upper)).sum(axis=0)
-            broken[guarded] = 0
-            if not broken.any():
-                break
-            guarded.append(int(broken.argmax()))
-            self.cascade = design(guarded)
-        self.in_use: Cascade = self.cascade if settings.cascade else design([])
-
-    def optimal_states(self, optima: list[Optimum]) -> SteadyState:
-        inputs = np.vstack([optimum.inputs for optimum in optima])
-        return self.loop.plant.settle(
-            inputs, _details(optima, "disturbances"), _details(optima, "unknowns")
-        )
-
-    def in_time(self) -> tuple[ControlledPlant, Programme]:
-        """Return the plant under its PI loops, and the disturbances that it is to meet."""
-        case, settings = self.case, self.settings
-        plant = ControlledPlant(self.loop, self.in_use, self.start, settings.tuning)
-        interval = float(f"{_SETTLING * plant.response_time:.1g}")
-        if settings.steps:
-            return plant, requested(
-                case, settings.steps, settings.duration, interval, settings.seed
-            )
-        return plant, tour(case, self.optima, settings.duration, interval)
 
 
 def evaluate_static(
@@ -120,16 +54,11 @@ def evaluate_static(
     noisy[:, : len(case.measurements)] += errors[:, : len(case.measurements)]
     exact, noisy, response = (a[:, loop.columns] for a in (values, noisy, slopes))
     add_indices(evaluation, controller, optimal.inputs, exact, noisy, response)
-    if combination := controller._law.combination:
-        evaluation._tables["Combination matrix H"] = {
-            "columns": ["", *combination.terms],
-            "rows": [[f"c{i + 1}", *row] for i, row in enumerate(combination.H.tolist())],
-        }
     if given := [name for name in controller.measurements if name not in names(case.measurements)]:
         evaluation.metrics["given_unmeasured"] = given
         evaluation.notes.append(
-            f"This is a benchmark, not a controller that the plant could run: it was given the true "
-            f"values of {', '.join(given)}, which the plant does not measure."
+            f"This is a benchmark, not a controller that the plant could run: it was given the "
+            f"true values of {', '.join(given)}, which the plant does not measure."
         )
     evaluation._plots["steady_states"] = Plot(
         "Steady states",
@@ -146,10 +75,6 @@ def evaluate_static(
     return evaluation
 
 
-def _details(optima: list[Optimum], key: str) -> Array:
-    return np.array([optimum.details[key] for optimum in optima])
-
-
 def _violations(case: StaticCase, constrained: Array) -> dict[str, Array]:
     lower, upper = limits(case.constraints)
     excess = np.maximum(lower - constrained, constrained - upper)
@@ -163,12 +88,12 @@ def _judged(case: StaticCase, solved: Solved, optimal: SteadyState, rest: Rest) 
     failures = ["" if ok else "it comes to no steady state" for ok in good]
     evaluation = summarise(solved, state.cost, violations, failures)
     moved = np.hstack([state.constrained - optimal.constrained, state.inputs - optimal.inputs])
-    priced = (_details(solved.best, "multipliers") * moved).sum(axis=1)
+    priced = (details(solved.best, "multipliers") * moved).sum(axis=1)
     lagrangian = evaluation.scenarios["loss"] + priced[good]
     slack = 1e-7 * np.abs(optimal.constrained).max(axis=0) + 1e-9 * np.nanstd(state.constrained, 0)
     evaluation.scenarios |= {
         "lagrangian_loss": lagrangian,
-        "no_solution": 1.0 * rest.unsolved[good],
+        "no_solution": rest.unsolved[good].astype(float),
     }
     evaluation.metrics |= {
         "lagrangian_loss_mean": float(lagrangian.mean()),
@@ -185,8 +110,8 @@ def _judged(case: StaticCase, solved: Solved, optimal: SteadyState, rest: Rest) 
         evaluation.metrics.pop("excess_percent", None)  # a share of nothing
     if saturated := int(rest.unsolved[good].sum()):
         evaluation.notes.append(
-            f"In {saturated} test scenarios c = 0 has no solution within the input bounds. Integral "
-            "action then leaves an input on its bound, and the loss there is in the means."
+            f"In {saturated} test scenarios c = 0 has no solution within the input bounds. "
+            "Integral action then leaves an input on its bound, and the loss there is in the means."
         )
     return evaluation
 
@@ -228,9 +153,9 @@ def _compare(
 
 def _describe_cascade(evaluation: Evaluation, installed: Installation) -> None:
     case, cascade = installed.case, installed.cascade
-    active = _details(installed.optima, "active") != 0
+    active = details(installed.optima, "active") != 0
     limited = names((*case.constraints, *case.inputs))
-    rows = []
+    rows: list[list[Any]] = []
     for i, chain in enumerate(cascade.chains):
         path = " → ".join([f"CV{i + 1}", *(limited[j] for j in chain), case.inputs[i].name])
         rows += [[path, *[None] * 5]] * (not chain)
@@ -263,7 +188,7 @@ def _describe_cascade(evaluation: Evaluation, installed: Installation) -> None:
 def _simulate(evaluation: Evaluation, installed: Installation, data: DataSettings) -> None:
     case, settings = installed.case, installed.settings
     plant, programme = installed.in_time()
-    run = plant.simulate(programme, stream("test", settings.seed, 3) if settings.noise else None)
+    run = simulate(plant, programme, stream("test", settings.seed, 3) if settings.noise else None)
     evaluation.metrics["simulation"] = {
         "duration": programme.duration,
         "cost_mean": run.total_cost / programme.duration,

@@ -78,7 +78,7 @@ class Gradient(Method):
         job.record.metrics["unmeasured"] = needed
         job.record.notes.append(
             f"The gradient by {', '.join(names(case.inputs))} reads "
-            f"{', '.join(signals.measurements)}. Not measured: {', '.join(needed) or 'none of them'}."
+            f"{', '.join(signals.measurements)}. Not measured: {', '.join(needed) or 'none'}."
         )
         law = FeedbackLaw(Formula.of([u, y], gradient), np.linalg.inv(hessian))
         return Fit(LightningModule(), signals, law)

@@ -1,0 +1,90 @@
+"""A static controller as it would be installed on a plant: in a cascade, with tuned loops."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.control.cascade import design_cascade
+from dcv.control.controller import Controller
+from dcv.control.law import FeedbackLaw
+from dcv.data.scenarios import draw, stream
+from dcv.data.solving import DataSettings, solve_all
+from dcv.errors import CheckpointError
+from dcv.evaluation.controlled_plant import ControlledPlant
+from dcv.evaluation.settings import EvaluationSettings
+from dcv.evaluation.steady_loop import SteadyLoop
+from dcv.evaluation.steps import Programme, requested, tour
+from dcv.optimal.outcome import Optimum
+from dcv.optimal.problem import Problem
+from dcv.problem.static import StaticCase
+from dcv.problem.steady import SteadyPlant, SteadyState
+
+_SCENARIOS = 256  # that the cascade is chosen on: no test scenarios, and alike for all controllers
+_SETTLING = 30  # closed-loop times between steps
+
+
+class Installation:
+    """Chooses the cascade for a controller.
+
+    Attributes:
+        optima: those that the choice was made on.
+        cascade: guards each constraint that is ever active at them, or that the CV would break.
+        in_use: is that, or a structure with no guards if `settings.cascade` is off.
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        case: StaticCase,
+        settings: EvaluationSettings,
+        data: DataSettings,
+    ) -> None:
+        signals, law = controller._signals, controller._law
+        if signals.sample_time or signals.window > 1:
+            raise CheckpointError(
+                f"This controller was made to act over time, but {case.name!r} is a static case."
+            )
+        self.case, self.settings, self.start = case, settings, signals.start
+        gain = law.gain if isinstance(law, FeedbackLaw) else np.eye(len(case.inputs))
+        self.loop = SteadyLoop(SteadyPlant(case), law.cv(signals), gain, controller.measurements)
+        backed_off = Problem(case, backoff=settings.backoff)
+        scenarios = draw(case, _SCENARIOS, "sobol", stream("calibration", 0))
+        self.optima = solve_all(data.problem(case), scenarios, data, "cascade scenarios").best
+        optimal = self.optimal_states(self.optima)
+        cv_gain = self.loop.linearised(optimal.inputs, *self.loop.readings(optimal))[1].mean(axis=0)
+        design = partial(design_cascade, backed_off, self.optima, cv_gain, pairing=settings.pairing)
+
+        n_g = len(case.constraints)
+        guarded = np.flatnonzero(details(self.optima, "active")[:, :n_g].any(axis=0)).tolist()
+        self.cascade = design(guarded)
+        while len(guarded) < n_g:
+            rest = self.loop.rest(self.start, optimal.disturbances, cascade=self.cascade)
+            g = rest.state.constrained
+            broken = ((g < self.cascade.lower) | (g > self.cascade.upper)).sum(axis=0)
+            broken[guarded] = 0
+            if not broken.any():
+                break
+            guarded.append(int(broken.argmax()))
+            self.cascade = design(guarded)
+        self.in_use = self.cascade if settings.cascade else design([])
+
+    def optimal_states(self, optima: Sequence[Optimum]) -> SteadyState:
+        inputs = np.vstack([optimum.inputs for optimum in optima])
+        d, w = details(optima, "disturbances"), details(optima, "unknowns")
+        return self.loop.plant.settle(inputs, d, w)
+
+    def in_time(self) -> tuple[ControlledPlant, Programme]:
+        """Return the plant under its PI loops, and the disturbances that it is to meet."""
+        case, settings = self.case, self.settings
+        plant = ControlledPlant(self.loop, self.in_use, self.start, settings.tuning)
+        timing = settings.duration, float(f"{_SETTLING * plant.response_time:.1g}")
+        if settings.steps:
+            return plant, requested(case, settings.steps, *timing, settings.seed)
+        return plant, tour(case, self.optima, *timing)
+
+
+def details(optima: Sequence[Optimum], key: str) -> Array:
+    """Stack one entry of the optima's details."""
+    return np.array([optimum.details[key] for optimum in optima])
