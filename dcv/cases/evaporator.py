@@ -37,7 +37,7 @@ def evaporator(composition: float = 35.5) -> StaticCase:
         disturbances=[Disturbance("X1", "%", distribution=Uniform.around(5, 0.05)), *_TEMPERATURES],
         measurements=_SENSORS,
         cost=lambda v: _utilities(v) + 0.2 * v.F1 - 4800 * v.F2,
-        defaults={"evaluation": {"scenarios": 2000, "pairing": {"P2": "F200"}}},
+        defaults={"evaluation": {"scenarios": 2000}},
     )
 
 

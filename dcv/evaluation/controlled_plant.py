@@ -132,7 +132,9 @@ class ControlledPlant:
                 name, bounds = case.constraints[j].name, (cascade.lower[j], cascade.upper[j])
                 plan.append(_Wanted(name, case.readable.index(name), i, bounds, _CONSTRAINT))
         first += len(case.held)
-        return plan + [_Wanted(f"CV{k + 1}", first + k, i, (0, 0), _CV) for k, i in enumerate(free)]
+        for k in sorted(range(len(free)), key=lambda k: len(cascade.chains[k])):  # quickest first
+            plan.append(_Wanted(f"CV{k + 1}", first + k, free[k], (0, 0), _CV))
+        return plan
 
     def _tuned(self, model: LinearModel, tuning: Tuning) -> tuple[list[Chain], float]:
         """Close one loop after another, each on the model that those before it leave."""

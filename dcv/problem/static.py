@@ -1,6 +1,8 @@
 """A process that is operated at steady state."""
 
+import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import casadi as ca
@@ -75,10 +77,7 @@ class StaticCase(Case):
         taken = [hold.input for hold in self.held]
         self._distinct("held variable on the input", taken)
         for hold in self.held:
-            if hold.input not in by_name:
-                raise CaseError(
-                    f"{hold} of {name!r} needs by=<an input>. {suggestion(hold.input, by_name)}"
-                )
+            self._require_holdable(hold, by_name)
         constraints = self._listed("constraints", constraints, Constraint)
         if any(c.terminal for c in constraints) or any(d.hold for d in self.disturbances):
             raise CaseError(f"Case {name!r} is static, so `terminal` and `hold` do not apply.")
@@ -128,6 +127,16 @@ class StaticCase(Case):
                 f"The steady-state equations of {name!r} do not fix all of "
                 f"{', '.join(self.unknowns)}. A level or other integrator must be Held by an input."
             )
+
+    def _require_holdable(self, hold: Held, inputs: Mapping[str, Input]) -> None:
+        what = f"{hold} of {self.name!r}"
+        if hold.input not in inputs:
+            raise CaseError(f"{what} needs by=<an input>. {suggestion(hold.input, inputs)}")
+        if not (isinstance(hold.value, Real) and math.isfinite(hold.value)):
+            raise CaseError(f"{what} needs a finite number as its value.")
+        valve = inputs[hold.input]
+        if not hold.by and not valve.lower <= hold.value <= valve.upper:
+            raise CaseError(f"{what} fixes an input outside its bounds {valve.bounds}.")
 
     @property
     def readable(self) -> tuple[str, ...]:
