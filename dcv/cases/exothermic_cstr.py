@@ -45,6 +45,6 @@ def exothermic_cstr() -> StaticCase:
         time_unit="s",
         defaults={
             "evaluation": {"scenarios": 2000},
-            "nco_regression": {"ranges": {"Ti": [380, 450]}},
+            "nco_regression": {"ranges": {"Ti": [380, 450]}, "noise": False},  # as published
         },
     )
