@@ -8,7 +8,8 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.control.law import Combination
 from dcv.control.record import Record
-from dcv.methods.base import Method, chosen_measurements
+from dcv.data.solving import Solved
+from dcv.methods.base import Job, Method, chosen_measurements
 from dcv.problem.case import Case
 from dcv.problem.variables import Noisy, names
 
@@ -39,6 +40,10 @@ class Structured(Linear):
 
 def is_batch(case: Case) -> bool:
     return case.kind == "dynamic" and case.horizon == "fixed"
+
+
+def nominal_optimum(job: Job) -> Solved:
+    return job.data.source.solve(job.case.nominal[None], "nominal scenario")
 
 
 def errors(variables: Sequence[Noisy]) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from dcv.design.expansion import Expansion
 from dcv.design.structure import Structure
 from dcv.errors import ConfigError
 from dcv.methods.base import Fit, Job
-from dcv.methods.linear.base import Structured, is_batch
+from dcv.methods.linear.base import Structured, is_batch, nominal_optimum
 from dcv.methods.linear.stacked import Stacked, causal_fit, compact
 from dcv.problem.case import Case
 from dcv.problem.variables import limits, names
@@ -52,9 +52,9 @@ class Batch(Structured):
             self.structure, case.steps, names(case.inputs), self.sensors(case)
         ).constrained(self.fix, self.tie)
 
-        stacked = Stacked(job, self.columns(case))
-        nominal = stacked.nominal()
-        data = stacked.checked(nominal if self.local else job.data.training, self.local)
+        stacked, nominal = Stacked(job.data.source, self.columns(case)), nominal_optimum(job)
+        solved = nominal if self.local else job.data.training
+        data = stacked.checked(solved, self.local, job.record.notes)
         reference = stacked.expansion(nominal)
         reference.require_minima()
         low, high = limits(case.inputs)

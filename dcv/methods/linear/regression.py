@@ -14,8 +14,8 @@ from dcv.design.closed_form import decouple
 from dcv.design.polynomial import Polynomial
 from dcv.errors import ConfigError, DesignError, suggestion
 from dcv.methods.base import Fit, Job
-from dcv.methods.linear.base import Linear
-from dcv.methods.linear.steady import feedback_fit, reference_point
+from dcv.methods.linear.base import Linear, nominal_optimum
+from dcv.methods.linear.steady import feedback_fit
 from dcv.problem.case import Case
 from dcv.problem.static import StaticCase
 from dcv.problem.steady import SteadyPlant
@@ -113,7 +113,7 @@ class NcoRegression(Linear):
             u = rng.permutation(low + (high - low) * qmc.Sobol(len(low), rng=rng).random(_SAMPLES))
             d = draw(case, _SAMPLES, "sobol", rng)
 
-        plant, reference = SteadyPlant(case), reference_point(job)
+        plant, reference = SteadyPlant(case), nominal_optimum(job).best[0]
         states = plant.settle(u, d)
         gradients = plant.slopes(states)[0].cost
         found = np.isfinite(gradients).all(axis=1) & np.isfinite(states.cost)

@@ -10,6 +10,8 @@ from dcv.arrays import Array
 from dcv.control.causal import CausalLaw
 from dcv.control.law import Combination
 from dcv.data.solving import Solved
+from dcv.data.source import Source
+from dcv.design.closed_form import optimal_sensitivity
 from dcv.design.expansion import Expansion
 from dcv.design.structure import CONSTANT
 from dcv.errors import DesignError
@@ -27,14 +29,11 @@ _ON_BOUND = 1e-4  # of the range of an input, or of a constrained quantity
 class Stacked:
     """The terms of a batch are the constant 1, then (y, u) of each step: Zhou et al., Eq. 30."""
 
-    def __init__(self, job: Job, columns: list[int]) -> None:
-        assert isinstance(job.case, DynamicCase)
-        self.job, self.case, self.columns = job, job.case, columns
-        self.sensitivity = Sensitivity(job.case, job.data.source.settings.tolerance)
-        self.m = job.case.steps * len(job.case.inputs)
-
-    def nominal(self) -> Solved:
-        return self.job.data.source.solve(self.case.nominal[None], "nominal scenario")
+    def __init__(self, source: Source, columns: list[int]) -> None:
+        assert isinstance(source.case, DynamicCase)
+        self.case, self.columns = source.case, columns
+        self.sensitivity = Sensitivity(self.case, source.settings.tolerance)
+        self.m = self.case.steps * len(self.case.inputs)
 
     def expansion(self, solved: Solved) -> Expansion:
         """Return the terms, gain and Hessian of every optimum."""
@@ -53,14 +52,18 @@ class Stacked:
 
     def linearised(self, nominal: Solved) -> Expansion:
         """Return the one optimum, spread as it moves with what is uncertain, to first order."""
-        data, m = self.expansion(nominal), self.m
+        data = self.expansion(nominal)
         data.require_minima()
-        derivatives = self.sensitivity.along(_batches(nominal), second=True)
-        slopes, hessian = self.slopes(derivatives)[0], derivatives.hessian[0]
-        F = slopes[:, m:] - slopes[:, :m] @ np.linalg.solve(hessian[:m, :m], hessian[:m, m:])
+        F = self.optimal_changes(nominal)
         mean, std = np.transpose([(spread.mean, spread.std) for spread in self.case.uncertainties])
         centred = replace(data, optima=data.optima + F @ (mean - self.case.nominal))
         return centred.spread_by((F * std).T[std > 0])
+
+    def optimal_changes(self, nominal: Solved) -> Array:
+        """Return F (p, n_s), the derivative of the optimal terms by the scenario."""
+        derivatives, m = self.sensitivity.along(_batches(nominal), second=True), self.m
+        slopes, J = self.slopes(derivatives)[0], derivatives.hessian[0]
+        return optimal_sensitivity(slopes[:, :m], slopes[:, m:], J[:m, :m], J[:m, m:])
 
     def differentiated(self, runs: Batches, second: bool) -> Iterator[tuple[slice, Derivatives]]:
         """Yield the derivatives of a few runs at a time."""
@@ -93,7 +96,7 @@ class Stacked:
             found[f"the bounds of {variable.name}"] = int(touches.any(axis=0).sum())
         return +found
 
-    def checked(self, solved: Solved, local: bool = False) -> Expansion:
+    def checked(self, solved: Solved, local: bool, notes: list[str]) -> Expansion:
         """Return the expansion to design from, and note the constraints that it disregards.
 
         Raises:
@@ -108,7 +111,7 @@ class Stacked:
                 "inputs within their bounds and no other constraint, and the predicted loss may "
                 "be far off. Method dcv learns constraints from the data."
             )
-            self.job.record.notes.append(note)
+            notes.append(note)
         try:
             data = self.linearised(solved) if local else self.expansion(solved)
             data.require_minima()

@@ -19,7 +19,7 @@ from dcv.design.expansion import Expansion
 from dcv.design.polynomial import Polynomial
 from dcv.design.structure import CONSTANT
 from dcv.methods.base import Fit, Job, signals_for
-from dcv.methods.linear.base import errors, show
+from dcv.methods.linear.base import errors, nominal_optimum, show
 from dcv.models.linear import LinearCv
 from dcv.optimal.outcome import Optimum
 from dcv.problem.case import Case
@@ -87,10 +87,6 @@ class LocalData(SteadyData):
         return replace(super().reading(kept), changes=self.changes[list(kept)])
 
 
-def reference_point(job: Job) -> Optimum:
-    return job.data.source.solve(job.case.nominal[None], "nominal scenario").best[0]
-
-
 def table_objection(case: Case) -> str:
     """Say why a case is not a table of optimal steady states with their derivatives."""
     if not isinstance(case, TableCase) or case.sample_time or case.has_gradients:
@@ -109,7 +105,7 @@ def global_data(job: Job, hessian: str = "hessian") -> SteadyData:
         start = np.array([variable.rest for variable in case.inputs])
         frozen = _expansion(case, y[None], np.array([case.gain]), np.array([case.hessian]))
         return SteadyData(case, every, start, frozen, frozen, y)
-    reference = reference_point(job)
+    reference = nominal_optimum(job).best[0]
     optima = [reference, *job.data.training.best]
     y = np.array([optimum.measurements for optimum in optima[1:]])
     gains, hessians = (np.array([o.details[key] for o in optima]) for key in ("gain", hessian))
@@ -120,7 +116,7 @@ def global_data(job: Job, hessian: str = "hessian") -> SteadyData:
 
 def local_data(job: Job) -> LocalData:
     """Linearise at the nominal optimum. A disturbance's size is its RMS distance from nominal."""
-    case, reference = job.case, reference_point(job)
+    case, reference = job.case, nominal_optimum(job).best[0]
     assert isinstance(case, StaticCase)
     gain, hessian = reference.details["gain"], reference.details["hessian"]
     sizes = np.array([np.hypot(d.spread.std, d.spread.mean - d.rest) for d in case.disturbances])
