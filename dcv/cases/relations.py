@@ -6,11 +6,7 @@ from dcv.problem.distributions import Uniform
 from dcv.problem.relation import RelationCase
 from dcv.problem.variables import Disturbance, Input, Measurement
 
-_DEFAULTS = {
-    "data": {"scenarios": 500},
-    "dcv": {"radius": 0.1},
-    "evaluation": {"scenarios": 400},
-}
+_SIZES = {"data": {"scenarios": 1500, "validation": 300}, "evaluation": {"scenarios": 400}}
 
 
 def hyperbola() -> RelationCase:
@@ -22,7 +18,7 @@ def hyperbola() -> RelationCase:
         outputs=lambda v: {"x": v.s + if_else(v.s >= 0, 1, -1)},
         measurements=[Measurement("x")],
         branches=[lambda v: {"y": sqrt(v.x**2 - 1)}, lambda v: {"y": -sqrt(v.x**2 - 1)}],
-        defaults=_DEFAULTS,
+        defaults=_SIZES | {"dcv": {"radius": 0.1}},
     )
 
 
@@ -34,5 +30,5 @@ def jump() -> RelationCase:
         disturbances=[Disturbance("x", distribution=Uniform(-10, 10))],
         measurements=[Measurement("x")],
         branches=[lambda v: {"y": 3 * v.x + if_else(v.x >= 0, 10, -10)}],
-        defaults=_DEFAULTS,
+        defaults=_SIZES | {"dcv": {"radius": 0.2}},
     )

@@ -16,8 +16,9 @@ from dcv.control.formula import Formula
 from dcv.control.roots import Branches, RootLaw, Rule
 from dcv.data.examples import Examples, spread
 
-_FEWEST_ANCHORS, _MOST_ANCHORS, _COVER = 8, 192, 512
+_FEWEST_ANCHORS, _MOST_ANCHORS, _COVER = 16, 192, 512
 _NEIGHBOURS = 12
+_SUPPORTED, _WELL_SUPPORTED = 2.0, 0.2  # how remote a root may be to win on cost, and on a tie
 _SAME = 0.02  # roots this close, in standard deviations, are one
 
 
@@ -57,11 +58,11 @@ def _judged(law: RootLaw, examples: Examples, points: Array) -> tuple[Array, Mas
         points, examples.cost_to_go, queries, points.shape[1] - n_u
     )
     for row in np.unique(rows):
-        supported = remote[row] <= max(2.0, remote[row].min())
+        supported = remote[row] <= max(_SUPPORTED, remote[row].min())
         best = (cost[row, supported] + doubt[row, supported]).min()
         fit = supported.copy()
         fit[supported] = cost[row, supported] - doubt[row, supported] <= best
-        wanted[row] = fit & (remote[row] <= max(0.5, 1.001 * remote[row, fit].min()))
+        wanted[row] = fit & (remote[row] <= max(_WELL_SUPPORTED, 1.001 * remote[row, fit].min()))
     return roots, wanted
 
 

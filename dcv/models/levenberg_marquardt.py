@@ -1,6 +1,7 @@
 """Levenberg-Marquardt as a PyTorch optimiser, for small networks on many rows."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 Residuals = Callable[..., Tensor]  # (parameters, *rows) -> residuals
 
-_BLOCK = 2**19  # entries of the Jacobian that are held at once
+_ROWS, _ENTRIES = 8192, 2**20  # rows, and entries of the Jacobian, that are held at once
 _STIFFEST = 1e8
 
 
@@ -36,28 +37,29 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         residuals, rows = closure()
         group = self.param_groups[0]
         parameters = [parameter.detach() for parameter in group["params"]]
-        sizes = [parameter.numel() for parameter in parameters]
-        count, outputs = len(rows[0]), residuals(parameters, *(row[:1] for row in rows)).numel()
-        length = max(_BLOCK // (sum(sizes) * outputs), 256)
-        blocks = list(zip(*(row.split(length) for row in rows), strict=True))
+        sizes, count = [parameter.numel() for parameter in parameters], len(rows[0])
+        blocks = list(zip(*(row.split(_ROWS) for row in rows), strict=True))
 
         def loss_of(values: Sequence[Tensor]) -> Tensor:
             squares = [residuals(values, *block).square().sum() for block in blocks]
             return torch.stack(squares).sum() / count
 
-        def one_row(values: Sequence[Tensor], *row: Tensor) -> tuple[Tensor, Tensor]:
-            return (residual := residuals(values, *row)), residual
-
-        slopes = torch.func.vmap(torch.func.jacrev(one_row, has_aux=True), (None, *[0] * len(rows)))
+        slopes = torch.func.vmap(torch.func.jacrev(residuals), (None, *[0] * len(rows)))
         identity = torch.eye(sum(sizes)).to(rows[0])
         normal, gradient = torch.zeros_like(identity), torch.zeros_like(identity[0])
-        loss = torch.zeros_like(identity[0, 0])
+        loss, edges = torch.zeros_like(identity[0, 0]), [sum(sizes) * i // 4 for i in range(5)]
         for block in blocks:
-            parts, residual = slopes(parameters, *block)
-            jacobian = torch.cat([part.reshape(residual.numel(), -1) for part in parts], dim=1)
-            normal.addmm_(jacobian.T, jacobian, alpha=1 / count)
-            gradient.addmv_(jacobian.T, residual.flatten(), alpha=1 / count)
-            loss += residual.square().sum() / count
+            errors = residuals(parameters, *block)
+            loss += errors.square().sum() / count
+            unmet = errors.any(dim=1).nonzero()[:, 0]  # a row within its range has no slope
+            length = max(_ENTRIES // (sum(sizes) * errors.shape[1]), 64)
+            for some in unmet.split(length) if len(unmet) else ():
+                parts = slopes(parameters, *(row[some] for row in block))
+                jacobian = torch.cat([p.reshape(errors[some].numel(), -1) for p in parts], dim=1)
+                gradient.addmv_(jacobian.T, errors[some].flatten(), alpha=1 / count)
+                for start, stop in pairwise(edges):  # Cholesky reads the lower triangle only
+                    strip = jacobian[:, start:stop].T @ jacobian[:, :stop]
+                    normal[start:stop, :stop] += strip / count
 
         while not self.stalled:
             factor, failed = torch.linalg.cholesky_ex(normal + group["damping"] * identity)

@@ -1,24 +1,28 @@
-"""The neural models of Zhou et al., "Dynamic Controlled Variables Based Dynamic SOC"."""
+"""The neural models of Zhou et al., "Dynamic Controlled Variables Based Dynamic SOC".
+
+Every row ends in the lowest and the highest value that is wanted, in standard deviations of u.
+"""
 
 import torch
 from torch import Tensor
 
-from dcv.models.regression import Mapping, Regression, one_sided
+from dcv.models.regression import Mapping, Regression, outside
 
 
 class ContrastiveDcv(Regression):
-    """Eq. 19: rows are (features at some u, tau (u - u*), side), with u in standard deviations."""
+    """Eq. 19: on the features at some input u, the network is to give u - u*."""
 
 
 class ExplicitPolicy(Regression):
-    """The baseline u = policy(observation): rows are (observation, u*, side)."""
+    """The baseline: on the observation, the network is to give u*."""
 
 
 class LocalDcv(Regression):
-    """Eq. 18: rows are (features at u*, their derivatives by u, side)."""
+    """Eq. 18: on the features at u* and their derivatives by u, inv(G) c is to be zero."""
 
-    def residuals(self, h: Mapping, features: Tensor, tangents: Tensor, side: Tensor) -> Tensor:
-        """Return inv(G) c, the distance to the root. G is the total derivative of Remark 3."""
+    def residuals(self, h: Mapping, *rows: Tensor) -> Tensor:
+        """G is the total derivative of Remark 3, which passes through a forecast."""
+        features, tangents, low, high = rows
         pairs = [torch.func.jvp(h, (features,), (t.contiguous(),)) for t in tangents.unbind(-2)]
         c, gain = pairs[0][0], torch.stack([pair[1] for pair in pairs], dim=-1)
-        return one_sided((torch.linalg.inv(gain) @ c[..., None])[..., 0], side)
+        return outside((torch.linalg.inv(gain) @ c[..., None])[..., 0], low, high)

@@ -14,6 +14,8 @@ from dcv.models.network import Activation, Network
 Optimizer = Literal["lm", "adam"]
 Mapping = Callable[[Tensor], Tensor]
 
+_PROGRESS = 0.99  # training ends once `patience` epochs gain less than this factor
+
 
 class Regression(LightningModule):
     """Minimises the squared `residuals` of a network, and ends on its best validation weights."""
@@ -35,14 +37,15 @@ class Regression(LightningModule):
         self.network = Network(features, outputs, width, depth, activation)
         self.history: dict[str, list[float]] = {"training": [], "validation": []}
         self._best: dict[str, Tensor] = {}
-        self._losses: list[Tensor] = []
+        self._errors: list[Tensor] = []
 
     def forward(self, features: Tensor) -> Tensor:
         return self.network(features)
 
-    def residuals(self, h: Mapping, features: Tensor, target: Tensor, side: Tensor) -> Tensor:
+    def residuals(self, h: Mapping, *rows: Tensor) -> Tensor:
         """Return the error of `h`, which is the network with some weights, on one or many rows."""
-        return one_sided(h(features) - target, side)
+        features, low, high = rows
+        return outside(h(features), low, high)
 
     def configure_optimizers(self) -> Any:
         if self.hparams["optimizer"] == "lm":
@@ -52,26 +55,29 @@ class Regression(LightningModule):
         return [adam], [cosine]
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
-        optimizer: Any = self.optimizers()
+        with torch.set_grad_enabled(self.automatic_optimization):
+            errors = self._norms(batch)
+        self._errors.append(errors.detach())
         if self.automatic_optimization:
-            loss = self._loss(batch)
-        else:
-            loss = optimizer.step(lambda: (self._residuals_with, batch))
-            self.trainer.should_stop |= optimizer.optimizer.stalled
-        self._losses.append(loss.detach())
+            return errors.square().mean()
+        optimizer: Any = self.optimizers()
+        loss = optimizer.step(lambda: (self._residuals_with, batch))
+        self.trainer.should_stop |= optimizer.optimizer.stalled
         return loss
 
     def validation_step(self, batch: list[Tensor]) -> None:
-        losses = {"training": torch.stack(self._losses).mean(), "validation": self._loss(batch)}
-        self._losses.clear()
+        """Score by the mean norm, as Eq. 19 does: one row at a jump must not pick the weights."""
+        errors = {"training": torch.cat(self._errors), "validation": self._norms(batch)}
+        losses = {name: norms.mean() for name, norms in errors.items()}
+        self._errors.clear()
         if losses["validation"] < min(self.history["validation"], default=math.inf):
             self._best = {name: value.clone() for name, value in self.state_dict().items()}
         for name, loss in losses.items():
             self.history[name].append(float(loss))
             self.log(f"loss/{name}", loss, batch_size=1)
-        scores = self.history["validation"]
-        self.trainer.should_stop |= (
-            len(scores) - scores.index(min(scores)) > self.hparams["patience"]
+        scores, patience = self.history["validation"], self.hparams["patience"]
+        self.trainer.should_stop |= min(scores) > _PROGRESS * min(
+            scores[:-patience], default=math.inf
         )
 
     def on_fit_end(self) -> None:
@@ -84,19 +90,15 @@ class Regression(LightningModule):
         if progress := checkpoint.get("progress"):
             self.history, self._best = progress["history"], progress["best"]
 
-    def _loss(self, batch: list[Tensor]) -> Tensor:
+    def _norms(self, batch: list[Tensor]) -> Tensor:
         blocks = zip(*(tensor.split(8192) for tensor in batch), strict=True)
-        squares = [self.residuals(self.network, *block).square().sum() for block in blocks]
-        return torch.stack(squares).sum() / len(batch[0])
+        return torch.cat([self.residuals(self.network, *block).norm(dim=1) for block in blocks])
 
     def _residuals_with(self, values: Sequence[Tensor], *rows: Tensor) -> Tensor:
         weights = dict(zip(dict(self.network.named_parameters()), values, strict=True))
         return self.residuals(lambda f: torch.func.functional_call(self.network, weights, f), *rows)
 
 
-def one_sided(error: Tensor, side: Tensor) -> Tensor:
-    """Count only errors that have the sign of `side`, or all of them where it is 0.
-
-    Where the best input sits on a bound, a root anywhere beyond that bound gives the same input.
-    """
-    return error * (error * side >= 0)
+def outside(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Return how far a value lies outside its wanted range, which is mostly a single point."""
+    return (value - high) * (value >= high) + (value - low) * (value < low)

@@ -1,25 +1,29 @@
 """Dynamic controlled variables: sections 3 and 4 of Zhou et al., "Dynamic Controlled Variables"."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import casadi as ca
 import numpy as np
+from scipy.spatial import KDTree
 
 from dcv.arrays import Array
 from dcv.control.branches import root_law
 from dcv.control.formula import Formula
 from dcv.control.law import FeedbackLaw, Law
 from dcv.control.roots import Rule
-from dcv.data.examples import Examples
-from dcv.methods.base import chosen_measurements
-from dcv.methods.neural.base import Lesson, Neural
+from dcv.data.examples import Examples, spread
+from dcv.methods.base import Fit, Job, chosen_measurements
+from dcv.methods.neural.base import FAR, Lesson, Neural, noisy
 from dcv.methods.neural.forecast import forecast, require_predictable
+from dcv.methods.neural.steady import ball, fit_steady
 from dcv.models.neural import ContrastiveDcv, LocalDcv
 from dcv.models.regression import Regression
 from dcv.problem.case import Case
 from dcv.problem.rowwise import Rowwise
 from dcv.settings import require_positive
+
+_SIMILAR = 24
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,6 @@ class DynamicCv(Neural):
     forecast_steps: int = 1
     feedback_gain: float = 1.0
     root: Rule = "cost_to_go"
-
-    @classmethod
-    def objection(cls, case: Case) -> str:
-        return "its rows are not optima" if getattr(case, "has_gradients", False) else ""
 
     def adapted(self, case: Case) -> Self:
         require_positive(self, "method", "forecast_steps", "feedback_gain")
@@ -78,30 +78,40 @@ class Dcv(DynamicCv):
     model = ContrastiveDcv
 
     tau: float = 1.0
-    radius: float = 0.5
-    negatives: int = 2
+    radius: float | None = None
+    negatives: int | None = None
 
     def adapted(self, case: Case) -> Self:
         require_positive(self, "method", "tau", "radius", "negatives")
-        return super().adapted(case)
+        method = super().adapted(case)
+        # The ball must be wider than the scatter of u* that the observation leaves unexplained,
+        # and narrower than the gap between branches.
+        scattered = case.optima == "global" and (method.window != 1 or noisy(case))
+        radius = self.radius or (1.5 if scattered and case.kind != "static" else 0.5)
+        return replace(
+            method, radius=radius, negatives=self.negatives or (16 if case.kind == "static" else 2)
+        )
+
+    def fit(self, job: Job) -> Fit:
+        if job.case.kind != "static":
+            return super().fit(job)
+        assert self.radius and self.negatives
+        columns = chosen_measurements(job.case, self.measurements)
+        return fit_steady(self, job, columns, self.tau, self.radius, self.negatives)
 
     def slope(self) -> float:
         return self.tau
 
-    def rows(self, lesson: Lesson, examples: Examples, purpose: str) -> list[Array]:
+    def rows(self, lesson: Lesson, examples: Examples) -> list[Array]:
         """Pair each optimal input with negatives in a ball around it, in opposite pairs."""
-        n, n_u = examples.inputs.shape
-        directions = lesson.rng.normal(size=(n, -(-self.negatives // 2), n_u))
-        lengths = self.radius * lesson.rng.uniform(size=(*directions.shape[:2], 1)) ** (1 / n_u)
-        half = directions * lengths / np.linalg.norm(directions, axis=2, keepdims=True)
-        offsets = np.concatenate([np.zeros((n, 1, n_u)), half, -half], 1)[:, : 1 + self.negatives]
-        inputs = examples.inputs[:, None] + offsets * lesson.span
+        assert self.radius and self.negatives
+        offsets = ball((len(examples), self.negatives, len(lesson.span)), self.radius, lesson.rng)
+        below, above = lesson.leeway(examples.inputs[:, None])
+        near = examples.inputs[:, None] + offsets * lesson.span, offsets - above, offsets + below
+        far = (array[:, None] for array in _guards(lesson, examples, self.radius))
+        inputs, low, high = (np.concatenate(pair, 1) for pair in zip(near, far, strict=True))
         features = Rowwise(self.features(lesson))(inputs, examples.observations[:, None])
-        sides = np.broadcast_to(lesson.sides(examples.inputs)[:, None], offsets.shape)
-        return [
-            array.reshape(n * (1 + self.negatives), -1).copy()
-            for array in (features, offsets, sides)
-        ]
+        return [array.reshape(-1, array.shape[2]) for array in (features, low, high)]
 
 
 @dataclass(frozen=True)
@@ -119,10 +129,25 @@ class DcvLocal(DynamicCv):
             )
         return super().objection(case)
 
-    def rows(self, lesson: Lesson, examples: Examples, purpose: str) -> list[Array]:
+    def rows(self, lesson: Lesson, examples: Examples) -> list[Array]:
         u, observation = (features := self.features(lesson)).sx_in()
         values = features(u, observation)
         tangents = ca.densify(ca.jacobian(values, u) @ ca.diag(lesson.span))
         both = Rowwise(ca.Function("tangents", [u, observation], [values, tangents]))
         values, tangents = both.outputs(examples.inputs, examples.observations)
-        return [values, tangents.reshape(*examples.inputs.shape, -1), lesson.sides(examples.inputs)]
+        below, above = lesson.leeway(examples.inputs)
+        return [values, tangents.reshape(*examples.inputs.shape, -1), -above, below]
+
+
+def _guards(lesson: Lesson, examples: Examples, radius: float) -> tuple[Array, Array, Array]:
+    """Draw one more negative anywhere within the bounds, and return the range wanted of c.
+
+    Beyond the optimal inputs of all similar observations, c has to point back to them. That
+    keeps false roots out of the space that the ball does not reach.
+    """
+    seen = examples.observations / spread(examples.observations)
+    similar = KDTree(seen).query(seen, list(range(1, min(_SIMILAR, len(seen)) + 1)))[1]
+    known, reach = examples.inputs[similar], radius * lesson.span
+    u = lesson.rng.uniform(lesson.signals.lower, lesson.signals.upper, examples.inputs.shape)
+    low = np.where(u > known.max(axis=1) + reach, radius, -FAR)
+    return u, low, np.where(u < known.min(axis=1) - reach, -radius, FAR)

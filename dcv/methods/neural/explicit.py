@@ -26,11 +26,12 @@ class Explicit(Neural):
     def objection(cls, case: Case) -> str:
         if case.kind == "static":
             return "at steady state the measurements depend on the input, so no policy is explicit"
-        return "its rows are not optima" if getattr(case, "has_gradients", False) else ""
+        return super().objection(case)
 
-    def rows(self, lesson: Lesson, examples: Examples, purpose: str) -> list[Array]:
+    def rows(self, lesson: Lesson, examples: Examples) -> list[Array]:
         target = (examples.inputs - lesson.signals.start) / lesson.span
-        return [examples.observations, target, -lesson.sides(examples.inputs)]
+        below, above = lesson.leeway(examples.inputs)
+        return [examples.observations, target - below, target + above]
 
     def law(self, lesson: Lesson, model: Regression, examples: Examples) -> Law:
         u = ca.SX.sym("u", len(lesson.span))
