@@ -57,10 +57,10 @@ def transient(case: StaticCase, run: Transient, times: Array, optimal: SteadySta
     figure, axes = panels(len(lines) + 1, 3, 1.9)
     for ax, (name, values) in zip(axes, (*lines.items(), ("cost", run.cost)), strict=True):
         if name in run.setpoints:
-            ax.plot(run.times, run.setpoints[name], color=COLOURS[1], linewidth=1)
+            ax.plot(run.times, run.setpoints[name], color=COLOURS[1], linewidth=0.9, zorder=2.1)
         ax.plot(run.times, values, color=COLOURS[0], linewidth=0.9)
         if name in best:
-            ax.plot(times, best[name], "--", color="black", linewidth=0.9)
+            ax.plot(times, best[name], "--", color="black", linewidth=0.9, zorder=3)
         if isinstance(variable := variables.get(name), Bounded):
             _mark_limits(ax, variable)
         ax.set_ylabel(text(variable.label if variable else name))

@@ -17,6 +17,7 @@ from dcv.settings import configured, require_positive
 _SAMPLES, _MOST_SAMPLES = 2400, 200_000
 _LAG = 0.05  # of the interval, unless it is given
 _PATTERNS = 3  # active sets that a tour visits
+_SEVERITY = 0.95  # the quantile of their multipliers at which it does
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def requested(
     for name, step in given.items():
         every, position = step.interval or interval, case.uncertain.index(name)
         count = min(math.ceil(duration / every), _MOST_SAMPLES)
-        chances = stream("test", seed, 2, position).uniform(1e-12, 1, count)
+        chances = stream("test", seed, 2, position).uniform(1e-12, 1, count - 1)
         drawn = [case.nominal[position], *case.uncertainties[position].quantile(chances)]
         steps[name] = Steps(step.values or drawn, every, step.lag or _LAG * every)
     return Programme(steps, duration)
@@ -115,7 +116,7 @@ def tour(
     pressure = (np.abs(multipliers) / (np.abs(multipliers).max(axis=0) + 1e-300)).sum(axis=1)
     for pattern in sorted(order[1:], key=lambda p: -counts[p])[:_PATTERNS]:
         rows = np.flatnonzero(member == pattern)
-        stops.append(scenarios[rows[np.argsort(pressure[rows])[3 * len(rows) // 4]]])
+        stops.append(scenarios[rows[np.argsort(pressure[rows])[int(_SEVERITY * len(rows))]]])
     if len(stops) == 1:
         stops += list(home[:2])
     stops.append(stops[0])
