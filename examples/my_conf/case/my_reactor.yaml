@@ -1,0 +1,2 @@
+_target_: my_reactor.reactor
+purity: 0.65  # becomes case.purity on the command line
