@@ -60,7 +60,7 @@ def design_cascade(
 
     Raises:
         ConfigError: if `pairing` names what the case lacks.
-        DesignError: if the inputs do not move the CVs, or do not move a constraint.
+        DesignError: if the inputs do not move the CVs, or a constraint in one direction.
     """
     case = problem.case
     low, high = limits(case.inputs)
@@ -71,9 +71,16 @@ def design_cascade(
             "cannot hold these CVs at zero."
         )
     active = np.array([optimum.details["active"] for optimum in optima]) != 0
-    gain = np.median([optimum.details["constraint_gain"] for optimum in optima], axis=0)
+    gains = np.array([optimum.details["constraint_gain"] for optimum in optima])
+    gain = np.median(gains, axis=0)
     hessian = np.mean([optimum.details["hessian"] for optimum in optima], axis=0)
     chains, relative_gains = _paired(case, gain * span, active, guarded, _fixed(case, pairing))
+    for i, j in ((i, j) for i, chain in enumerate(chains) for j in chain):
+        if (gains[active[:, j], j, i] * gain[j, i] <= 0).any():
+            raise DesignError(
+                f"The gain from {case.inputs[i].name!r} to {case.constraints[j].name!r} changes "
+                "sign, so no PI loop can hold that constraint. State it as monotonic ones."
+            )
 
     # In the variables v = T u, each chain moves one: its first constraint, or else its input.
     # A chain that must go on while another is saturated holds its part of dL/dv at zero, which is
@@ -146,7 +153,7 @@ def _paired(
         which = repr(case.inputs[fixed[j]].name) if j in fixed else "any free input"
         raise DesignError(
             f"Constraint {case.constraints[j].name!r} does not respond to {which} at steady "
-            "state, so no loop can hold it. Change evaluation.pairing or turn the cascade off."
+            "state, so no loop can hold it."
         )
     return chains, relative_gains
 

@@ -1,17 +1,17 @@
 """A static controller as it would be installed on a plant: in a cascade, with tuned loops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.control.cascade import design_cascade
+from dcv.control.cascade import Cascade, design_cascade
 from dcv.control.controller import Controller
 from dcv.control.law import FeedbackLaw
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, solve_all
-from dcv.errors import CheckpointError
+from dcv.errors import CheckpointError, DesignError
 from dcv.evaluation.controlled_plant import ControlledPlant
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.steady_loop import SteadyLoop
@@ -32,6 +32,7 @@ class Installation:
         optima: those that the choice was made on.
         cascade: guards each constraint that is ever active at them, or that the CV would break.
         in_use: is that, or a structure with no guards if `settings.cascade` is off.
+        obstacle: says why no cascade could be built, if so.
     """
 
     def __init__(
@@ -56,19 +57,26 @@ class Installation:
         cv_gain = self.loop.linearised(optimal.inputs, *self.loop.readings(optimal))[1].mean(axis=0)
         design = partial(design_cascade, backed_off, self.optima, cv_gain, pairing=settings.pairing)
 
-        n_g = len(case.constraints)
+        unguarded, self.obstacle = design([]), ""
+        try:
+            self.cascade = self._guarding(design, optimal.disturbances)
+        except DesignError as error:  # the CV can still be judged on its own
+            self.cascade, self.obstacle = unguarded, str(error)
+        self.in_use = self.cascade if settings.cascade else unguarded
+
+    def _guarding(self, design: Callable[[list[int]], Cascade], d: Array) -> Cascade:
+        n_g = len(self.case.constraints)
         guarded = np.flatnonzero(details(self.optima, "active")[:, :n_g].any(axis=0)).tolist()
-        self.cascade = design(guarded)
+        cascade = design(guarded)
         while len(guarded) < n_g:
-            rest = self.loop.rest(self.start, optimal.disturbances, cascade=self.cascade)
-            g = rest.state.constrained
-            broken = ((g < self.cascade.lower) | (g > self.cascade.upper)).sum(axis=0)
+            g = self.loop.rest(self.start, d, cascade=cascade).state.constrained
+            broken = ((g < cascade.lower) | (g > cascade.upper)).sum(axis=0)
             broken[guarded] = 0
             if not broken.any():
                 break
             guarded.append(int(broken.argmax()))
-            self.cascade = design(guarded)
-        self.in_use = self.cascade if settings.cascade else design([])
+            cascade = design(guarded)
+        return cascade
 
     def optimal_states(self, optima: Sequence[Optimum]) -> SteadyState:
         inputs = np.vstack([optimum.inputs for optimum in optima])

@@ -44,6 +44,8 @@ def evaluate_static(
         variable.name: [case.constraints[j].name for j in chain]
         for variable, chain in zip(case.inputs, installed.in_use.chains, strict=True)
     }
+    if installed.obstacle and settings.cascade:
+        evaluation.notes.append(f"No cascade guards the constraints. {installed.obstacle}")
     if cascade.guarded:
         _compare(evaluation, case, solved, optimal, rests)
     if installed.in_use.guarded:

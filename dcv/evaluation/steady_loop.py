@@ -15,6 +15,7 @@ from dcv.problem.variables import limits
 CV, BOUND = -1, -2  # what an input may be holding, apart from a constraint
 _ITERATIONS = 120
 _REACH = 0.25  # the longest step, as a share of the input range
+_CAUTION = 0.6  # each overshoot shortens it for good, so that the steps cannot cycle
 _TOLERANCE = 1e-9
 
 
@@ -68,7 +69,10 @@ class SteadyLoop:
 
         u = np.clip(start + errors[:, n_y:], low, high)  # as applied
         w = np.repeat(self.plant.anchor.unknowns, count, axis=0)
-        last, reach = np.zeros_like(u), np.full(count, _REACH)  # in shares of the range
+        last, (reach, ceiling) = (
+            np.zeros_like(u),
+            np.full((2, count), _REACH),
+        )  # shares of the range
         holding, resting = np.full(u.shape, CV), np.zeros(count, dtype=bool)
         live = np.arange(count)
         for _ in range(_ITERATIONS):
@@ -85,8 +89,9 @@ class SteadyLoop:
             step = _step(error[~lost] / span, slope[~lost] * span / span[:, None], moves)
             length, before = (np.abs(a).max(axis=1) for a in (step, last[on]))
             turned = (step * last[on]).sum(axis=1) < 0
-            shorter = np.where(turned, before / 2, np.minimum(1.5 * reach[on], _REACH))
-            reach[on] = np.where(turned & (length < before / 2), reach[on], shorter)
+            overshot = turned & (length > before / 2)
+            ceiling[on] *= np.where(overshot, _CAUTION, 1)
+            reach[on] = np.minimum(np.where(overshot, before / 2, 1.5 * reach[on]), ceiling[on])
             step *= (reach[on] / np.maximum(length, reach[on]))[:, None]
             moved = np.clip(u[on] + step * span, low, high)
             last[on], u[on], w[on] = (moved - u[on]) / span, moved, state.unknowns[~lost]

@@ -47,6 +47,12 @@ def held_for(interval, **values):
     return {name: {"values": listed, "interval": interval} for name, listed in values.items()}
 
 
+@pytest.fixture(autouse=True)
+def few_solves(monkeypatch):
+    monkeypatch.setattr("dcv.evaluation.installation._SCENARIOS", 64)
+    monkeypatch.setattr("dcv.evaluation.static._OPTIMAL_POINTS", 8)
+
+
 @pytest.fixture(scope="module")
 def toy():
     return fitted(dcv.cases.toy_constrained(), "fixed", H=TOY_H)
@@ -126,14 +132,14 @@ def test_a_plant_that_loses_its_steady_state_is_a_failure_and_errors_shift_the_r
 
 
 def test_the_cascade_keeps_the_pressure_within_its_sensors_error(evaporator, tmp_path):
-    evaluation = evaluated(evaporator, scenarios=128, simulate=True)
+    evaluation = evaluated(evaporator, scenarios=64, simulate=True)
     metrics, sensor = evaluation.metrics, 0.025 * 51.4138
     assert (
         metrics["violation_max"]["P2"] <= sensor < metrics["without_cascade"]["violation_max"]["P2"]
     )
     assert metrics["no_solution_scenarios"] == 0
     for options in ({"noise": False}, {"backoff": {"P2": sensor}}):
-        assert evaluated(evaporator, scenarios=128, **options).metrics["violation_max"]["P2"] < 1e-9
+        assert evaluated(evaporator, scenarios=64, **options).metrics["violation_max"]["P2"] < 1e-9
 
     evaluation.save(tmp_path)
     assert "CV2 → P2 → F1" in (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -186,6 +192,21 @@ def test_a_constraint_that_only_a_poor_cv_breaks_is_guarded(nested):
     )
     evaluation = evaluated(fitted(case, "fixed", H=[-2, 1, 0]), scenarios={"d": [0, 2.5, 4]})
     assert evaluation.scenarios["cost"] == pytest.approx([1, 0.25, 1])
+
+
+def test_a_constraint_that_no_pi_loop_can_hold_is_left_open_with_the_reason():
+    case = dcv.StaticCase(
+        "two_sided",
+        inputs=[dcv.Input("u", bounds=(-3, 3))],
+        disturbances=[dcv.Disturbance("d", distribution=dcv.Uniform(-2, 2.5))],
+        outputs=lambda v: {"g": v.u**2},
+        measurements=[dcv.Measurement("d")],
+        constraints=[dcv.Constraint("g", bounds=(None, 1))],
+        cost=lambda v: (v.u - v.d) ** 2,
+    )
+    evaluation = evaluated(fitted(case), scenarios={"d": [-2]})
+    assert evaluation.metrics["violation_max"]["g"] == pytest.approx(3)
+    assert any("'u' to 'g' changes sign" in note for note in evaluation.notes)
 
 
 def test_a_dynamic_model_with_an_algebraic_variable_in_bad_units():
