@@ -1,7 +1,5 @@
 """The `dcv` command."""
 
-import importlib
-import inspect
 import logging
 import os
 import sys
@@ -22,8 +20,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dcv.errors import CaseError, ConfigError, DcvError, suggestion
-from dcv.problem.case import Case
+from dcv.errors import DcvError, suggestion
 from dcv.storage import replacing
 
 _sweep: dict[str, Any] = {}
@@ -56,6 +53,7 @@ def main() -> None:
 
 
 def _job(composed: DictConfig) -> None:
+    from dcv.problem.loading import configured_case
     from dcv.run import run  # these take a second to import, which a mistyped key need not wait for
     from dcv.tracking import tracked
 
@@ -70,7 +68,7 @@ def _job(composed: DictConfig) -> None:
         Path(runtime.runtime.cwd, runtime.sweep.dir) if runtime.mode == RunMode.MULTIRUN else None
     )
     with tracked(config, folder, sweep) as tracker:
-        case = _case(config["case"])
+        case = configured_case(config["case"])
         evaluation, settings = run(case, config, folder, tracker.loggers)
         config |= settings | {"case": config["case"] | {"optima": case.optima}}
         with replacing(folder / "config.yaml") as partial:
@@ -81,36 +79,6 @@ def _job(composed: DictConfig) -> None:
 
     title = f"{evaluation.metrics['method']} on {case.name}"
     _print([title, ""], headlines(evaluation.metrics), [*evaluation.notes, f"Output: {folder}"])
-
-
-def _case(config: dict[str, Any]) -> Case:
-    """Make the case that `_target_` names: a case, or a function that returns one."""
-    options = {key: value for key, value in config.items() if key not in ("_target_", "optima")}
-    home, _, name = str(config.get("_target_", "")).rpartition(".")
-    if not home:
-        raise ConfigError("A case's YAML file needs `_target_: module.function`.")
-    try:
-        module = importlib.import_module(home)
-    except ModuleNotFoundError as error:
-        raise ConfigError(
-            f"Cannot import {home!r} for the case ({error}). Put its file in the working folder "
-            "or in the one given to --config-dir."
-        ) from error
-    if not hasattr(module, name):
-        public = [known for known in dir(module) if not known.startswith("_")]
-        raise ConfigError(f"{home} has no {name!r}. {suggestion(name, public)}")
-    case = getattr(module, name)
-    if callable(case):
-        try:
-            inspect.signature(case).bind(**options)
-        except TypeError as error:
-            raise ConfigError(f"The case settings do not fit {home}.{name}: {error}.") from error
-        case = case(**options)
-    elif options:
-        raise ConfigError(f"{home}.{name} is no function, so it takes no {', '.join(options)}.")
-    if not isinstance(case, Case):
-        raise CaseError(f"{home}.{name} must give a case, not {type(case).__name__}.")
-    return case.with_optima(config["optima"]) if config.get("optima") else case
 
 
 def _compare() -> None:

@@ -43,7 +43,13 @@ class Examples:
         cells = np.floor(self.points / (_CELL * spread(self.points)))
         _, cell, crowd = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
         weights = crowd[cell] ** -0.75
-        rows = np.sort(rng.choice(len(self), count, replace=False, p=weights / weights.sum()))
+        chances = weights * count / weights.sum()
+        for _ in range(20):  # no row can be kept twice, so pass its surplus to the others
+            chances = np.minimum(chances * count / chances.sum(), 1)
+        # Sampling evenly along the cells keeps each one's share, which a lottery would blur.
+        order = np.lexsort((rng.uniform(size=len(self)), cell))
+        marks = np.floor(np.cumsum(chances[order]) + rng.uniform())
+        rows = np.sort(order[np.diff(marks, prepend=0) > 0])
         return Examples(*(column[rows] for column in vars(self).values()))
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -95,10 +96,15 @@ def solve_all(problem: Problem, scenarios: Array, settings: DataSettings, label:
             _workers(settings) as parallel,
             progress(f"Solving {label}", len(scenarios), sum(map(len, outcomes))) as advance,
         ):
-            for i, fresh in parallel(tasks):
-                cache.write(chunks[i], fresh)
-                advance(len(fresh) - len(outcomes[i]))
-                outcomes[i] = fresh
+            results = parallel(tasks)
+            try:
+                for i, fresh in results:
+                    cache.write(chunks[i], fresh)
+                    advance(len(fresh) - len(outcomes[i]))
+                    outcomes[i] = fresh
+            finally:
+                with warnings.catch_warnings(action="ignore"):  # of tasks that an error cancels
+                    results.close()
     solved = Solved(
         scenarios,
         [outcome for chunk in outcomes for outcome in chunk],

@@ -61,7 +61,7 @@ class Regression(LightningModule):
         if self.automatic_optimization:
             return errors.square().mean()
         optimizer: Any = self.optimizers()
-        loss = optimizer.step(lambda: (self._residuals_with, batch))
+        loss = optimizer.step(lambda: (self.residuals_with, batch))
         self.trainer.should_stop |= optimizer.optimizer.stalled
         return loss
 
@@ -94,7 +94,7 @@ class Regression(LightningModule):
         blocks = zip(*(tensor.split(8192) for tensor in batch), strict=True)
         return torch.cat([self.residuals(self.network, *block).norm(dim=1) for block in blocks])
 
-    def _residuals_with(self, values: Sequence[Tensor], *rows: Tensor) -> Tensor:
+    def residuals_with(self, values: Sequence[Tensor], *rows: Tensor) -> Tensor:
         weights = dict(zip(dict(self.network.named_parameters()), values, strict=True))
         return self.residuals(lambda f: torch.func.functional_call(self.network, weights, f), *rows)
 

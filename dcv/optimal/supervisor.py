@@ -120,6 +120,10 @@ def _settings() -> list[str | None]:
 
 
 @atexit.register
-def _end_all() -> None:
+def stop_solvers() -> None:
+    """End every solver process. They otherwise stay, ready for the next scenarios."""
+    _idle.clear()
     for process in list(_running):
         process.child.kill()
+        process.child.wait()
+        _running.discard(process)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Uniform:
     high: float
 
     def __post_init__(self) -> None:
-        if not -math.inf < self.low <= self.high < math.inf:
+        if not (_finite(self.low, self.high) and self.low <= self.high):
             raise CaseError(f"{self} needs finite limits, with the lower one first.")
 
     @classmethod
@@ -45,7 +46,7 @@ class Normal:
     std: float
 
     def __post_init__(self) -> None:
-        if not (math.isfinite(self.mean) and 0 <= self.std < math.inf):
+        if not (_finite(self.mean, self.std) and self.std >= 0):
             raise CaseError(f"{self} needs a finite mean and a standard deviation of 0 or more.")
 
     def quantile(self, probability: Array) -> Array:
@@ -76,3 +77,7 @@ def quantiles(distributions: list[Distribution], probabilities: Array) -> Array:
     for i, distribution in enumerate(distributions):
         values[..., i] = distribution.quantile(probabilities[..., i])
     return values
+
+
+def _finite(*values: object) -> bool:
+    return all(isinstance(value, Real) and math.isfinite(value) for value in values)

@@ -53,6 +53,7 @@ class Bounded(Variable):
                 f"{self._described('bounds')} are reversed or equal: {self.bounds}. "
                 "Give (lower, upper)."
             )
+        object.__setattr__(self, "bounds", tuple(self.bounds))  # YAML gives a list
 
     @property
     def lower(self) -> float:

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
+import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
@@ -81,7 +82,8 @@ class Neural(Networked):
         sizes = ("window", "width", "depth", "learning_rate", "batch_size", "examples", "visits")
         require_positive(self, "method", *sizes)
         require_positive(self, "method", "perturbed", "rounds", zero=True)
-        read = {case.measurements[i].name for i in chosen_measurements(case, self.measurements)}
+        columns = chosen_measurements(case, self.measurements)
+        read = {case.measurements[i].name for i in columns}
         if case.kind != "dynamic" and (self.perturbed or self.rounds or self.backoff):
             raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
         if not case.sample_time and ((self.window or 1) > 1 or self.clock):
@@ -93,8 +95,7 @@ class Neural(Networked):
             )
         if isinstance(self.backoff, dict):
             Problem(case, backoff=self.backoff)
-        unknown = {*names(case.states), *(d.name for d in case.disturbances if d.spread.std)}
-        hidden = case.kind == "dynamic" and bool(unknown - read or noisy(case))
+        hidden = case.kind == "dynamic" and (noisy(case) or not _tells_all(case, columns))
         window = self.window or (1 if not hidden else 4 if noisy(case) else 2)
         rounds = 2 * hidden if self.rounds is None else self.rounds
         clock = case.horizon == "fixed" if self.clock is None else self.clock
@@ -162,6 +163,16 @@ def noisy(case: Case) -> bool:
     """Whether chance enters a run after its start, so that no window can tell all."""
     sensors = (*case.measurements, *case.inputs)
     return any(s.error.std for s in sensors) or any(d.hold for d in case.disturbances)
+
+
+def _tells_all(case: Case, columns: list[int]) -> bool:
+    """Whether one reading of these measurements can fix every state and uncertain disturbance."""
+    x, _, _, d, _ = point = case.measure.sx_in()
+    uncertain = [d[i] for i, disturbance in enumerate(case.disturbances) if disturbance.spread.std]
+    unknown = ca.vertcat(x, *uncertain)
+    return (
+        ca.sprank(ca.jacobian_sparsity(case.measure(*point)[columns], unknown)) == unknown.numel()
+    )
 
 
 def _with_validation(count: int) -> tuple[int, ...]:
