@@ -25,3 +25,18 @@ def session_cache(tmp_path_factory):
 def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("DCV_CACHE_DIR", str(tmp_path / "cache"))
     return tmp_path / "cache"
+
+
+@pytest.fixture(scope="session")
+def fitted_tank(session_cache):
+    import dcv
+    from tests.processes import QUICK, tank
+
+    return dcv.fit(tank(), **QUICK)
+
+
+@pytest.fixture
+def controller(fitted_tank):
+    """A neural DCV of the tank, at reset."""
+    fitted_tank.reset()
+    return fitted_tank

@@ -1,0 +1,231 @@
+import csv
+import inspect
+import json
+import struct
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from hydra import compose, initialize_config_module
+from scipy import stats
+
+import dcv
+from dcv import cli
+from dcv.data.solving import DataSettings
+from dcv.evaluation.settings import EvaluationSettings
+from dcv.methods import registry
+from dcv.models.training import TrainerSettings
+from dcv.problem.loading import configured_case
+
+ROOT = Path(__file__).parents[1]
+CONF = Path(dcv.__file__).parent / "conf"
+QUICK = "data.scenarios=32 data.validation=16 evaluation.scenarios=8 trainer.max_epochs=5"
+MINE = f"--config-dir my_conf case=mine method.width=4 method.examples=200 {QUICK}"
+NAME = "<script>alert(1)</script> $x^$"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A user's working folder, with their own case in it."""
+    (tmp_path / "my_conf" / "case").mkdir(parents=True)
+    (tmp_path / "my_conf" / "case" / "mine.yaml").write_text("_target_: my_tank.make\ndrain: 0.2\n")
+    (tmp_path / "my_conf" / "my_tank.py").write_text(
+        f"import sys\nsys.path.append({str(ROOT)!r})\nimport math, dcv\n"
+        "from tests.processes import tank\n"
+        "def make(drain):\n"
+        "    rate = (lambda v: v.u - drain * v.x) if drain else (lambda v: math.exp(v.x))\n"
+        f"    return tank(name={NAME!r}, dynamics=lambda v: {{'x': rate(v)}},\n"
+        f"        outputs=lambda v: {{{NAME!r}: v.x}}, measurements=[dcv.Measurement({NAME!r})])\n"
+    )
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def command(folder, monkeypatch):
+    """Run the command in this process, which spares importing Lightning each time."""
+
+    def run(arguments):
+        monkeypatch.setattr(sys, "argv", ["dcv", *arguments.split()])
+        monkeypatch.setattr(sys, "path", list(sys.path))
+        monkeypatch.setattr(cli, "_speak", lambda: None)
+        monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+        cli.main()
+
+    return run
+
+
+def composed(*overrides):
+    with initialize_config_module("dcv.conf", version_base="1.3"):
+        return compose("config", list(overrides))
+
+
+def options(group):
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def test_the_configuration_has_exactly_the_settings_that_the_code_has():
+    assert options("method") == list(registry())
+    for name, method in registry().items():
+        section = composed(f"method={name}").method
+        assert section.name == name
+        assert set(section) == {"name", *(field.name for field in fields(method))}
+    sections = {"data": DataSettings, "evaluation": EvaluationSettings, "trainer": TrainerSettings}
+    for section, settings in sections.items():
+        assert set(composed()[section]) == {field.name for field in fields(settings)}
+    assert options("case") == sorted([*dcv.cases.__all__, "table"])
+    for name in dcv.cases.__all__:
+        written = yaml.safe_load((CONF / "case" / f"{name}.yaml").read_text())
+        assert configured_case(written).fingerprint() == getattr(dcv.cases, name)().fingerprint()
+    assert set(composed("case=table").case) == {
+        "_target_",
+        "optima",
+        *inspect.signature(dcv.TableCase).parameters,
+    }
+
+
+@pytest.mark.parametrize("name", options("experiment"))
+def test_every_experiment_composes(name):
+    written = yaml.safe_load((CONF / "experiment" / f"{name}.yaml").read_text())
+    assert composed(f"experiment={name}").method.name == written["defaults"][1]["override /method"]
+
+
+def test_the_wandb_sweep_file_gives_overrides_that_compose():
+    sweep = yaml.safe_load((ROOT / "examples" / "wandb_sweep.yaml").read_text())
+    drawn = [f"{key}={choice['values'][0]}" for key, choice in sweep["parameters"].items()]
+    config = composed(*(part for part in sweep["command"] if "=" in part), *drawn)
+    assert (config.logger.name, config.method.width) == ("wandb", 8)
+
+
+def test_a_run_is_quiet_and_leaves_everything_in_its_folder(folder, command):
+    arguments = [sys.executable, "-m", "dcv", *MINE.split(), "hydra.run.dir=out"]
+    run = subprocess.run(arguments, capture_output=True, text=True, check=True)
+    assert [line.partition(":")[0] for line in run.stderr.splitlines()] == [
+        f"{part} scenarios" for part in ("Training", "Validation", "Test")
+    ]
+    assert "Mean loss" in run.stdout
+    assert run.stdout.endswith(f"Output: {folder / 'out'}\n")
+
+    metrics = json.loads((folder / "out" / "metrics.json").read_text())
+    assert metrics["loss_mean"] == pytest.approx(
+        metrics["cost_mean"] - metrics["optimal_cost_mean"]
+    )
+    assert (metrics["scenarios"], metrics["failed_scenarios"], metrics["format"]) == (8, 0, 1)
+    assert metrics["version"] == dcv.__version__
+    assert metrics["dataset_key"]
+    config = yaml.safe_load((folder / "out" / "config.yaml").read_text())
+    assert (config["method"]["width"], config["method"]["activation"]) == (4, "relu")
+    report = (folder / "out" / "report.html").read_text()
+    assert "<script" not in report
+    assert "&lt;script&gt;alert(1)" in report
+    pictures = list((folder / "out" / "figures").glob("*.png"))
+    assert report.count('src="data:image/png') == report.count("src=") == len(pictures) == 4
+
+    command(f"{MINE} checkpoint=out/model.ckpt hydra.run.dir=again")
+    assert json.loads((folder / "again" / "metrics.json").read_text()) == metrics
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("method.widht=3", "Unknown setting method.widht. Did you mean 'width'"),
+        ("case=cstrr", "no case 'cstrr'. Did you mean 'cstr'"),
+        ("case.x1_bounds=[1,0]", "lower one first"),
+        ("case.steps=1.5", "whole number"),
+        ("case=fed_batch case.spread=wide", "case.spread must be a number"),
+        ("+case.colour=red", "unexpected keyword argument 'colour'"),
+        ("case=table", "case.path must be given"),
+        ("case=evaporator method=gdsoc", "does not suit 'evaporator'.*These do:.* lgsoc"),
+        ("checkpoint=my_conf/my_tank.py", "not a checkpoint"),
+        (f"{MINE} case.drain=0", "math.exp"),
+        ("evaluation.scenarios={x3:[1]}", "cannot set 'x3'"),
+    ],
+)
+def test_bad_input_ends_in_a_short_message(command, arguments, message):
+    with pytest.raises(SystemExit, match=message) as stop:
+        command(arguments)
+    assert len(stop.value.code) < 500
+
+
+def test_help_says_which_methods_suit_which_case(command, capsys):
+    with pytest.raises(SystemExit):
+        command("--help")
+    lines = {line.split()[0]: line for line in capsys.readouterr().out.splitlines()[::-1] if line}
+    assert "gdsoc" in lines["fed_batch"]
+    assert "gdsoc" not in lines["cstr"]
+
+
+def records(run):
+    """Read an offline run: wandb keeps it as protocol buffers in LevelDB's log format."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    content, place, whole = next(run.glob("wandb/offline-run-*/*.wandb")).read_bytes(), 7, b""
+    while place + 7 <= len(content):
+        if (room := -place % 32768) and room < 7:
+            place += room
+            continue
+        _, size, kind = struct.unpack_from("<IHB", content, place)
+        whole += content[place + 7 : (place := place + 7 + size)]
+        if kind in (1, 4):
+            yield Record.FromString(whole)
+            whole = b""
+
+
+def of_kind(run, kind):
+    return [getattr(record, kind) for record in records(run) if record.HasField(kind)]
+
+
+def items(messages):
+    return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in messages}
+
+
+def test_a_multirun_is_compared_and_logged_to_wandb_a_run_for_each_job(folder, command, capsys):
+    sweep = "logger=wandb method=dcv,explicit seed=0,1,-1 hydra.sweep.dir=sweep"
+    with pytest.raises(SystemExit, match="seed must be"):
+        command(f"-m {MINE} {sweep}")
+    jobs = [folder / "sweep" / str(i) for i in range(6)]
+    assert "2 of 6 jobs failed" in capsys.readouterr().out
+
+    with (folder / "sweep" / "comparison.csv").open() as file:
+        best, other = csv.DictReader(file)
+    losses = {
+        method: np.array(
+            [np.loadtxt(job / "scenarios.csv", delimiter=",", skiprows=1)[:, 3] for job in own]
+        )
+        for method, own in (("dcv", jobs[:2]), ("explicit", jobs[3:5]))
+    }
+    low, high = stats.ttest_rel(
+        *(losses[r["variant"]].mean(axis=0) for r in (other, best))
+    ).confidence_interval()
+    assert (float(other["low"]), float(other["high"])) == pytest.approx((low, high))
+    assert float(best["loss_seed_std"]) == pytest.approx(
+        losses[best["variant"]].mean(axis=1).std(ddof=1)
+    )
+    assert r"\$x\textasciicircum{}\$" in (folder / "sweep" / "comparison.tex").read_text()
+    assert r"\<script\>" in (folder / "sweep" / "comparison.md").read_text()
+
+    runs = [of_kind(place, "run")[0] for place in (*jobs, folder / "sweep")]
+    assert len({run.run_id for run in runs}) == 7
+    assert len({run.run_group for run in runs}) == 1
+    assert [of_kind(job, "exit")[0].exit_code for job in jobs] == [0, 0, 1] * 2
+    config = items(item for update in of_kind(jobs[0], "config") for item in update.update)
+    assert config["method"]["activation"] == "relu"
+    history = [items(row.item) for row in of_kind(jobs[0], "history")]
+    assert sum("loss/validation" in row for row in history) == 5
+    assert history[-1]["loss_mean"] == pytest.approx(losses["dcv"][0].mean())
+    assert history[-1]["figures/trajectories/_type"] == "image-file"
+    assert history[-1]["tables/scenarios/nrows"] == 8
+    (model,) = (artifact for artifact in of_kind(jobs[0], "artifact") if artifact.type == "model")
+    assert [entry.path for entry in model.manifest.contents] == ["model.ckpt"]
+    assert items(of_kind(folder / "sweep", "history")[0].item)["comparison/nrows"] == 2
+
+
+def test_a_sweep_runs_through_submitit(folder):
+    launcher = "hydra/launcher=submitit_local seed=3 hydra.sweep.dir=sweep"
+    subprocess.run([sys.executable, "-m", "dcv", *f"-m {MINE} {launcher}".split()], check=True)
+    assert json.loads((folder / "sweep" / "0" / "metrics.json").read_text())["seed"] == 3
+    assert "dcv" in (folder / "sweep" / "comparison.md").read_text()
