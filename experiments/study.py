@@ -1,13 +1,18 @@
 """What every study does with its results: print them, and keep them in experiments/results/."""
 
 import logging
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from dcv.arrays import Array
 from dcv.evaluation.comparison import markdown
+
+SEEDS = (0, 1, 2)
 
 
 class Study:
@@ -25,3 +30,15 @@ class Study:
     def figure(self, name: str, figure: Figure) -> None:
         figure.savefig(path := self.folder / f"{name}.png", dpi=130)
         print(f"Figure: {path}", flush=True)
+
+
+def latencies(step: Callable[[Array], object], measurements: Array) -> Array:
+    """Return the seconds that `step` takes on each measurement, after a few calls to warm up."""
+    for y in measurements[:20]:
+        step(y)
+    seconds = np.empty(len(measurements))
+    for i, y in enumerate(measurements):
+        start = time.perf_counter()
+        step(y)
+        seconds[i] = time.perf_counter() - start
+    return seconds

@@ -1,0 +1,39 @@
+"""How time and memory grow with the number of `cstr` scenarios, and with the rows of a fit."""
+
+import dcv
+from experiments.study import Study
+from experiments.usage import isolated, measured
+
+
+def pipeline(scenarios: int) -> dict[str, float]:
+    with measured() as usage:
+        dcv.fit(dcv.cases.cstr(), data={"scenarios": scenarios})
+    return usage
+
+
+def one_step(rows: int) -> float:
+    """Return the megabytes that one Levenberg-Marquardt step adds to those of its rows."""
+    import torch
+
+    from dcv.models.levenberg_marquardt import LevenbergMarquardt
+    from dcv.models.neural import ContrastiveDcv
+
+    model = ContrastiveDcv(3, 1, 16, 2, "relu", "lm", 0.01, 1)
+    with measured() as before:
+        features, target = (torch.randn(rows, n, dtype=torch.float64) for n in (3, 1))
+    with measured() as after:
+        optimizer = LevenbergMarquardt(model.parameters())
+        optimizer.step(lambda: (model.residuals_with, [features, target, target]))
+    return after["megabytes"] - before["megabytes"]
+
+
+def main() -> None:
+    study = Study("benchmark_scaling")
+    rows = [[count, *isolated(pipeline, count).values()] for count in (1600, 16000)]
+    study.table("scenarios", ["scenarios", "seconds", "mean cores", "largest process [MB]"], rows)
+    rows = [[count, isolated(one_step, count)] for count in (10**4, 10**5, 10**6)]
+    study.table("rows", ["rows", "added by a step [MB]"], rows)
+
+
+if __name__ == "__main__":
+    main()

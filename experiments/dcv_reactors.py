@@ -1,0 +1,86 @@
+"""Table 5 and Figs. 7 and 8 of Zhou et al. on dynamic CVs: the two stirred-tank reactors."""
+
+from dataclasses import replace
+from typing import Any
+
+import dcv
+from dcv.control.roots import RootLaw, Rule
+from dcv.data.scenarios import listed
+from dcv.data.solving import DataSettings, solve_all
+from dcv.evaluation.figures import panels
+from experiments.study import SEEDS, Study
+
+# Case, optima, further options, and the paper's mean costs: optimum / DCV / explicit policy.
+ROWS: list[tuple[str, str, dict[str, Any], str]] = [
+    ("cstr", "global", {}, "0.07858 / 0.07863 / 0.07863"),
+    ("luus_cstr", "global", {}, "0.01632 / 0.03689 / 0.03689"),
+    ("luus_cstr", "both", {}, "-"),
+    ("luus_cstr", "local", {}, "0.01632 / 0.03689 / 0.11115"),
+    ("luus_cstr", "local", {"rounds": 1, "visits": 300}, "-"),
+]
+
+
+def with_rule(controller: dcv.Controller, rule: Rule) -> dcv.Controller:
+    """Return the same network under another rule for choosing a root, as `method.root` would."""
+    assert isinstance(controller._law, RootLaw)
+    return dcv.Controller(controller._signals, replace(controller._law, rule=rule))
+
+
+def two_optima(study: Study) -> None:
+    case, settings = dcv.cases.luus_cstr(), DataSettings()
+    corner = listed(case, {"x1": [0.09], "x2": [0.09]})
+    (outcome,) = solve_all(settings.problem(case), corner, settings, "corner").outcomes
+    figure, axes = panels(3, 3, 2.8)
+    for optimum in outcome.optima:
+        t, x = optimum.details["times"][:40], optimum.details["states"][:40]
+        axes[0].step(t, optimum.inputs[:40], where="post", label=f"cost {optimum.cost:.6f}")
+        axes[1].plot(t, x[:, 0])
+        axes[2].plot(t, x[:, 1])
+    for ax, label in zip(axes, ("u", "x1", "x2"), strict=True):
+        ax.set(xlabel="time", ylabel=label)
+    axes[0].legend(frameon=False, fontsize="small")
+    study.figure("figure_7", figure)
+
+
+def main() -> None:
+    study, rows = Study("dcv_reactors"), []
+    two_optima(study)
+    figure, axes = panels(2, height=3.2)
+    shown = {("both", False): axes[0], ("local", False): axes[1]}
+    for name, optima, options, published in ROWS:
+        case = getattr(dcv.cases, name)().with_optima(optima)
+        for seed in SEEDS:
+            implicit, policy = (dcv.fit(case, m, seed=seed, **options) for m in ("dcv", "explicit"))
+            controllers = [
+                implicit,
+                with_rule(implicit, "previous"),
+                with_rule(implicit, "first"),
+                policy,
+            ]
+            results = [dcv.evaluate(controller, case) for controller in controllers]
+            metrics = results[0].metrics
+            data = f"{optima}, after a round" if options else optima
+            excess = [result.metrics["excess_percent"] for result in results]
+            worst = max(metrics["violation_max"].values(), default=0.0)
+            failed = sum(result.metrics["failed_scenarios"] for result in results)
+            costs = [metrics["optimal_cost_mean"], metrics["cost_mean"]]
+            rows.append(
+                [name, data, seed, metrics["scenarios"], *costs, *excess, worst, failed, published]
+            )
+            print(rows[-1], flush=True)
+            if seed == SEEDS[0] and (ax := shown.get((optima, bool(options)))):
+                for label, result in (("DCV", results[0]), ("explicit policy", results[-1])):
+                    ax.plot(
+                        result.scenarios["scenario"], result.scenarios["loss"], ".", label=label
+                    )
+                ax.set_yscale("symlog", linthresh=1e-6)
+                ax.set(title=f"optima={optima}", xlabel="test state", ylabel="loss")
+                ax.legend(frameon=False)
+    columns = ["case", "data", "seed", "test states", "optimal cost", "DCV's cost", "DCV, % above"]
+    columns += ["from the previous input", "first root", "explicit policy", "DCV's violation"]
+    study.table("table_5", [*columns, "failed", "published"], rows)
+    study.figure("figure_8", figure)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""The worked example: beside the best constant input, in other units, and refitted from a table."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import minimize
+
+import dcv
+from dcv.arrays import Array
+from dcv.control.formula import Formula
+from dcv.control.law import FeedbackLaw
+from dcv.data.scenarios import draw, stream
+from dcv.evaluation.closed_loop import simulate
+from dcv.problem.plant import Plant
+from dcv.problem.variables import limits, names
+from examples.my_reactor import reactor
+from experiments.study import Study
+
+# Each variable is multiplied by its factor, and so is the cost.
+FACTORS = {"cA": 1e-4, "cB": 1e5, "T": 1e-4, "flow": 1e-4, "T_jacket": 1e5, "cA_feed": 1e5}
+FACTORS |= {"T_feed": 1e-4, "cost": 1e5}
+
+
+def rescaled(case: dcv.DynamicCase) -> dcv.DynamicCase:
+    """Return the same process in other units."""
+
+    def scaled(name: str, spread: Any) -> Any:
+        values = spread if isinstance(spread, tuple) else vars(spread).values()
+        values = [None if value is None else FACTORS[name] * value for value in values]
+        return tuple(values) if isinstance(spread, tuple) else type(spread)(*values)
+
+    def original(v: Any) -> list[Any]:
+        groups = (case.states, (), case.inputs, case.disturbances)
+        return [*(ca.vertcat(*(v[n] / FACTORS[n] for n in names(g))) for g in groups), v.t]
+
+    return dcv.DynamicCase(
+        "rescaled",
+        states=[
+            dcv.State(s.name, initial=scaled(s.name, s.initial), bounds=scaled(s.name, s.bounds))
+            for s in case.states
+        ],
+        inputs=[dcv.Input(u.name, bounds=scaled(u.name, u.bounds)) for u in case.inputs],
+        disturbances=[
+            dcv.Disturbance(d.name, distribution=scaled(d.name, d.spread))
+            for d in case.disturbances
+        ],
+        measurements=[
+            dcv.Measurement(y.name, noise=scaled(y.name, y.noise)) for y in case.measurements
+        ],
+        dynamics=lambda v: {
+            name: FACTORS[name] * case.rates(*original(v))[i]
+            for i, name in enumerate(names(case.states))
+        },
+        stage_cost=lambda v: FACTORS["cost"] * case.stage_cost(*original(v)),
+        sample_time=case.sample_time,
+        steps=case.steps,
+        horizon=case.horizon,
+    )
+
+
+def best_constant(case: dcv.DynamicCase, like: dcv.Controller) -> dcv.Controller:
+    """Return the constant input of least mean training cost, heedless of constraints."""
+    signals, plant = like._signals, Plant(case)
+    scenarios, (low, high) = draw(case, 400, "sobol", stream("training", 0)), limits(case.inputs)
+    u, observation = ca.SX.sym("u", len(low)), ca.SX.sym("y", signals.observation_size)
+
+    def constant(share: Array) -> dcv.Controller:
+        formula = Formula.of([u, observation], u - (low + share * (high - low)))
+        return dcv.Controller(signals, FeedbackLaw(formula, np.eye(len(low))))
+
+    def cost(share: Array) -> float:
+        return float(simulate(constant(share), plant, scenarios, None).cost.mean())
+
+    return constant(minimize(cost, np.full(len(low), 0.5), bounds=[(0, 1)] * len(low), tol=1e-6).x)
+
+
+def main() -> None:
+    study, case, rows = Study("own_problem"), reactor(), []
+
+    def add(label: str, controller: dcv.Controller, on: dcv.DynamicCase = case) -> None:
+        metrics, factors = dcv.evaluate(controller, on).metrics, {} if on is case else FACTORS
+        loss = metrics["loss_mean"] / factors.get("cost", 1)
+        violation = metrics["violation_max"]["T"] / factors.get("T", 1)
+        rows.append([label, loss, violation, metrics["failed_scenarios"]])
+        print(rows[-1], flush=True)
+
+    table = study.folder / "optimal.csv"
+    add("dcv, default settings", controller := dcv.fit(case, export=table))
+    add("best constant input", best_constant(case, controller))
+    add("dcv, in other units", dcv.fit(other := rescaled(case)), other)
+    logged = dcv.TableCase(
+        table,
+        inputs=controller.inputs,
+        measurements=controller.measurements,
+        scenario="scenario",
+        time="time",
+        cost="cost",
+        optimal="optimal",
+        bounds={u.name: (u.lower, u.upper) for u in case.inputs},
+    )
+    add("dcv, from the exported table", dcv.fit(logged, window=controller._signals.window))
+    add("explicit policy", dcv.fit(case, "explicit"))
+    study.table("losses", ["controller", "mean loss", "largest violation of T [K]", "failed"], rows)
+
+
+if __name__ == "__main__":
+    main()
