@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import cholesky, polar
 
 from dcv.arrays import Array
 from dcv.design.checks import (
@@ -112,7 +113,7 @@ def local_loss(
     """
     G = as_matrix("gain", gain)
     errors = _local_errors(sensitivity, disturbances, noise, len(G))
-    root = matrix_power(as_hessian(hessian, G.shape[1]), 0.5)
+    root = square_root(as_hessian(hessian, G.shape[1]))
     M = root @ decouple(as_matrix("H", H, G.shape[1], len(G)), G) @ errors.T
     return LocalLoss(float(np.linalg.norm(M, 2) ** 2 / 2), float(np.linalg.norm(M) ** 2 / 2))
 
@@ -129,7 +130,7 @@ def shortcut(samples: ArrayLike, gain: ArrayLike, hessian: ArrayLike, noise: Arr
     """
     G = as_matrix("gain", gain)
     Y = as_matrix("samples", samples, columns=len(G))
-    root = matrix_power(as_hessian(hessian, G.shape[1]), 0.5)
+    root = square_root(as_hessian(hessian, G.shape[1]))
     mean = Y.mean(axis=0)
     return centred(root @ exact_local((Y - mean).T, G, len(Y) ** -0.5, noise), mean)
 
@@ -159,10 +160,13 @@ def centred(H: Array, measurements: Array) -> Array:
     return np.column_stack([-H @ measurements, H])
 
 
-def matrix_power(matrix: Array, exponent: float) -> Array:
-    """Return the symmetric power of a positive definite matrix."""
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * values**exponent @ vectors.T
+def square_root(hessian: Array) -> Array:
+    """Return the symmetric root of a positive definite matrix.
+
+    It is the Cholesky factor, rotated. Eigenvalues would lose the inputs that have small units.
+    """
+    factor = cholesky(hessian)
+    return polar(factor)[0].T @ factor
 
 
 def _local_errors(

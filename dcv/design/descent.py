@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from dcv.arrays import Array
 from dcv.design.checks import unsteered
-from dcv.design.closed_form import decouple, matrix_power
+from dcv.design.closed_form import decouple, square_root
 from dcv.design.expansion import Expansion
 from dcv.design.structure import Family, Structure
 from dcv.errors import DesignError
@@ -29,7 +29,7 @@ def batch_shortcut(structure: Structure, data: Expansion, reference: Array, unit
     Zhou et al., Eqs. 42 to 45. V depends on how the inputs are scaled, so each is taken in its
     entry of `units` (m,).
     """
-    V = units[:, None] * matrix_power(reference * np.outer(units, units), -0.5) / units
+    V = units[:, None] * np.linalg.inv(square_root(reference * np.outer(units, units))) / units
     return nearest(structure, data, V.T @ data.hessians @ V, np.zeros(structure.index.shape))
 
 
@@ -103,7 +103,7 @@ def restructured(structure: Structure, data: Expansion, H: Array) -> Array:
     # A little noise on every term makes the nearest matrix unique, and this is only a start.
     sizes = data.samples.std(axis=0) + 1e-2 * np.abs(data.samples).max(axis=0)
     blurred = replace(data, noise=np.hypot(data.noise, 1e-2 * np.where(sizes > 0, sizes, 1)))
-    whitened = matrix_power(data.hessians[0], 0.5) @ H
+    whitened = square_root(data.hessians[0]) @ H
     mixes = np.random.default_rng(0).normal(size=(_STARTS, len(H), len(H)))
     found = []
     for target in [H, *mixes @ whitened]:

@@ -64,7 +64,7 @@ class Sensitivity:
         """
         case, (n, steps, n_u) = self._case, runs.inputs.shape
         x, n_x = runs.states[:, :-1], len(case.states)
-        d, t = case.unpack(runs.scenarios)[1], np.arange(steps)[:, None] * case.sample_time
+        d, t = case.unpack(runs.scenarios)[1], case.schedule(case.nominal, steps)[1][:, None]
         w = np.concatenate([x, runs.inputs, d], axis=2)
         point = (w, t, t == t[-1], runs.states[:, 1:], runs.algebraics)
         for scheme in self._schemes:

@@ -73,6 +73,9 @@ def test_the_shortcut_is_equation_26_in_any_units(seed):
     units = 10.0 ** rng.integers(-6, 7, 6)
     H = design.shortcut(samples * units, G * units[:, None], Juu, Wn * units)
     assert_allclose(H * [1, *units], expected, atol=1e-8)
+    inputs = np.array([1e5, 1e-5])
+    H = design.shortcut(samples, G / inputs, Juu / np.outer(inputs, inputs), Wn)
+    assert_allclose(design.decouple(H, G), design.decouple(expected, G), atol=1e-8)
 
 
 F, G, JUU, WD, WN = problem(1)

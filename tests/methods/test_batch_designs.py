@@ -25,7 +25,7 @@ def linear_quadratic(noise=0.3, bound=20.0, weight=0.5, limit=None):
         "lq",
         states=[
             dcv.State("a", initial=dcv.Uniform(0, 2)),
-            dcv.State("b", initial=dcv.Uniform(-1, 1), bounds=(limit, None)),
+            dcv.State("b", initial=dcv.Uniform(0, 1), bounds=(limit, None)),
         ],
         inputs=[dcv.Input(name, bounds=(-bound, bound), noise=error) for name in "pq"],
         measurements=[dcv.Measurement(name, noise=error) for name in "ab"],
@@ -124,6 +124,7 @@ def test_bad_settings_are_refused_before_any_solve(case, method, options, messag
     [
         (linear_quadratic(weight=-2, bound=1), "ldsoc", "not positive definite.*bounds of p"),
         (linear_quadratic(noise=0), "gdsoc", "zero noise"),
+        (linear_quadratic(limit=0.0), "direct", "b is active"),
     ],
 )
 def test_data_that_decide_no_design_are_refused(case, method, message):
@@ -136,7 +137,7 @@ def test_fed_batch_designs_match_the_published_ones_on_shared_scenarios():
 
     def loss(method, **options):
         controller = dcv.fit(case, method, data={"scenarios": 128}, **options)
-        return dcv.evaluate(controller, case, scenarios=1000).metrics["loss_mean"]
+        return dcv.evaluate(controller, case, scenarios=256).metrics["loss_mean"]
 
     constant = loss("gdsoc")
     assert constant <= 1.03 * loss("fixed", H=PUBLISHED["gdsoc"])

@@ -75,7 +75,10 @@ def test_lgsoc_loses_no_more_than_the_published_h_on_the_evaporator():
     checked = [[-9.73, 2.20, 4.73, -51.07, 0.0718], [-23.28, 5.77, 9.59, -82.12, -0.0230]]
     assert_allclose(ours.H, checked, rtol=0.02)
     assert predicted(full) < predicted(retrofit) < predicted(ours)
-    a, b = (dcv.evaluate(c, EVAPORATOR, simulate=False).metrics for c in (ours, published))
+    a, b = (
+        dcv.evaluate(c, EVAPORATOR, scenarios=512, simulate=False).metrics
+        for c in (ours, published)
+    )
     assert a["loss_mean"] < b["loss_mean"]
     assert (
         a["without_cascade"]["lagrangian_loss_mean"] < b["without_cascade"]["lagrangian_loss_mean"]

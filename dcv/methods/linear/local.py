@@ -9,6 +9,7 @@ from dcv.design.subset_bounds import Criterion
 from dcv.methods.base import Fit, Job
 from dcv.methods.linear.selection import Restricted, Selecting
 from dcv.methods.linear.steady import LocalData, linear_fit, local_data
+from dcv.problem.case import Case
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,10 @@ class Local(Selecting[LocalData]):
     """c is zero at the nominal optimum. `criterion` is the loss that subsets are chosen by."""
 
     criterion: Criterion = "average"
+
+    @classmethod
+    def objection(cls, case: Case) -> str:
+        return super().objection(case) or ("" if case.disturbances else "it needs disturbances")
 
     def gathered(self, job: Job) -> LocalData:
         return local_data(job)
@@ -39,9 +44,9 @@ class Nullspace(Local):
     name = "nullspace"
 
     def size(self, data: LocalData) -> int | None:
-        """It takes a set number of measurements, and searches for them unless they are named."""
+        """It takes a set number of measurements. Unless they are named, noise decides which."""
         needed = len(data.start) + rank(data.changes)
-        spare = self.measurements is None and len(data.columns) > needed
+        spare = self.measurements is None and len(data.columns) > needed and data.noise.all()
         return self.subset_size or (needed if spare else None)
 
     def design(self, data: LocalData) -> Array:

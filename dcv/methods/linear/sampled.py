@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dcv.arrays import Array
 from dcv.design.checks import is_positive_definite
-from dcv.design.closed_form import centred, decouple, matrix_power, shortcut
+from dcv.design.closed_form import centred, decouple, shortcut, square_root
 from dcv.design.descent import descend
 from dcv.design.structure import Family, Structure
 from dcv.errors import DesignError
@@ -116,4 +116,4 @@ def _shortcut(data: SteadyData) -> Array:
 
 def _normalised(data: SteadyData, H: Array) -> Array:
     """Scale H as the shortcut is, so that the two can be compared."""
-    return matrix_power(data.hessian, 0.5) @ decouple(H, data.gain)
+    return square_root(data.hessian) @ decouple(H, data.gain)
