@@ -53,6 +53,15 @@ def main() -> None:
 
 
 def _job(composed: DictConfig) -> None:
+    try:
+        _run(composed)
+    except (DcvError, OmegaConfBaseException) as error:
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            raise  # the other jobs go on, and Hydra says which one this was
+        sys.exit(_explained(error))
+
+
+def _run(composed: DictConfig) -> None:
     from dcv.problem.loading import configured_case
     from dcv.run import run  # these take a second to import, which a mistyped key need not wait for
     from dcv.tracking import tracked

@@ -19,6 +19,7 @@ from dcv.evaluation.result import Evaluation, outcomes_table
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.problem.case import Case
 from dcv.settings import configured, plain
+from dcv.tables import table_path
 
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
@@ -103,6 +104,7 @@ def _fit(
     loggers: Sequence["Logger"],
 ) -> Controller:
     data_settings, seed = _data(case, data), _seed(seed)
+    export = table_path(export) if export else None
 
     # Lightning takes seconds to import, and evaluating does not need it.
     from dcv.data.module import OptimalData

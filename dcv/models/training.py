@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import logging
 import shutil
+import signal
 import tempfile
 import time
 import warnings
@@ -65,7 +66,8 @@ class Training:
         with _quiet(), progress("Training", epochs) as advance, _resumable(last) as resumed:
             keeper = _Keeper(last, self.settings.checkpoint_seconds, advance)
             trainer = self._trainer(epochs, [keeper])
-            trainer.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
+            with _interruptible():
+                trainer.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
         last.unlink(missing_ok=True)
         self._epochs_done += trainer.current_epoch
 
@@ -134,6 +136,19 @@ def _resumable(last: Path) -> Iterator[Path | None]:
         if copy.exists():
             log.warning("The last training checkpoint is damaged, so training starts afresh.")
         yield None
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    """Let Ctrl-C stay a KeyboardInterrupt. Lightning would exit, and ignore it from then on."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise KeyboardInterrupt from None
 
 
 @contextlib.contextmanager

@@ -41,7 +41,6 @@ class Plant:
         self._constrained = Rowwise(case.constrained)
         self._terminal_cost = Rowwise(case.terminal_cost)
         self._grid = np.linspace(0, 1, POINTS + 1)
-        self._stiff = bool(case.algebraics)
 
         # In time s from 0 to 1, with the cost as a last state.
         x, z, u, d, t = case.rates.sx_in()
@@ -59,6 +58,11 @@ class Plant:
         self._flow = ca.Function("flow", [self._dae[key] for key in "xztp"], [self._dae["ode"]])
         self._rowwise_flow = Rowwise(self._flow)
         self._stacked_flow: dict[int, ca.Function] = {}
+        slopes = ca.Function("slopes", [x, z, u, d, t], [ca.jacobian(case.rates(x, z, u, d, t), x)])
+        fastest = np.abs(
+            np.linalg.eigvals(np.nan_to_num(slopes(*case.resting).full(), posinf=0, neginf=0))
+        ).max()
+        self._stiff = bool(case.algebraics) or fastest * case.sample_time > _EXPLICIT_BUDGET / 10
 
     def measure(self, x: Array, z: Array, u: Array, d: Array, t: Array) -> Array:
         """Return the exact measurements (n, n_y), `u` being the input applied until now."""
@@ -142,8 +146,6 @@ class Plant:
             with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
                 end = integrator(x0=start[row], z0=z[row], p=parameters[row])
                 path[row], algebraics[row] = end["xf"].full().T, end["zf"].full().T
-        # If nothing blew up, it was stiffness that stopped the explicit method, and will again.
-        self._stiff = self._stiff or bool(np.isfinite(path[rows]).all())
         return path, algebraics
 
     def _explicit(self, start: Array, parameters: Array, floor: Array) -> Array:

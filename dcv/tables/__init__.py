@@ -3,6 +3,6 @@
 from dcv.tables.headings import spreadsheet_text
 from dcv.tables.read import read_table
 from dcv.tables.table import Table
-from dcv.tables.write import write_table
+from dcv.tables.write import table_path, write_table
 
-__all__ = ["Table", "read_table", "spreadsheet_text", "write_table"]
+__all__ = ["Table", "read_table", "spreadsheet_text", "table_path", "write_table"]

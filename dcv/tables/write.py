@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 from zipfile import ZIP_DEFLATED, ZipFile
 
@@ -16,6 +15,7 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import DataError, suggestion
+from dcv.storage import replacing
 from dcv.tables.headings import split_unit, spreadsheet_text, unit_of
 from dcv.tables.vectors import HEADINGS
 
@@ -47,21 +47,20 @@ def write_table(
     Raises:
         DataError: if the columns do not form a table, or the file cannot be written.
     """
+    file = table_path(path)
+    with replacing(file) as draft:
+        try:
+            _WRITERS[file.suffix.lower()](draft, _columns(columns, units or {}))
+        except DataError as error:
+            raise DataError(f"Cannot write {file}: {error}") from None
+
+
+def table_path(path: str | os.PathLike[str]) -> Path:
+    """Return the path, or raise a DataError if its suffix is not that of a format we write."""
     file = Path(path).expanduser()
-    writer = _WRITERS.get(file.suffix.lower())
-    if writer is None:
+    if file.suffix.lower() not in _WRITERS:
         raise DataError(f"Cannot write {file}: end its name with one of {', '.join(_WRITERS)}.")
-    try:
-        table = _columns(columns, units or {})
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=file.parent, prefix=".dcv-") as folder:
-            draft = Path(folder, file.name)
-            writer(draft, table)
-            draft.replace(file)
-    except DataError as error:
-        raise DataError(f"Cannot write {file}: {error}") from None
-    except OSError as error:
-        raise DataError(f"Cannot write {file}: {error.strerror or error}.") from error
+    return file
 
 
 def _columns(columns: Mapping[str, Any], units: Mapping[str, str]) -> list[_Column]:

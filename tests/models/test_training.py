@@ -36,11 +36,11 @@ def test_interrupted_training_resumes_to_the_same_weights(optimizer, monkeypatch
 
     def start(module):
         if module.current_epoch in cut:
-            raise MemoryError(cut.pop())
+            raise KeyboardInterrupt(cut.pop())
         epochs.append(module.current_epoch)
 
     monkeypatch.setattr(Regression, "on_train_epoch_start", start)
-    with pytest.raises(MemoryError):
+    with pytest.raises(KeyboardInterrupt):
         dcv.fit(tank(), seed=5, **options)
     resumed = dcv.fit(tank(), seed=5, **options)
     assert epochs == list(range(8))
