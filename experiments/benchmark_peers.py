@@ -84,14 +84,15 @@ def ours(samples: int, starts: Array) -> dict[str, Any]:
             dcv.dataset(case, **data)  # type: ignore[arg-type]
         controller = dcv.fit(case, data=data)
         controller.roots(starts[0])  # compiles it
-    result = judged(controller.step, starts) | {"sampling": sampling, "whole": whole}
+    result = judged(controller.step, starts)
     controller.export("controller.c")
     Path("timer.c").write_text(TIMER)
     subprocess.run(["cc", "-O2", "timer.c", "controller.c", "-lm", "-o", "timer"], check=True)
     timed = subprocess.run(
         ["./timer"], input=result["visited"].tobytes(), capture_output=True, check=True
     )
-    return result | {"c": np.array(timed.stdout.split(), dtype=float)}
+    seconds = np.array(timed.stdout.split(), dtype=float)
+    return result | {"sampling": sampling, "whole": whole, "c": seconds}
 
 
 def theirs(samples: int, starts: Array) -> dict[str, Any]:

@@ -21,7 +21,8 @@ VARIANTS: dict[str, tuple[dict[str, Any], str]] = {
 
 
 def main() -> None:
-    study, case, rows, drawn = Study("dcv_semi_batch"), dcv.cases.semi_batch(), [], {}
+    study, case, rows = Study("dcv_semi_batch"), dcv.cases.semi_batch(), []
+    drawn: dict[str, dcv.Controller] = {}
     for name, (options, published) in VARIANTS.items():
         for seed in SEEDS:
             controller = dcv.fit(case, seed=seed, **options)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
@@ -90,7 +91,7 @@ def draw_zero_set(ax: Axes, controller: Controller, examples: Examples, i: int, 
     shades = ax.contourf(y, u, c, np.linspace(-size, size, 21), cmap="RdBu_r")
     if c.min() < 0 < c.max():
         ax.contour(y, u, c, [0], colors="black", linewidths=1.5)
-    ax.figure.colorbar(shades, ax=ax, label="c", format="%.2g")
+    ax.figure.colorbar(shades, ax=ax, label="c", ticks=MaxNLocator(5, symmetric=True))
     ax.grid(False)
     ax.set_xlabel(text(signals.measurements[j], signals.measurement_units[j]))
     ax.set_ylabel(text(signals.inputs[i], signals.input_units[i]))

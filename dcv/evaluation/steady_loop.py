@@ -17,6 +17,7 @@ _ITERATIONS = 120
 _REACH = 0.25  # the longest step, as a share of the input range
 _CAUTION = 0.6  # each overshoot shortens it for good, so that the steps cannot cycle
 _TOLERANCE = 1e-9
+_RUNAWAY = 1e3  # times its usual size, a steady state is only a pole of the model
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,8 @@ class SteadyLoop:
 
         u = np.clip(start + errors[:, n_y:], low, high)  # as applied
         w = np.repeat(self.plant.anchor.unknowns, count, axis=0)
-        last, (reach, ceiling) = (
-            np.zeros_like(u),
-            np.full((2, count), _REACH),
-        )  # shares of the range
+        last = np.zeros_like(u)  # this and the two limits are shares of the range
+        reach, ceiling = np.full((2, count), _REACH)
         holding, resting = np.full(u.shape, CV), np.zeros(count, dtype=bool)
         live = np.arange(count)
         for _ in range(_ITERATIONS):
@@ -99,7 +98,8 @@ class SteadyLoop:
             live = live[~resting[live] & (reach[live] > 1e-3 * _TOLERANCE)]
             if not live.size:
                 break
-        u[~resting] = np.nan
+        usual = self.plant.sizes(self.plant.anchor)[0]
+        u[~resting | (np.abs(w) > _RUNAWAY * usual).any(axis=1)] = np.nan
         return Rest(self.plant.settle(u, d, w), holding)
 
     def readings(self, state: SteadyState) -> tuple[Array, Array]:

@@ -12,8 +12,8 @@ from dcv.design.descent import Objective, descend
 from dcv.design.expansion import Expansion
 from dcv.design.structure import Family, Structure
 from dcv.errors import ConfigError, DesignError
+from dcv.evaluation.installation import Installation
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.evaluation.static import Installation
 from dcv.methods.base import Fit, Job
 from dcv.methods.linear.base import is_batch
 from dcv.methods.linear.batch import Batch

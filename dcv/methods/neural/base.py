@@ -46,7 +46,7 @@ class Lesson:
         """
         edge = 1e-4 * self.span
         lowest, highest = inputs < self.signals.lower + edge, inputs > self.signals.upper - edge
-        return FAR * lowest, FAR * highest
+        return np.where(lowest, FAR, 0.0), np.where(highest, FAR, 0.0)
 
 
 @dataclass(frozen=True)

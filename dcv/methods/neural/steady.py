@@ -65,7 +65,7 @@ def _basis(optimal: Array, hessian: Array, case: StaticCase) -> Array:
     span = np.diag(high - low)
     curvatures, directions = np.linalg.eigh(span @ hessian @ span)
     curvatures = np.abs(curvatures)  # an active constraint may hold a direction that curves down
-    curvatures = np.maximum(curvatures, 1e-6 * curvatures.max()) if curvatures.any() else 1.0
+    curvatures = np.maximum(curvatures, 1e-6 * curvatures.max() or 1.0)
     basis = span @ directions / np.sqrt(curvatures)
     size = np.sqrt(np.linalg.solve(basis, optimal.T).var(axis=1).mean())
     return basis * (size or 0.1 * np.sqrt(np.min(curvatures)))
