@@ -78,6 +78,13 @@ class Neural(Networked):
         """Return how many of the features, at their start, are the inputs."""
         return 0
 
+    def taught(
+        self, job: Job, lesson: Lesson, parts: list[Examples], previous: Regression | None
+    ) -> Regression:
+        """Train on the training and the validation examples."""
+        rows = [self.rows(lesson, examples) for examples in parts]
+        return self.trained(job, rows, self.leading_inputs(lesson), previous)
+
     def adapted(self, case: Case) -> Self:
         sizes = ("window", "width", "depth", "learning_rate", "batch_size", "examples", "visits")
         require_positive(self, "method", *sizes)
@@ -129,8 +136,7 @@ class Neural(Networked):
         def train(previous: Regression | None) -> tuple[Regression, Law]:
             examples = examples_of(parts[0], self.examples)
             held_out = examples_of(parts[1], -(-self.examples // 2))
-            rows = [self.rows(lesson, examples), self.rows(lesson, held_out)]
-            model = self.trained(job, data, rows, self.leading_inputs(lesson), previous)
+            model = self.taught(replace(job, data=data), lesson, [examples, held_out], previous)
             return model, self.law(lesson, model, examples)
 
         signals = described(parts[0])

@@ -1,6 +1,6 @@
 """Dynamic controlled variables: sections 3 and 4 of Zhou et al., "Dynamic Controlled Variables"."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Literal, Self
 
 import casadi as ca
@@ -21,7 +21,7 @@ from dcv.models.neural import ContrastiveDcv, LocalDcv
 from dcv.models.regression import Regression
 from dcv.problem.case import Case
 from dcv.problem.rowwise import Rowwise
-from dcv.settings import require_positive
+from dcv.settings import configured, require_positive
 
 _SIMILAR = 24
 
@@ -128,6 +128,16 @@ class DcvLocal(DynamicCv):
                 "at steady state `dcv` fits a nonlinear CV and `gsoc` has the gain-normalised loss"
             )
         return super().objection(case)
+
+    def taught(
+        self, job: Job, lesson: Lesson, parts: list[Examples], previous: Regression | None
+    ) -> Regression:
+        """With several optima, start from a contrastive fit: Eq. 18 alone averages them."""
+        if previous is None and job.case.optima != "global":
+            options = job.case.defaults.get(Dcv.name), asdict(self)
+            start = configured(Dcv, "method", *options).adapted(job.case)
+            previous = start.taught(job, lesson, parts, None)
+        return super().taught(job, lesson, parts, previous)
 
     def rows(self, lesson: Lesson, examples: Examples) -> list[Array]:
         u, observation = (features := self.features(lesson)).sx_in()

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from dcv.arrays import Array
-from dcv.data.module import OptimalData
 from dcv.data.scenarios import stream
 from dcv.errors import ConfigError, DesignError
 from dcv.methods.base import Job, Method
@@ -35,7 +34,6 @@ class Networked(Method):
     def trained(
         self,
         job: Job,
-        data: OptimalData,
         rows: list[list[Array]],
         inputs: int = 0,
         previous: Regression | None = None,
@@ -60,8 +58,8 @@ class Networked(Method):
         else:
             seed = int(stream("fitting", job.seed, 1).integers(2**63))
             model.network.initialise(features, torch.Generator().manual_seed(seed), inputs)
-        data.serve(rows[0], rows[1], self.batch_size if self.optimizer == "adam" else None)
-        job.training.fit(model, data, _EPOCHS[self.optimizer])
+        job.data.serve(rows[0], rows[1], self.batch_size if self.optimizer == "adam" else None)
+        job.training.fit(model, job.data, _EPOCHS[self.optimizer])
         if not np.isfinite(model.history["validation"]).any():
             raise DesignError("Training gave NaN from its first epoch. Lower method.learning_rate.")
 

@@ -52,7 +52,7 @@ def fit_steady(
         return [y[settled], target[settled], target[settled]]
 
     parts = [rows(training), rows(job.data.validation)]
-    model = network.trained(job, job.data, parts)
+    model = network.trained(job, parts)
     u, y = ca.SX.sym("u", len(basis)), ca.SX.sym("y", len(columns))
     formula = Formula.of([u, y], tau * ca.DM(basis) @ model.network.symbolic(y))
     signals = signals_for(case, columns, parts[0][0])
