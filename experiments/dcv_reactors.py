@@ -69,10 +69,9 @@ def main() -> None:
             )
             print(rows[-1], flush=True)
             if seed == SEEDS[0] and (ax := shown.get((optima, bool(options)))):
-                for label, result in (("DCV", results[0]), ("explicit policy", results[-1])):
-                    ax.plot(
-                        result.scenarios["scenario"], result.scenarios["loss"], ".", label=label
-                    )
+                for label, mark, i in (("explicit policy", "x", -1), ("DCV", ".", 0)):
+                    scenarios = results[i].scenarios
+                    ax.plot(scenarios["scenario"], scenarios["loss"], mark, label=label)
                 ax.set_yscale("symlog", linthresh=1e-6)
                 ax.set(title=f"optima={optima}", xlabel="test state", ylabel="loss")
                 ax.legend(frameon=False)

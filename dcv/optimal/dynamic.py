@@ -12,10 +12,10 @@ from dcv.optimal.scaling import probe
 from dcv.optimal.schemes import Scheme, ladder
 from dcv.optimal.shooting import NO_SLACK, NotConverged, Shooting, Task
 from dcv.problem.dynamic import DynamicCase
-from dcv.problem.plant import Plant, Segments
+from dcv.problem.plant import POINTS, Plant, Segments
 
 _CORRECTABLE = 3e-3  # a scaled error so small that adding it back is as good as a finer scheme
-_OVERSHOOT = 1e-4  # the scaled violation between samples from which constraints go there too
+_OVERSHOOT = 1e-4  # the scaled violation between samples from which a finer scheme is used
 _DISTINCT = 0.05  # optima are distinct if an input differs by this share of its range
 
 
@@ -141,7 +141,7 @@ class DynamicSolver:
 
     def _overshoots(self, scheme: Scheme, segments: Segments) -> bool:
         """Whether a path constraint is broken between the samples, by more than at them."""
-        if scheme.dense:
+        if scheme.parts >= POINTS or self._case.discrete:
             return False
         along = [not constraint.terminal for constraint in self._case.constraints]
         excess = self._plant.excess(segments.constrained)

@@ -8,6 +8,7 @@ activation: null     # relu, tanh or softplus
 optimizer: null      # lm or adam
 learning_rate: null  # adam only
 batch_size: null     # adam only
+attempts: null       # from new random weights; the best on validation data is kept
 examples: null       # the most optimal samples to train on
 perturbed: null      # number of perturbed states to solve again from
 rounds: null         # of closed-loop data

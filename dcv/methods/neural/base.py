@@ -87,7 +87,7 @@ class Neural(Networked):
 
     def adapted(self, case: Case) -> Self:
         sizes = ("window", "width", "depth", "learning_rate", "batch_size", "examples", "visits")
-        require_positive(self, "method", *sizes)
+        require_positive(self, "method", *sizes, "attempts")
         require_positive(self, "method", "perturbed", "rounds", zero=True)
         columns = chosen_measurements(case, self.measurements)
         read = {case.measurements[i].name for i in columns}
