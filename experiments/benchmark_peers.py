@@ -109,13 +109,14 @@ def theirs(samples: int, starts: Array) -> dict[str, Any]:
         with measured() as sampling:
             model = do_mpc.model.Model("continuous")
             x1, x2 = (model.set_variable("_x", name) for name in ("x1", "x2"))
-            *rates, cost = flow(x1, x2, model.set_variable("_u", "u"), casadi.exp)
+            *rates, _ = flow(x1, x2, model.set_variable("_u", "u"), casadi.exp)
             for name, rate in zip(("x1", "x2"), rates, strict=True):
                 model.set_rhs(name, rate)
             model.setup()
             mpc = do_mpc.controller.MPC(model)
             mpc.settings.n_horizon, mpc.settings.t_step = case.steps, case.sample_time
             mpc.settings.supress_ipopt_output()
+            cost = flow(model.x["x1"], model.x["x2"], model.u["u"], casadi.exp)[-1]
             mpc.set_objective(lterm=cost, mterm=casadi.SX(0))
             for kind, variable in (*(("_x", s) for s in case.states), ("_u", case.inputs[0])):
                 mpc.bounds["lower", kind, variable.name] = variable.lower

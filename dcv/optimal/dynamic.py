@@ -1,6 +1,9 @@
 """Optimal trajectories: solve from several guesses, re-simulate, and refine on a mismatch."""
 
+import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -25,83 +28,111 @@ class DynamicSolver:
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem.case, DynamicCase)
         self._problem, self._case = problem, problem.case
-        self._plant = Plant(self._case, min(problem.tolerance / 1000, 1e-8))
+        self._plant = Plant(self._case, min(problem.tolerance / 100, 1e-7))
         self._scaling = probe(self._plant)
         self._schemes = ladder(self._case, self._scaling, problem.tolerance)
-        self._shooting = Shooting(problem, self._plant, self._scaling)
+        self._shooting = Shooting(problem, self._plant, self._scaling, self._schemes[0])
+        self._along = np.array([not c.terminal for c in self._case.constraints], dtype=bool)
+        self._strict = self._along & (not problem.recover)
 
     def solve(self, scenario: Array, neighbour: Optimum | None) -> Outcome:
-        """Return the distinct optima. With one start, the later guesses are only fallbacks."""
-        if not self._problem.recover and (reason := self._doomed(scenario)):
+        """Return the distinct optima, trying the cheap ways to an answer first."""
+        if reason := self._starts_outside(scenario):
             return Outcome("infeasible", reason)
-        optima: list[Optimum] = []
+        tries = guesses(self._plant, self._scaling, scenario, neighbour)
+        first = next(tries)
+        optima = list(self._unconstrained(scenario, first))
+        if optima and self._case.starts == 1:
+            return Outcome("optimal", optima=tuple(optima))
+        if not optima and (reason := self._doomed(scenario)):
+            return Outcome("infeasible", reason)
+
         rejections: list[Outcome] = []
-        for guess in guesses(self._plant, self._scaling, scenario, neighbour):
-            outcome = self._refined(scenario, guess, optima)
+        for guess in tries if optima else chain([first], tries):
+            rejections.append(outcome := self._refined(scenario, guess, optima))
             optima += outcome.optima
-            rejections.append(outcome)
-            # A cold start has to confirm that a scenario is infeasible.
-            if self._case.starts == 1 and (
-                optima or (outcome.status == "infeasible" and not guess.warm)
-            ):
+            # With one start, later guesses are fallbacks; a cold one must confirm "infeasible".
+            settled = optima or (outcome.status == "infeasible" and not guess.warm)
+            if settled and self._case.starts == 1:
                 break
         if not optima:
             return min(rejections, key=lambda outcome: outcome.status != "infeasible")
         return Outcome("optimal", optima=tuple(sorted(optima, key=lambda optimum: optimum.cost)))
 
-    def _doomed(self, scenario: Array) -> str:
-        """Name a constraint that breaks early whatever is done, from a short and cheap solve."""
-        case, spans = self._case, self._scaling.constrained.span
-        if all(constraint.terminal for constraint in case.constraints):
+    def _starts_outside(self, scenario: Array) -> str:
+        if not self._strict.any():
             return ""
-        (_, z, u, _, _), (d, t) = case.resting, case.schedule(scenario, 1)
+        case, (_, z, u, _, _) = self._case, self._case.resting
+        d, t = case.schedule(scenario, 1)
         values = case.constrained(case.unpack(scenario)[0], z, u, d[0], t[0]).full().ravel()
-        for j in np.flatnonzero(self._plant.excess(values) > NO_SLACK * spans):
-            if not case.constraints[j].terminal and j not in self._plant.feedthrough:
+        for j in np.flatnonzero(self._strict & (self._excess(values) > NO_SLACK)):
+            if j not in self._plant.feedthrough:
                 return f"starts outside the bounds of {case.constraints[j].title}"
-        longest = stages(case, scenario) // 8 if case.horizon != "free" else 0
-        return (
-            (self._breaks_within(scenario, 2) or self._breaks_within(scenario, longest))
-            if longest > 2
-            else ""
-        )
+        return ""
 
-    def _breaks_within(self, scenario: Array, count: int) -> str:
-        try:
-            task = Task(scenario, self._schemes[0], weight=0)
-            start = self._shooting.solve(task, resting(self._case, scenario, count))
-        except NotConverged:
+    def _doomed(self, scenario: Array) -> str:
+        """Name a constraint that breaks early whatever is done, from short and cheap solves."""
+        case, ahead = self._case, stages(self._case, scenario)
+        if not self._strict.any() or case.horizon == "free":
             return ""
-        return self._violated(start, _CORRECTABLE)  # less might be the scheme's own error
+        # A runaway shows at once, but only to a fine scheme. A drift takes longer.
+        for count, scheme in ((2, self._schemes[:2][-1]), (ahead // 8, self._schemes[0])):
+            with contextlib.suppress(NotConverged):
+                if 2 <= count < ahead:
+                    task = Task(scenario, scheme, weight=0)
+                    start = self._shooting.solve(task, resting(case, scenario, count))
+                    if reason := self._violated(start, _CORRECTABLE):  # less may be its own error
+                        return reason
+        return ""
+
+    def _unconstrained(self, scenario: Array, guess: Path) -> tuple[Optimum, ...]:
+        """Sweep to an optimum that meets no constraint, if there is one near the guess."""
+        scheme = self._schemes[0]
+        if self._problem.solver == "ipopt" or scheme.implicit or not self._along.all():
+            return ()
+        with contextlib.suppress(NotConverged):
+            path, segments = self._corrected(Task(scenario, scheme, relaxed=True), guess)
+            if segments and not self._overshoots(scheme, segments):
+                return self._outcome(scenario, path, segments).optima
+        return ()
 
     def _refined(self, scenario: Array, guess: Path, known: list[Optimum]) -> Outcome:
         """Solve with finer schemes until the plant agrees. A known optimum is not given again."""
-        reason, failures = "", 0
+        complaints = []
         for scheme in self._fit_for(scenario, guess):
-            task = Task(scenario, scheme)
             try:
-                for _ in range(3):
-                    path = self._feasible(task, guess)
-                    if reason := self._violated(path, NO_SLACK):
-                        return Outcome("infeasible", reason)
-                    if any(self._same(path.inputs, optimum.inputs) for optimum in known):
-                        return Outcome("optimal")
-                    guess, segments = path, self._resimulated(scenario, path)
-                    errors = (segments.states[:, -1] - path.states[1:]) / self._scaling.states.span
-                    if not np.abs(errors).max() < _CORRECTABLE or self._overshoots(
-                        scheme, segments
-                    ):
-                        break
-                    if np.abs(errors).max() < self._problem.tolerance:
-                        return self._outcome(scenario, path, segments)
-                    before = 0 if task.corrections is None else task.corrections
-                    task = replace(task, corrections=before + errors)
-                reason = "re-simulation disagrees with the finest discretisation"
+                guess, segments = self._corrected(Task(scenario, scheme), guess, known)
             except NotConverged as error:  # a coarse scheme can be the cause, so try one more
-                reason, failures = str(error), failures + 1
-                if failures > 1:
+                complaints.append(str(error))
+                if len(complaints) > 1:
                     break
-        return Outcome("failed", reason)
+                continue
+            if reason := self._violated(guess, NO_SLACK):
+                return Outcome("infeasible", reason)
+            if self._among(guess, known):
+                return Outcome("optimal")
+            if segments and not self._overshoots(scheme, segments):
+                return self._outcome(scenario, guess, segments)
+        mismatch = "re-simulation disagrees with the finest discretisation"
+        return Outcome("failed", complaints[-1] if complaints else mismatch)
+
+    def _corrected(
+        self, task: Task, path: Path, known: Sequence[Optimum] = ()
+    ) -> tuple[Path, Segments | None]:
+        """Solve, adding small errors of the scheme back. Segments come only if the plant agrees."""
+        for _ in range(3):
+            path = self._feasible(task, path)
+            if self._violated(path, NO_SLACK) or self._among(path, known):
+                break
+            segments = self._resimulated(task.scenario, path)
+            errors = (segments.states[:, -1] - path.states[1:]) / self._scaling.states.span
+            if np.abs(errors).max() < self._problem.tolerance:
+                return path, segments
+            if not np.abs(errors).max() < _CORRECTABLE:
+                break
+            before = 0 if task.corrections is None else task.corrections
+            task = replace(task, corrections=before + errors)
+        return path, None
 
     def _fit_for(self, scenario: Array, guess: Path) -> list[Scheme]:
         """Leave out the schemes that cannot even follow a guess, where Fatrop is apt to freeze."""
@@ -128,10 +159,12 @@ class DynamicSolver:
         ]
         return f"cannot keep {' and '.join(broken)} within bounds" if broken else ""
 
-    def _same(self, inputs: Array, other: Array) -> bool:
-        shared = min(len(inputs), len(other))
-        gap = np.abs(inputs[:shared] - other[:shared]) / (2 * self._scaling.inputs.span)
-        return bool(gap.max() < _DISTINCT)
+    def _among(self, path: Path, known: Sequence[Optimum]) -> bool:
+        gaps = (path.inputs[: len(o.inputs)] - o.inputs[: len(path.inputs)] for o in known)
+        return any((np.abs(gap) < 2 * _DISTINCT * self._scaling.inputs.span).all() for gap in gaps)
+
+    def _excess(self, constrained: Array) -> Array:
+        return self._plant.excess(constrained) / self._scaling.constrained.span
 
     def _resimulated(self, scenario: Array, path: Path) -> Segments:
         """Integrate each interval from its own start, as an unstable plant demands."""
@@ -143,9 +176,7 @@ class DynamicSolver:
         """Whether a path constraint is broken between the samples, by more than at them."""
         if scheme.parts >= POINTS or self._case.discrete:
             return False
-        along = [not constraint.terminal for constraint in self._case.constraints]
-        excess = self._plant.excess(segments.constrained)
-        excess = (excess / self._scaling.constrained.span)[..., along]
+        excess = self._excess(segments.constrained)[..., self._along]
         return bool(
             (excess.max(axis=1) > excess[:, [0, -1]].max(axis=1, initial=0) + _OVERSHOOT).any()
         )

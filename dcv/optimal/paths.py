@@ -55,9 +55,7 @@ def guesses(
     rest = resting(case, scenario, count)
     if neighbour:
         x, z = neighbour.details["states"], neighbour.details["algebraics"]
-        path = Path(x, z, neighbour.inputs, np.empty(0), np.empty(0), warm=True).stretched(count)
-        path.states[0] = rest.states[0]
-        yield path
+        yield Path(x, z, neighbour.inputs, np.empty(0), np.empty(0), warm=True).stretched(count)
     yield rest
 
     low, high = limits(case.inputs)

@@ -1,6 +1,8 @@
 """Solve the transcription of a scenario from one guess, with one scheme."""
 
 import math
+import time
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
@@ -13,11 +15,13 @@ from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.schemes import Scheme
 from dcv.optimal.stage import Stage
+from dcv.optimal.sweeps import Sweeps
 from dcv.optimal.transcription import Transcription
 from dcv.problem.plant import Plant
 from dcv.problem.variables import limits
 
 NO_SLACK = 1e-6  # a scaled violation that counts as none
+_COMPILE_SECONDS = 1e-3  # about what compiling a stage takes, for each operation of its Hessian
 
 
 class NotConverged(Exception):
@@ -35,20 +39,27 @@ class Task:
     scheme: Scheme
     weight: float = 1.0
     corrections: Array | None = None
+    relaxed: bool = False  # whether to sweep, which leaves the constraints out
 
 
 class Shooting:
-    def __init__(self, problem: Problem, plant: Plant, scaling: Scaling) -> None:
+    """Compiles the `usual` scheme at once, and any other when it has cost enough time to pay."""
+
+    def __init__(self, problem: Problem, plant: Plant, scaling: Scaling, usual: Scheme) -> None:
         self._problem, self._case, self._scaling = problem, plant.case, scaling
-        stage = self._stage = cache(lambda scheme: Stage(plant, scaling, scheme))
-        self._program = lru_cache(64)(lambda scheme, *rest: Transcription(stage(scheme), *rest))
+        self._stage = cache(lambda scheme: Stage(plant, scaling, scheme))
+        self._compiled, self._program = cache(Stage.compiled), lru_cache(64)(Transcription)
+        self._sweeps = cache(Sweeps)
+        self._seconds = defaultdict(float, {usual: math.inf})
 
     def solve(self, task: Task, guess: Path) -> Path:
         """Return a local optimum of the softened program.
 
         Raises:
-            NotConverged: if IPOPT, the last resort, finds none.
+            NotConverged: if the sweeps, or else IPOPT, the last resort, find none.
         """
+        if task.relaxed:
+            return self._swept(task, guess)
         if self._case.horizon != "free":
             return self._solve(task, guess, np.ones(len(guess.inputs)), 0)
         if task.corrections is not None:
@@ -75,23 +86,38 @@ class Shooting:
         w = self._unknowns(stage, guess, 0)[:-1]
         p = self._parameters(Task(scenario, scheme), np.ones(count))
         after = -stage.value(ca.DM(w.T), ca.DM(p.T))[0].full().T[:, stage.states]
-        return not (np.abs(after - self._scaling.states.scaled(ends)) > 1e-2).any()
+        return not (np.abs(after - self._scaling.states.scaled(ends)) > 0.2).any()
+
+    def _swept(self, task: Task, guess: Path) -> Path:
+        stage, whole = self._stage(task.scheme), np.ones(len(guess.inputs))
+        unknowns, parameters = self._unknowns(stage, guess, 0), self._parameters(task, whole)
+        if (w := self._sweeps(stage).solve(unknowns, self._start(task), parameters)) is None:
+            raise NotConverged("the sweeps found no optimum")
+        return self._path(stage, w, whole)
 
     def _ending_freely(self, task: Task, guess: Path, longest: float) -> Path:
         return self._solve(task, guess, np.append(np.ones(len(guess.inputs) - 1), 0), longest)
 
     def _solve(self, task: Task, guess: Path, whole: Array, most_stretch: float) -> Path:
         """Solve with the stages that are not `whole` sharing one free length."""
-        scaling, stage = self._scaling, self._stage(task.scheme)
+        stage = self._stage(task.scheme)
+        if self._seconds[task.scheme] > _COMPILE_SECONDS * stage.hessian.n_instructions():
+            stage = self._compiled(stage)
+        start = time.process_time()
         unknowns = self._unknowns(stage, guess, most_stretch / 2)
+        unknowns[0, stage.states] = self._start(task)
         for solver in dict.fromkeys([self._problem.solver, "ipopt"]):
-            program = self._program(task.scheme, len(whole), solver, guess.warm)
+            program = self._program(stage, len(whole), solver, guess.warm)
             w, complaint = program.solve(unknowns, self._parameters(task, whole), most_stretch)
             if not complaint:
                 break
         else:
             raise NotConverged(f"IPOPT stopped with {complaint}")
-        n_z = guess.algebraics.shape[1]
+        self._seconds[task.scheme] += time.process_time() - start
+        return self._path(stage, w, whole)
+
+    def _path(self, stage: Stage, w: Array, whole: Array) -> Path:
+        scaling, n_z = self._scaling, len(self._case.algebraics)
         return Path(
             scaling.states.unscaled(w[:, stage.states]),
             scaling.algebraics.unscaled(w[:-1, stage.n_w - n_z :]),
@@ -100,6 +126,9 @@ class Shooting:
             w[:-1, stage.slacks],
             warm=True,
         )
+
+    def _start(self, task: Task) -> Array:
+        return self._scaling.states.scaled(self._case.unpack(task.scenario)[0])
 
     def _unknowns(self, stage: Stage, guess: Path, stretch: float) -> Array:
         scaling = self._scaling

@@ -1,5 +1,6 @@
 """One stage of the transcription, with its derivatives: all that needs compiling."""
 
+import copy
 from concurrent.futures import ThreadPoolExecutor
 
 import casadi as ca
@@ -80,14 +81,20 @@ class Stage:
         jacobian = ca.jacobian(rows, w)
         hessian, gradient = ca.hessian(factor * cost + ca.dot(multipliers, rows), w)
         self.jacobian_sparsity, self.hessian_sparsity = jacobian.sparsity(), hessian.sparsity()
-        functions = [
-            _finite("value", [w, p], [rows, cost]),
-            _finite("gradient", [w, p], [ca.gradient(cost, w)]),
-            _finite("jacobian", [w, p], [rows, jacobian.nz[:]]),
-            _finite("hessian", [w, p, factor, multipliers], [gradient, hessian.nz[:]]),
-        ]
+        self.exact = ca.Function("exact", [w, p], [rows, cost])  # `value` with no guard
+        self.value = _finite("value", [w, p], [rows, cost])
+        self.gradient = _finite("gradient", [w, p], [ca.gradient(cost, w)])
+        self.jacobian = _finite("jacobian", [w, p], [rows, jacobian.nz[:]])
+        self.hessian = _finite("hessian", [w, p, factor, multipliers], [gradient, hessian.nz[:]])
+
+    def compiled(self) -> "Stage":
+        """Return a faster copy, whose values are the same to the last bit."""
+        stage, functions = copy.copy(self), (self.hessian, self.jacobian, self.gradient, self.value)
         with ThreadPoolExecutor() as pool:
-            self.value, self.gradient, self.jacobian, self.hessian = pool.map(compiled, functions)
+            stage.hessian, stage.jacobian, stage.gradient, stage.value = pool.map(
+                compiled, functions
+            )
+        return stage
 
     def unknowns(self, x: Array, z: Array, u: Array, stretch: float) -> Array:
         """Lay out a guess of scaled states (n + 1, n_x), algebraics and inputs (n, ...).

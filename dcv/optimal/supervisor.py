@@ -8,14 +8,13 @@ import signal
 import subprocess
 import sys
 import threading
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from dcv.arrays import Array
 from dcv.errors import DcvError
-from dcv.optimal.outcome import Optimum, Outcome
+from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
 
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
@@ -36,16 +35,32 @@ class _Process:
         )
         _running.add(self)
 
-    def ask(self, request: tuple[bytes, Array, Optimum | None], deadline: float) -> Outcome:
-        """Return the reply, or raise TimeoutError or ChildProcessError and end the process."""
-        assert self.child.stdin and self.child.stdout
+    def solve(
+        self, problem: bytes, scenarios: Array, outcomes: list[Outcome], deadline: float
+    ) -> None:
+        """Add to `outcomes` until every scenario has one.
+
+        Raises:
+            TimeoutError, ChildProcessError: if the next scenario hung or killed this process.
+        """
+        assert self.child.stdin
+        with contextlib.suppress(OSError, ValueError):  # a dead process shows in the reply
+            pickle.dump((problem, scenarios, outcomes, deadline), self.child.stdin)
+            self.child.stdin.flush()
+        while len(outcomes) < len(scenarios):
+            if isinstance(reply := self._reply(deadline), DcvError):
+                self.close()
+                raise reply
+            outcomes.append(reply)
+        _idle.append(self)
+
+    def _reply(self, deadline: float) -> Outcome | DcvError:
+        assert self.child.stdout
         timer = threading.Timer(deadline, self.child.kill)
         timer.daemon = True
         timer.start()
         try:
-            pickle.dump((*request, deadline), self.child.stdin)
-            self.child.stdin.flush()
-            reply = pickle.load(self.child.stdout)
+            return pickle.load(self.child.stdout)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             timer.join(0.1)
             self.close()
@@ -56,10 +71,6 @@ class _Process:
             raise TimeoutError(f"the solver passed its deadline of {deadline:g} s") from None
         finally:
             timer.cancel()
-        _idle.append(self)
-        if isinstance(reply, DcvError):
-            raise reply
-        return reply
 
     def close(self) -> None:
         _running.discard(self)
@@ -80,30 +91,18 @@ def solve_chunk(
     An outcome thus depends on the chunk up to it and on nothing else: not on the number of workers,
     nor on how far the chunk goes on.
     """
-    attempts = [pickle.dumps(problem), pickle.dumps(replace(problem, solver="ipopt"))]
-    outcomes = list(known)
+    usual, cautious = pickle.dumps(problem), pickle.dumps(replace(problem, solver="ipopt"))
+    outcomes, strikes = list(known), Counter[int]()
     while (count := len(outcomes)) < len(scenarios):
-        spread = scenarios[: count + 1].std(axis=0)
-        gaps = (scenarios[:count] - scenarios[count]) / np.where(spread > 0, spread, 1)
-        nearest = (outcomes[i] for i in np.argsort((gaps**2).sum(axis=1), kind="stable"))
-        neighbour = next((outcome.optima[0] for outcome in nearest if outcome.optima), None)
-        outcomes.append(_solve(attempts, scenarios[count], neighbour, deadline))
+        # A death may have come from outside, so it is half as telling as a hang.
+        request = (usual, scenarios) if strikes[count] < 2 else (cautious, scenarios[: count + 1])
+        try:
+            _process().solve(*request, outcomes, deadline)
+        except (ChildProcessError, TimeoutError) as error:
+            strikes[len(outcomes)] += 2 if isinstance(error, TimeoutError) else 1
+            if strikes[len(outcomes)] >= 4:
+                outcomes.append(Outcome("lost", str(error)))
     return outcomes
-
-
-def _solve(
-    attempts: list[bytes], scenario: Array, neighbour: Optimum | None, deadline: float
-) -> Outcome:
-    for problem in attempts:
-        for _ in range(2):  # a death may have come from outside, so it earns a second try
-            try:
-                return _process().ask((problem, scenario, neighbour), deadline)
-            except ChildProcessError as error:
-                reason = str(error)
-            except TimeoutError as error:
-                reason = str(error)
-                break
-    return Outcome("lost", reason)
 
 
 def _process() -> _Process:

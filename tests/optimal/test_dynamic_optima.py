@@ -132,3 +132,19 @@ def test_infeasible_scenarios_are_counted_with_their_reasons():
     }
     with pytest.raises(SolveError, match=r"No feasible scenario.*cannot keep x"):
         solved(case, {"x": [0.8]})
+
+
+def test_sweeps_agree_with_ipopt_when_two_coupled_inputs_saturate():
+    case = tank(
+        states=[dcv.State(name, initial=dcv.Uniform(-1, 1)) for name in "xy"],
+        inputs=[dcv.Input(name, bounds=(-0.3, 0.4)) for name in "uw"],
+        dynamics=lambda v: {"x": ca.sin(v.y) + v.u + 0.7 * v.w, "y": -v.x * v.y + v.w - 0.5 * v.u},
+        stage_cost=lambda v: v.x**2 + v.y**2 + 0.1 * (v.u + v.w) ** 2 + 0.1 * v.w**2,
+        terminal_cost=lambda v: v.x**4,
+    )
+    states = {"x": [0.9, 0.7, -0.5, 0.1], "y": [-0.8, -0.2, 0.6, 0.1]}
+    swept, reference = (solved(case, states, solver=name).best for name in ("fatrop", "ipopt"))
+    for ours, theirs in zip(swept, reference, strict=True):
+        np.testing.assert_allclose(ours.inputs, theirs.inputs, atol=1e-3)
+        assert ours.cost == pytest.approx(theirs.cost, rel=1e-5)
+    assert (swept[0].inputs == -0.3).any()  # exactly, which no interior-point method gives

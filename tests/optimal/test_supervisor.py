@@ -12,30 +12,39 @@ from tests.processes import tank
 SCENARIOS = np.column_stack([np.zeros(3), [0.3, 0.9, -0.5]])
 
 
-class Poison:
-    """Stands for a scenario on which the solver process does `what`."""
+class Poisoned(np.ndarray):
+    """Scenarios on the second of which the solver process dies or hangs."""
 
-    def __init__(self, *what):
-        self.what = what
+    def __getitem__(self, index):
+        if isinstance(index, int) and index == 1:
+            self.strike()
+        return super().__getitem__(index)
 
-    def __reduce__(self):
-        return self.what
+
+class Deadly(Poisoned):
+    def strike(self):
+        os._exit(1)
 
 
-@pytest.mark.parametrize(
-    ("poison", "reason"),
-    [(Poison(os._exit, (1,)), "died"), (Poison(time.sleep, (60,)), "passed its deadline")],
-)
+class Endless(Poisoned):
+    def strike(self):
+        time.sleep(60)
+
+
+@pytest.mark.parametrize(("poison", "reason"), [(Deadly, "died"), (Endless, "passed its deadline")])
 def test_a_solve_that_dies_or_hangs_costs_one_scenario(poison, reason, monkeypatch):
-    ask = supervisor._Process.ask
+    solve = supervisor._Process.solve
 
-    def poisoned(self, request, deadline):
-        if request[1][1] == 0.9:
-            return ask(self, (request[0], poison, None), 0.3 if "deadline" in reason else deadline)
-        return ask(self, request, deadline)
+    def impatient(self, problem, scenarios, outcomes, deadline):
+        """Spare the test the wait, but only on the scenario that hangs."""
+        if not outcomes:
+            return solve(self, problem, scenarios[:1], outcomes, deadline)
+        hangs = poison is Endless and len(outcomes) == 1
+        return solve(self, problem, scenarios, outcomes, 1.0 if hangs else deadline)
 
-    monkeypatch.setattr(supervisor._Process, "ask", poisoned)
-    outcomes = supervisor.solve_chunk(Problem(tank()), SCENARIOS, [], 60)
+    monkeypatch.setattr(supervisor._Process, "solve", impatient)
+    supervisor.stop_solvers()  # new ones can import this file
+    outcomes = supervisor.solve_chunk(Problem(tank()), SCENARIOS.view(poison), [], 60)
     assert [outcome.status for outcome in outcomes] == ["optimal", "lost", "optimal"]
     assert reason in outcomes[1].reason
 
