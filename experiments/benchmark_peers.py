@@ -70,7 +70,7 @@ def judged(step: Callable[[Array], Array], starts: Array) -> dict[str, Any]:
     visited, (low, high) = np.concatenate(seen), limits(case.states)
     violation = float(np.maximum(low - visited, visited - high).max(initial=0))
     return {
-        "cost": state[2].mean(),
+        "cost": state[2],
         "violation": violation,
         "visited": visited,
         "step": latencies(step, visited),
@@ -139,13 +139,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1600)
     samples, case, settings = parser.parse_args().samples, dcv.cases.cstr(), DataSettings()
-    test = solve_all(
-        settings.problem(case), draw(case, 200, "random", stream("test", 0)), settings, "test"
-    )
-    starts, optimal = (
-        case.unpack(test.scenarios[test.usable])[0],
-        np.mean([o.cost for o in test.best]),
-    )
+    scenarios = draw(case, 200, "random", stream("test", 0))
+    test = solve_all(settings.problem(case), scenarios, settings, "test scenarios")
+    starts, optimal = case.unpack(scenarios[test.usable])[0], np.array([o.cost for o in test.best])
     sides = [isolated(side, samples, starts) for side in (ours, theirs)]
 
     rows = []
@@ -157,9 +153,9 @@ def main() -> None:
         add(f"{label} [s]", [side[part]["seconds"] for side in sides])
         add(f"{label}, mean cores", [side[part]["cores"] for side in sides], ratio=False)
     add("largest process [MB]", [side["whole"]["megabytes"] for side in sides])
-    add(
-        f"excess cost on {len(starts)} states [%]", [100 * (s["cost"] / optimal - 1) for s in sides]
-    )
+    # Without the sign, so that errors of the optima themselves count against a controller.
+    excess = [100 * np.abs(side["cost"] - optimal).mean() / optimal.mean() for side in sides]
+    add(f"excess cost on {len(starts)} states [%]", excess)
     add("largest violation at a sample", [side["violation"] for side in sides], ratio=False)
     for key, label in (("step", "step from Python"), ("c", "step in exported C")):
         for share, name in ((0.5, "median"), (0.999, "99.9th percentile")):

@@ -10,7 +10,8 @@ ROOT = Path(dcv.__file__).parent
 LAYERS = [
     "arrays errors conf",
     "storage progress settings",
-    "tables compiler checkpoint problem",
+    "tables compiler checkpoint",
+    "problem",
     "cases design",
     "optimal",
     "data",

@@ -19,7 +19,7 @@ data:
   scenarios: null   # to train on
   validation: null
   sampling: null    # sobol, random or grid
-  solver: null      # fatrop (with IPOPT behind it) or ipopt
+  solver: null      # fatrop (the quick solvers, with IPOPT behind them) or ipopt
   tolerance: null   # on the error of the discretisation
   deadline: null    # seconds for one scenario
   workers: null     # all cores by default

@@ -123,15 +123,14 @@ class DynamicCase(Case):
         self.uncertain = ("", *names(self.states), *names(drawn))
         self.uncertainties = [Uniform(0, 0), *starting, *(d.spread for d in drawn)]
         self.nominal = np.array([0, *(s.mean for s in starting), *(d.rest for d in drawn)])
+        self._columns, offset = np.zeros((steps, len(self.disturbances)), int), 1 + len(starting)
+        for i, disturbance in enumerate(self.disturbances):
+            self._columns[:, i] = offset + np.arange(steps) // (disturbance.hold or steps)
+            offset += self._draws(disturbance)
 
     def unpack(self, scenarios: Array) -> tuple[Array, Array]:
         """Split scenarios into initial states (..., n_x) and disturbances (..., steps, n_d)."""
-        offset = 1 + len(self.states)
-        columns = np.zeros((self.steps, len(self.disturbances)), dtype=int)
-        for i, disturbance in enumerate(self.disturbances):
-            columns[:, i] = offset + np.arange(self.steps) // (disturbance.hold or self.steps)
-            offset += self._draws(disturbance)
-        return scenarios[..., 1 : 1 + len(self.states)], scenarios[..., columns]
+        return scenarios[..., 1 : 1 + len(self.states)], scenarios[..., self._columns]
 
     def resumed(self, scenario: Array, step: int, state: Array) -> Array:
         """Return the scenario that starts from `state` at `step` of the given one."""

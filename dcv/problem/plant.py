@@ -10,6 +10,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from dcv.arrays import Array
+from dcv.compiler import compiled
 from dcv.problem.dynamic import DynamicCase
 from dcv.problem.rowwise import Rowwise
 from dcv.problem.variables import limits
@@ -40,6 +41,7 @@ class Plant:
         self._measure = Rowwise(case.measure)
         self._constrained = Rowwise(case.constrained)
         self._terminal_cost = Rowwise(case.terminal_cost)
+        self._limits = limits(case.constraints)
         self._grid = np.linspace(0, 1, POINTS + 1)
 
         # In time s from 0 to 1, with the cost as a last state.
@@ -55,7 +57,8 @@ class Plant:
             "ode": flow if case.discrete else duration * flow,
             "alg": case.residuals(*point),
         }
-        self._flow = ca.Function("flow", [self._dae[key] for key in "xztp"], [self._dae["ode"]])
+        arguments, flow = [self._dae[key] for key in "xztp"], ca.densify(self._dae["ode"])
+        self._flow = compiled(ca.Function("flow", arguments, [flow]))
         self._rowwise_flow = Rowwise(self._flow)
         self._stacked_flow: dict[int, ca.Function] = {}
         slopes = ca.Function("slopes", [x, z, u, d, t], [ca.jacobian(case.rates(x, z, u, d, t), x)])
@@ -73,7 +76,7 @@ class Plant:
 
     def excess(self, constrained: Array) -> Array:
         """Return by how much quantities (..., n_g) pass their bounds; negative inside them."""
-        lower, upper = limits(self.case.constraints)
+        lower, upper = self._limits
         return np.maximum(lower - constrained, constrained - upper)
 
     def settle(self, x: Array, z: Array, u: Array, d: Array, t: Array) -> Array:

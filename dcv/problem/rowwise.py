@@ -1,5 +1,6 @@
 """Evaluate a CasADi function on many rows of NumPy data at once."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -31,15 +32,14 @@ class Rowwise:
         """Return every output."""
         arrays = [np.atleast_1d(np.asarray(argument, dtype=float)) for argument in arguments]
         shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-        rows = [
-            np.broadcast_to(array, (*shape, width)).flatten()
-            for array, width in zip(arrays, self._widths, strict=True)
-        ]
+        rows = [np.empty((*shape, width)) for width in self._widths]
+        for row, array in zip(rows, arrays, strict=True):
+            row[...] = array
         results = [np.empty((*shape, size)) for size in self._sizes]
-        if count := int(np.prod(shape)):
+        if count := math.prod(shape):
             buffer, evaluate = self._mapped(count)
             for i, row in enumerate(rows):
-                buffer.set_arg(i, row.data)
+                buffer.set_arg(i, row.reshape(-1).data)
             for i, result in enumerate(results):
                 buffer.set_res(i, result.reshape(-1).data)
             evaluate()
