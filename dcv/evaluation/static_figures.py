@@ -36,7 +36,7 @@ def steady_states(
         ax.plot(x[order], best[order], "--", color="black", linewidth=1, label="optimum")
         ax.set(xlabel=text(label), ylabel=text(variable.label))
         if reach := 2 * np.ptp(best):  # a few runaways must not flatten all the rest
-            ax.set_ylim(np.clip(ax.get_ylim(), best.min() - reach, best.max() + reach))
+            ax.set_ylim(*np.clip(ax.get_ylim(), best.min() - reach, best.max() + reach))
         _mark_limits(ax, variable)
     axes[0].legend(frameon=False, fontsize="small", markerscale=3)
     return figure

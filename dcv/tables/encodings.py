@@ -3,9 +3,9 @@
 import codecs
 import re
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 from dcv.errors import DataError
-from dcv.tables.table import Table
 
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,20 +51,18 @@ def spells_units(units: Mapping[str, str]) -> bool:
     return all(map(_UNIT_SIGNS.fullmatch, units.values()))
 
 
-def check_agreement(table: Table, encodings: Sequence[str], source: str) -> None:
-    """Refuse a table, read with the first encoding, whose text another would read differently."""
+def check_agreement(units: Mapping[str, str], encodings: Sequence[str], source: str) -> None:
+    """Refuse units, read with the first encoding, that another would read differently.
+
+    Labels need no such check: they only tell rows apart, which every code page does alike.
+    """
     used, *others = encodings
-    for name, unit in table.units.items() if others else ():
-        labels = table.labels.get(name, [])
-        for text in dict.fromkeys(text for text in (unit, *labels) if not text.isascii()):
-            for other in others:
-                if (rival := _decoded(text.encode(used), other)) not in (text, None):
-                    place = f"{source}, unit of column {name!r}"
-                    raise DataError(
-                        f"{place if text == unit else table.where(labels.index(text), name)}: the "
-                        f"text is {text!r} with encoding={used!r} and {rival!r} with "
-                        f"encoding={other!r}. Give the encoding, or save the file as UTF-8."
-                    )
+    for (name, unit), other in product(units.items(), others):
+        if (rival := _decoded(unit.encode(used), other)) not in (unit, None):
+            raise DataError(
+                f"{source}, unit of column {name!r}: the text is {unit!r} with encoding={used!r} "
+                f"and {rival!r} with encoding={other!r}. Give the encoding, or save it as UTF-8."
+            )
 
 
 def _mostly_utf8(data: bytes) -> bool:

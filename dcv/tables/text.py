@@ -56,7 +56,7 @@ def read_text(path: Path, request: Request) -> Table:
         source,
         point_usual=delimiter in ", " or len(header.cells) == 1,
     )
-    check_agreement(table, encodings, source)
+    check_agreement(table.units, encodings, source)
     return table
 
 

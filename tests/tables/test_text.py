@@ -81,11 +81,18 @@ def test_the_names_reveal_the_code_page(read, name, encoding):
     assert table.numbers[name].tolist() == [1.5]
 
 
-def test_a_label_in_an_unknown_code_page_needs_the_option(read):
-    content = "run,T\nok,1\nStörung,2\n".encode("cp1252")
-    with pytest.raises(DataError, match=r"row 3, column 'run'.*'Störung' with encoding='cp1252'"):
-        read(content, ["T"], ["run"])
-    assert read(content, ["T"], ["run"], encoding="cp1252").labels["run"] == ["ok", "Störung"]
+@pytest.mark.parametrize("encoding", ["cp1251", "gbk", "cp932"])
+def test_labels_tell_runs_apart_in_any_code_page(read, encoding):
+    table = read("run,T\nпуск,1\nстоп,2\nпуск,3\n".encode(encoding), ["T"], ["run"])  # noqa: RUF001
+    first, second, third = table.labels["run"]
+    assert first == third != second
+
+
+def test_a_unit_in_an_unknown_code_page_needs_the_option(read):
+    content = "T [град]\n1\n2\n".encode("cp1251")
+    with pytest.raises(DataError, match=r"unit of column 'T'.*with encoding='cp1252'"):
+        read(content, ["T"])
+    assert read(content, ["T"], encoding="cp1251").units["T"] == "град"
 
 
 @pytest.mark.parametrize(
