@@ -131,7 +131,9 @@ def _fit(
     job = Job(case, OptimalData(Source(case, data_settings, seed)), training, seed, record)
 
     fitted = method.fit(job)
-    if job.data.was_used:
+    if not job.data.was_used:
+        record.dataset = data_settings.problem(case).key()
+    else:
         record.dataset = job.data.training.key
         record.tables["Training scenarios"] = outcomes_table(job.data.training.tally())
     if export:

@@ -10,7 +10,7 @@ class Record:
 
     Attributes:
         config: the resolved `method`, `data` and `trainer` settings.
-        dataset: the key of the training data.
+        dataset: the key of the training data, or of the problem if one point of it was enough.
         metrics: figures of the design itself, such as its predicted loss.
         notes: sentences that the user should read.
         tables: by title, {"columns": [name], "rows": [[value]]}.

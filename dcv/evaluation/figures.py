@@ -66,9 +66,9 @@ def zero_set(controller: Controller, examples: Examples) -> Figure:
     pairs = [
         (i, j)
         for i in range(min(2, len(signals.inputs)))
-        for j in range(min(3, len(signals.measurements)))
+        for j in range(min(4, len(signals.measurements)))
     ]
-    figure, axes = panels(len(pairs), min(3, len(signals.measurements)), 3.2)
+    figure, axes = panels(len(pairs), height=3.0)
     for ax, (i, j) in zip(axes, pairs, strict=True):
         draw_zero_set(ax, controller, examples, i, j)
     return figure
