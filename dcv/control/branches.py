@@ -20,6 +20,7 @@ _FEWEST_ANCHORS, _MOST_ANCHORS, _COVER = 16, 192, 512
 _NEIGHBOURS = 12
 _SUPPORTED, _WELL_SUPPORTED = 2.0, 0.2  # how remote a root may be to win on cost, and on a tie
 _SAME = 0.02  # roots this close, in standard deviations, are one
+_NEAR = 0.05  # where roots compete, a search should start this close to the right one
 
 
 def root_law(
@@ -93,22 +94,25 @@ def _condensed(law: RootLaw, examples: Examples, roots: Array, wanted: Mask) -> 
         return law.branches.anchors
     observations, roots, wanted = examples.observations[rows], roots[rows], wanted[rows]
     targets = roots[np.arange(len(rows)), wanted.argmax(axis=1)]
-    seen = observations / span[:-n_u]
-    nearest, wrong = np.full(len(rows), np.inf), np.ones(len(rows), bool)
+    seen, tangents = observations / span[:-n_u], law.tangents(observations, targets)
+    contested = (np.abs(roots - targets[:, None]) > _SAME * span[-n_u:]).any(axis=(1, 2))
+    nearest, faults = np.full(len(rows), np.inf), np.zeros(len(rows))
     anchors: list[int] = []
     waiting = list(_farthest(seen, _FEWEST_ANCHORS)[0])
-    while len(anchors) < _MOST_ANCHORS:
-        open_rows = np.flatnonzero(wrong & (nearest > 0))
-        if not waiting and not open_rows.size:
-            break
-        anchor = waiting.pop() if waiting else open_rows[nearest[open_rows].argmax()]
+    while len(anchors) < _MOST_ANCHORS and (waiting or faults.any()):
+        anchor = waiting.pop() if waiting else np.lexsort((nearest, faults))[-1]
         anchors.append(anchor)
         distance = ((seen - seen[anchor]) ** 2).sum(axis=1)
         taken = distance < nearest
         nearest[taken] = distance[taken]
-        found = law.roots_from(observations[taken], targets[anchor])
+        moved = (observations[taken] - observations[anchor]) @ tangents[anchor].T
+        starts = np.clip(targets[anchor] + moved, law.lower, law.upper)
+        found = law.roots_from(observations[taken], starts)
         matches = (np.abs(found[:, None] - roots[taken]) <= _SAME * span[-n_u:]).all(axis=2)
-        wrong[taken] = ~(matches & wanted[taken]).any(axis=1)
+        wrong = ~(matches & wanted[taken]).any(axis=1)
+        # A long way to the right root may lead to a rival one just beside the data.
+        risky = contested[taken] & (np.abs(found - starts) > _NEAR * span[-n_u:]).any(1)
+        faults[taken] = (2 * wrong + risky) * (distance[taken] > 0)
     return np.hstack([observations, targets])[anchors] / span
 
 

@@ -70,6 +70,19 @@ class RootLaw(Law):
         roots, flags = self._rowwise.outputs(observations, starts)
         return np.where(flags == Status.NOT_CONVERGED, np.nan, roots)
 
+    def tangents(self, observations: Array, roots: Array) -> Array:
+        """Return du/d(observation) along each root, or zero where it is on a bound or c is flat."""
+        arguments, n_u = self.formula.function.sx_in(), len(self.lower)
+        jacobian = ca.jacobian(self.formula.function(*arguments), ca.vertcat(*arguments))
+        slopes = Rowwise(ca.Function("slopes", arguments, [ca.densify(jacobian).T]))
+        slopes_there = slopes(roots, observations).reshape(len(roots), n_u, -1)
+        by_input, by_observation = np.split(slopes_there, [n_u], axis=2)
+        inside = np.minimum(roots - self.lower, self.upper - roots).min(axis=1) > 0
+        rows = inside & (np.linalg.det(by_input) > 1e-6)
+        tangents = np.zeros_like(by_observation)
+        tangents[rows] = -np.linalg.solve(by_input[rows], by_observation[rows])
+        return tangents
+
     @cached_property
     def _rowwise(self) -> Rowwise:
         return Rowwise(self._finder(1 / 2))
@@ -81,13 +94,18 @@ class RootLaw(Law):
         return root_finder(self.formula.function, self.lower, self.upper, span, reach)
 
     def _nearest_anchor(self) -> ca.Function:
+        """Return the start of the search: the nearest anchor's root, moved along its tangent."""
         span, n = self.branches.span, self.formula.sizes[1]
+        places, roots = np.split(self.branches.anchors * span, [n], axis=1)
         observation = ca.SX.sym("observation", n)
-        seen = observation / span[:n]
-        least, start = ca.SX(np.inf), ca.SX(self.branches.anchors[0, n:] * span[n:])
-        for anchor in self.branches.anchors:
-            distance = ca.sumsqr(seen - anchor[:n])
+        least, start = ca.SX(np.inf), ca.SX(roots[0])
+        for place, root, tangent in zip(places, roots, self.tangents(places, roots), strict=True):
+            offset = observation - place
+            distance = ca.sumsqr(offset * (1 / span[:n]))
             nearer = distance < least
             least = ca.if_else(nearer, distance, least)
-            start = ca.if_else(nearer, anchor[n:] * span[n:], start)
-        return ca.Function("anchor", [observation], [start])
+            start = ca.if_else(nearer, root + ca.DM(tangent) @ offset, start)
+        start = ca.if_else(start < self.lower, self.lower, start)
+        return ca.Function(
+            "anchor", [observation], [ca.if_else(start > self.upper, self.upper, start)]
+        )
