@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from dcv.data.table import TableCase
     from dcv.errors import DcvError
     from dcv.evaluation.result import Evaluation
-    from dcv.problem.distributions import Normal, Uniform
-    from dcv.problem.dynamic import DynamicCase
-    from dcv.problem.relation import RelationCase
-    from dcv.problem.static import StaticCase
-    from dcv.problem.variables import (
+    from dcv.process.distributions import Normal, Uniform
+    from dcv.process.dynamic import DynamicCase
+    from dcv.process.relation import RelationCase
+    from dcv.process.static import StaticCase
+    from dcv.process.variables import (
         Algebraic,
         Constraint,
         Disturbance,
@@ -60,11 +60,11 @@ _HOMES = {
     "data.table": "TableCase",
     "errors": "DcvError",
     "evaluation.result": "Evaluation",
-    "problem.distributions": "Normal Uniform",
-    "problem.dynamic": "DynamicCase",
-    "problem.relation": "RelationCase",
-    "problem.static": "StaticCase",
-    "problem.variables": "Algebraic Constraint Disturbance Held Input Measurement State",
+    "process.distributions": "Normal Uniform",
+    "process.dynamic": "DynamicCase",
+    "process.relation": "RelationCase",
+    "process.static": "StaticCase",
+    "process.variables": "Algebraic Constraint Disturbance Held Input Measurement State",
     "run": "dataset evaluate fit",
 }
 

@@ -62,7 +62,7 @@ def _job(composed: DictConfig) -> None:
 
 
 def _run(composed: DictConfig) -> None:
-    from dcv.problem.loading import configured_case
+    from dcv.process.loading import configured_case
     from dcv.run import run  # these take a second to import, which a mistyped key need not wait for
     from dcv.tracking import tracked
 

@@ -17,7 +17,7 @@ from dcv.errors import ConfigError, suggestion
 from dcv.evaluation.evaluate import evaluate_on
 from dcv.evaluation.result import Evaluation, outcomes_table
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.problem.case import Case
+from dcv.process.case import Case
 from dcv.settings import configured, plain
 from dcv.tables import table_path
 
@@ -88,7 +88,7 @@ def run(
     controller.save(folder / "model.ckpt")  # before the closed loop, which may fail
     evaluation = evaluate_on(controller, case, settings, data)
     evaluation.save(folder)
-    record = controller._record
+    record = controller.record
     method = {"name": record.method, **record.config.get("method", {})}
     used = {"method": method, "data": asdict(data), "evaluation": asdict(settings)}
     return evaluation, record.config | used

@@ -53,9 +53,9 @@ class Tracker:
         self.run.name = f"{metrics['case']}-{metrics['method']}-{metrics['seed']}"
         media: dict[str, Any] = {
             f"figures/{name}": wandb.Image(str(self.folder / "figures" / f"{name}.png"))
-            for name in evaluation._plots
+            for name in evaluation.plots
         }
-        for i, (title, table) in enumerate(evaluation._tables.items()):
+        for i, (title, table) in enumerate(evaluation.tables.items()):
             key = "".join(c if c.isalnum() else "_" for c in title.lower()) or str(i)
             rows = [list(map(shown, row)) for row in table["rows"]]
             media[f"tables/{key}"] = wandb.Table(columns=table["columns"], data=rows)

@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 
 import dcv
 from dcv.arrays import Array
+from dcv.control.closed_loop import simulate
 from dcv.data.scenarios import listed, noise
 from dcv.data.solving import DataSettings
 from dcv.data.source import Source
 from dcv.design.closed_form import square_root
-from dcv.evaluation.closed_loop import simulate
 from dcv.evaluation.figures import panels
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.methods.linear.stacked import Stacked
-from dcv.problem.plant import Plant
+from dcv.process.plant import Plant
 from experiments.batch_comparison import PUBLISHED
 from experiments.intervals import estimate
 from experiments.study import Study
@@ -75,8 +75,8 @@ def trajectories(ours: Controllers) -> Figure:
     solved = SOURCE.solve(listed(CASE, values), "scenarios of Fig. 1")
     runs = {name: simulate(c, Plant(CASE), solved.scenarios, None) for name, c in ours.items()}
     figure, axes = panels(4)
-    for i, optimum in enumerate(solved.best):
-        t, best, feed, cost = optimum.details["times"], optimum.details["states"], *axes[i::2]
+    for i, optimum in enumerate(solved.paths):
+        t, best, feed, cost = optimum.times, optimum.states, *axes[i::2]
         feed.stairs(1e3 * optimum.inputs[:, 0], t, baseline=None, color="black", label="optimum")
         for (name, run), style in zip(runs.items(), ("-", "--", "-"), strict=True):
             feed.stairs(1e3 * run.inputs[i, :, 0], t, baseline=None, label=name, ls=style, lw=1.4)
@@ -108,7 +108,7 @@ def approximation_errors(ours: Controllers) -> dict[str, dict[str, Array]]:
         constant, block = controller.H[:, :1], controller.H[:, 1:]
         H = np.hstack([np.tile(constant, (CASE.steps, 1)), np.kron(np.eye(CASE.steps), block)])
         runs = simulate(controller, Plant(CASE), solved.scenarios, settings.noise_stream())
-        simulated = runs.cost - [optimum.cost for optimum in solved.best]
+        simulated = runs.cost - [optimum.cost for optimum in solved.paths]
         forms = {
             "linearised batch": (reference.samples + changes, reference.curvatures(H)),
             "quadratic (Eq. 14)": (data.samples, data.curvatures(H)),

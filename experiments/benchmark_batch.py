@@ -25,7 +25,7 @@ def measured(steps: int, method: str, structure: int) -> list[str]:
     wall, cpu = time.perf_counter(), time.process_time()
     try:
         controller = dcv.fit(case, method, structure=structure, data=DATA)
-        outcome = f"{controller._record.metrics['parameters']} parameters"
+        outcome = f"{controller.record.metrics['parameters']} parameters"
     except ConfigError as refusal:
         outcome = f"refused: {str(refusal).partition(';')[0]}"
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu

@@ -21,7 +21,7 @@ from dcv.arrays import Array
 from dcv.cases.cstr import ALPHA, BETA, TAU, U_SET, X1_SET, X2_SET, X_C, X_F, K
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, solve_all
-from dcv.problem.variables import limits
+from dcv.process.variables import limits
 from experiments.study import Study, latencies
 from experiments.usage import isolated, measured
 

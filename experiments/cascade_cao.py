@@ -13,14 +13,14 @@ from matplotlib.figure import Figure
 
 import dcv
 from dcv.arrays import Array
+from dcv.cascade.controlled_plant import ControlledPlant
+from dcv.cascade.installation import Installation
+from dcv.cascade.steps import Programme, Steps, requested
+from dcv.cascade.transient import Transient, simulate
 from dcv.data.solving import DataSettings, solve_all
-from dcv.evaluation.controlled_plant import ControlledPlant
 from dcv.evaluation.figures import panels
-from dcv.evaluation.installation import Installation, details
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.evaluation.steps import Programme, Steps, requested
-from dcv.evaluation.transient import Transient, simulate
-from dcv.problem.variables import names
+from dcv.process.variables import names
 from experiments.study import Study
 
 DRAWS, HOUR = 8, 60
@@ -137,10 +137,10 @@ def table_5(study: Study) -> None:
         draw = programme(case, 50, seed, interval=5 * HOUR)
         ahead = np.column_stack([draw.steps[name].values for name in case.uncertain])
         optima = solve_all(data.problem(case), ahead, data, "set points")
-        if len(optima.best) < len(ahead):
+        if len(optima.steady_states) < len(ahead):
             print(f"Draw {seed} is left out, as the optimiser has no answer: {optima.summary()}.")
             continue
-        pressures = details(optima.best, "constrained")[:, 0].tolist()
+        pressures = np.array([o.constrained for o in optima.steady_states])[:, 0].tolist()
         filtered = ({**draw.steps, "P2": Steps(pressures, 5 * HOUR, lag)} for lag in TABLE_5)
         totals.append(dollars(simulate(gradient, draw, None)))
         costs = [dollars(simulate(two_layer, replace(draw, steps=s), None)) for s in filtered]

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 import dcv
+from dcv.cascade.installation import Installation
+from dcv.cascade.transient import simulate
 from dcv.data.scenarios import stream
 from dcv.data.solving import DataSettings
 from dcv.evaluation.figures import COLOURS, panels
-from dcv.evaluation.installation import Installation
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.evaluation.transient import simulate
 from experiments.study import Study
 
 TOY_H = [0.3773, -0.1487, 1.1377]
@@ -38,7 +38,9 @@ def toy_at_rest(study: Study, case: dcv.StaticCase, designs: dict[str, dcv.Contr
     for colour, (name, controller) in zip(COLOURS, designs.items(), strict=False):
         installed = Installation(controller, case, EvaluationSettings(), DataSettings())
         for width, cascade, label in ((1.5, None, name), (5, installed.cascade, "in cascade")):
-            g = installed.loop.rest(installed.start, d[:, None], cascade=cascade).state.constrained
+            g = installed.loop.equilibrium(
+                installed.start, d[:, None], cascade=cascade
+            ).state.constrained
             for ax in (whole, close):
                 ax.plot(d, g, color=colour, linewidth=width, alpha=1.5 / width, label=label)
         evaluation = dcv.evaluate(controller, case, cascade=False, simulate=False)
@@ -69,7 +71,7 @@ def toy_in_time(study: Study, case: dcv.StaticCase, designs: dict[str, dcv.Contr
     figure, axes = panels(4)
     for name, controller in designs.items():
         settings = EvaluationSettings(steps=steps)
-        run = simulate(*Installation(controller, case, settings, DataSettings()).in_time(), None)
+        run = simulate(*Installation(controller, case, settings, DataSettings()).in_time(0), None)
         lines = (run.disturbances, run.inputs, run.constrained, run.controlled["CV1"])
         for ax, label, values in zip(axes, ("d", "u", "g", "CV1"), lines, strict=True):
             ax.plot(run.times, values, label=name)
@@ -94,7 +96,7 @@ def evaporator_in_time(study: Study) -> None:
         evaluation = dcv.evaluate(controller, case, **options)
         study.figure(file, evaluation.figures()["simulation"])
         installed = Installation(controller, case, EvaluationSettings(**options), DataSettings())
-        run = simulate(*installed.in_time(), stream("test", 0, 3))
+        run = simulate(*installed.in_time(0), stream("test", 0, 3))
         saturated = run.times[run.setpoints["P2"] == installed.cascade.lower[0]]
         rows.append(
             [

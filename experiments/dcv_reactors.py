@@ -8,6 +8,7 @@ from dcv.control.roots import RootLaw, Rule
 from dcv.data.scenarios import listed
 from dcv.data.solving import DataSettings, solve_all
 from dcv.evaluation.figures import panels
+from dcv.optimal.outcome import DynamicOptimum, of_kind
 from experiments.study import SEEDS, Study
 
 # Case, optima, further options, and the paper's mean costs: optimum / DCV / explicit policy.
@@ -22,8 +23,8 @@ ROWS: list[tuple[str, str, dict[str, Any], str]] = [
 
 def with_rule(controller: dcv.Controller, rule: Rule) -> dcv.Controller:
     """Return the same network under another rule for choosing a root, as `method.root` would."""
-    assert isinstance(controller._law, RootLaw)
-    return dcv.Controller(controller._signals, replace(controller._law, rule=rule))
+    assert isinstance(controller.law, RootLaw)
+    return dcv.Controller(controller.signals, replace(controller.law, rule=rule))
 
 
 def two_optima(study: Study) -> None:
@@ -31,8 +32,8 @@ def two_optima(study: Study) -> None:
     corner = listed(case, {"x1": [0.09], "x2": [0.09]})
     (outcome,) = solve_all(settings.problem(case), corner, settings, "corner").outcomes
     figure, axes = panels(3, 3, 2.8)
-    for optimum in outcome.optima:
-        t, x = optimum.details["times"][:40], optimum.details["states"][:40]
+    for optimum in of_kind(outcome.optima, DynamicOptimum):
+        t, x = optimum.times[:40], optimum.states[:40]
         axes[0].step(t, optimum.inputs[:40], where="post", label=f"cost {optimum.cost:.6f}")
         axes[1].plot(t, x[:, 0])
         axes[2].plot(t, x[:, 1])

@@ -4,11 +4,11 @@ from typing import Any
 
 import dcv
 from dcv.cases.semi_batch import K
+from dcv.control.closed_loop import simulate
 from dcv.data.scenarios import listed
 from dcv.data.solving import DataSettings, solve_all
-from dcv.evaluation.closed_loop import simulate
 from dcv.evaluation.figures import panels
-from dcv.problem.plant import Plant
+from dcv.process.plant import Plant
 from experiments.study import SEEDS, Study
 
 # Options, and the paper's mean time, largest excess of T_cf and largest excess of V.
@@ -44,13 +44,13 @@ def main() -> None:
     study.table("table_4", [*columns, "T_cf, 200 more", "V, 200 more", "failed"], rows)
 
     slow, settings = listed(case, {"k": [0.8 * K]}), DataSettings()
-    (best,) = solve_all(settings.problem(case), slow, settings, "slow batch").best
+    (best,) = solve_all(settings.problem(case), slow, settings, "slow batch").paths
     figure, (feed, heat, volume) = panels(3, 3, 3.0)
     paths = {}
     for name, controller in drawn.items():
         run = simulate(controller, Plant(case), slow, None)
         paths[name] = run.times[0], run.inputs[0], run.constrained[0]
-    paths["optimum"] = best.details["times"], best.inputs, best.details["constrained"]
+    paths["optimum"] = best.times, best.inputs, best.constrained
     for name, (t, u, constrained) in paths.items():
         look: dict[str, Any] = {"color": "black", "linestyle": ":"} if name == "optimum" else {}
         feed.step(t[:-1], u, where="post", label=name, **look)

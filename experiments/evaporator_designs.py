@@ -100,7 +100,7 @@ def comparison(study: Study, controllers: dict[str, dcv.Controller]) -> None:
 
 
 def figure_9(study: Study) -> None:
-    record = dcv.fit(CASE, "lgsoc", subset_size=4)._record
+    record = dcv.fit(CASE, "lgsoc", subset_size=4).record
     curve = record.curves["Loss against subset size"]
     figure = curves({**curve, "y": "average loss [$/h]"})
     figure.axes[0].plot(list(FIGURE_9), list(FIGURE_9.values()), "k*", ms=10, label="Su et al.")

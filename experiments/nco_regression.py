@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 import dcv
+from dcv.cascade.installation import Installation
 from dcv.data.solving import DataSettings
 from dcv.evaluation.figures import panels
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.evaluation.static import Installation
 from experiments.intervals import estimate
 from experiments.study import Study
 
@@ -47,7 +47,7 @@ def toy(study: Study) -> None:
         ours = ", ".join(f"{h:g}" for h in controller.H[0].round(5) + 0)
         rows.append([label, ours, printed_h, f"{round(mean, 12) + 0:.4g}", printed_loss])
         installed = Installation(controller, case, EvaluationSettings(), DataSettings())
-        state = installed.loop.rest(installed.start, d[:, None]).state
+        state = installed.loop.equilibrium(installed.start, d[:, None]).state
         (line,) = gradient.plot(d, state.inputs[:, 0] - d, label=label)
         if mean > 1e-12:
             loss.semilogy(d, state.cost, color=line.get_color())

@@ -8,12 +8,12 @@ from scipy.optimize import minimize
 
 import dcv
 from dcv.arrays import Array
+from dcv.control.closed_loop import simulate
 from dcv.control.formula import Formula
 from dcv.control.law import FeedbackLaw
 from dcv.data.scenarios import draw, stream
-from dcv.evaluation.closed_loop import simulate
-from dcv.problem.plant import Plant
-from dcv.problem.variables import limits, names
+from dcv.process.plant import Plant
+from dcv.process.variables import limits, names
 from examples.my_reactor import reactor
 from experiments.study import Study
 
@@ -42,7 +42,7 @@ def rescaled(case: dcv.DynamicCase) -> dcv.DynamicCase:
         ],
         inputs=[dcv.Input(u.name, bounds=scaled(u.name, u.bounds)) for u in case.inputs],
         disturbances=[
-            dcv.Disturbance(d.name, distribution=scaled(d.name, d.spread))
+            dcv.Disturbance(d.name, distribution=scaled(d.name, d.distribution))
             for d in case.disturbances
         ],
         measurements=[
@@ -61,7 +61,7 @@ def rescaled(case: dcv.DynamicCase) -> dcv.DynamicCase:
 
 def best_constant(case: dcv.DynamicCase, like: dcv.Controller) -> dcv.Controller:
     """Return the constant input of least mean training cost, heedless of constraints."""
-    signals, plant = like._signals, Plant(case)
+    signals, plant = like.signals, Plant(case)
     scenarios, (low, high) = draw(case, 400, "sobol", stream("training", 0)), limits(case.inputs)
     u, observation = ca.SX.sym("u", len(low)), ca.SX.sym("y", signals.observation_size)
 
@@ -99,7 +99,7 @@ def main() -> None:
         optimal="optimal",
         bounds={u.name: (u.lower, u.upper) for u in case.inputs},
     )
-    add("dcv, from the exported table", dcv.fit(logged, window=controller._signals.window))
+    add("dcv, from the exported table", dcv.fit(logged, window=controller.signals.window))
     add("explicit policy", dcv.fit(case, "explicit"))
     study.table("losses", ["controller", "mean loss", "largest violation of T [K]", "failed"], rows)
 

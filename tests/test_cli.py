@@ -19,7 +19,7 @@ from dcv.data.solving import DataSettings
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.methods import registry
 from dcv.models.training import TrainerSettings
-from dcv.problem.loading import configured_case
+from dcv.process.loading import configured_case
 
 ROOT = Path(__file__).parents[1]
 CONF = Path(dcv.__file__).parent / "conf"

@@ -26,7 +26,7 @@ def test_a_stored_checkpoint_gives_the_inputs_that_it_gave_when_it_was_written(p
 def test_every_kind_of_law_is_stored():
     from dcv.control.controller import _LAWS
 
-    assert {dcv.load(path)._law.kind for path in CHECKPOINTS} == set(_LAWS)
+    assert {dcv.load(path).law.kind for path in CHECKPOINTS} == set(_LAWS)
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)

@@ -4,9 +4,9 @@ from typing import Any
 
 from casadi import exp
 
-from dcv.problem.distributions import Uniform
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.variables import Input, State
+from dcv.process.distributions import Uniform
+from dcv.process.dynamic import DynamicCase
+from dcv.process.variables import Input, State
 
 TAU, K, BETA, X_F, X_C, ALPHA = 20, 300, 5, 0.3947, 0.3816, 0.117
 X1_SET, X2_SET, U_SET = 0.26319376, 0.65188366, 0.75834002

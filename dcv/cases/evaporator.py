@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from dcv.problem.distributions import Uniform
-from dcv.problem.static import StaticCase
-from dcv.problem.variables import Disturbance, Held, Input, Measurement, State
+from dcv.process.distributions import Uniform
+from dcv.process.static import StaticCase
+from dcv.process.variables import Disturbance, Held, Input, Measurement, State
 
 FLOW = "kg/min"
 _TEMPERATURES = (

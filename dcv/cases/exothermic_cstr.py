@@ -4,9 +4,9 @@ from typing import Any
 
 from casadi import exp
 
-from dcv.problem.distributions import Uniform
-from dcv.problem.static import StaticCase
-from dcv.problem.variables import Disturbance, Input, Measurement, State
+from dcv.process.distributions import Uniform
+from dcv.process.static import StaticCase
+from dcv.process.variables import Disturbance, Input, Measurement, State
 
 RESIDENCE_TIME, R = 60.0, 1.987
 

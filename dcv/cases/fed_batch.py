@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from dcv.problem.distributions import Normal, Uniform
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.variables import Disturbance, Input, Measurement, State
+from dcv.process.distributions import Normal, Uniform
+from dcv.process.dynamic import DynamicCase
+from dcv.process.variables import Disturbance, Input, Measurement, State
 
 C_A0, C_B0, V0, K1, K2, C_B_IN, DURATION = 0.72, 0.0614, 1.0, 0.053, 0.128, 5.0, 250.0
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from casadi import exp
 
-from dcv.problem.distributions import Uniform
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.variables import Input, State
+from dcv.process.distributions import Uniform
+from dcv.process.dynamic import DynamicCase
+from dcv.process.variables import Input, State
 
 _GRID = np.linspace(0.09, -0.09, 40)
 TEST_STATES = {"x1": np.repeat(_GRID, 4).tolist(), "x2": np.tile(_GRID[1::10], 40).tolist()}

@@ -2,9 +2,9 @@
 
 from casadi import if_else, sqrt
 
-from dcv.problem.distributions import Uniform
-from dcv.problem.relation import RelationCase
-from dcv.problem.variables import Disturbance, Input, Measurement
+from dcv.process.distributions import Uniform
+from dcv.process.relation import RelationCase
+from dcv.process.variables import Disturbance, Input, Measurement
 
 
 def hyperbola() -> RelationCase:

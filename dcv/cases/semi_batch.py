@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from casadi import fmin
 
-from dcv.problem.distributions import Uniform
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.variables import Constraint, Disturbance, Input, State
+from dcv.process.distributions import Uniform
+from dcv.process.dynamic import DynamicCase
+from dcv.process.variables import Constraint, Disturbance, Input, State
 
 K, C_B_IN, T, HEAT, DENSITY, HEAT_CAPACITY = 0.0482, 2.0, 70.0, 60_000.0, 900.0, 4.2
 C_A0, C_B0, V0 = 2.0, 0.63, 0.7

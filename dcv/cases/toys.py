@@ -1,8 +1,8 @@
 """Two static problems with one input and one disturbance, small enough to solve by hand."""
 
-from dcv.problem.distributions import Uniform
-from dcv.problem.static import StaticCase
-from dcv.problem.variables import Constraint, Disturbance, Input, Measurement
+from dcv.process.distributions import Uniform
+from dcv.process.static import StaticCase
+from dcv.process.variables import Constraint, Disturbance, Input, Measurement
 
 _EVALUATION = {"scenarios": 2000, "sampling": "sobol"}
 

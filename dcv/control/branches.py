@@ -14,7 +14,7 @@ from scipy.stats import qmc
 from dcv.arrays import Array, Indices, Mask
 from dcv.control.formula import Formula
 from dcv.control.roots import Branches, RootLaw, Rule
-from dcv.data.examples import Examples, spread
+from dcv.data.examples import Examples, column_scales
 
 _FEWEST_ANCHORS, _MOST_ANCHORS, _COVER = 16, 192, 512
 _NEIGHBOURS = 12
@@ -27,7 +27,7 @@ def root_law(
     formula: Formula, lower: Array, upper: Array, examples: Examples, rule: Rule
 ) -> RootLaw:
     """Return the law that holds this CV at zero on the branches that the examples favour."""
-    span = spread(examples.points)
+    span = column_scales(examples.points)
     points = examples.points / span
     cover, radius = _farthest(points, _COVER)
     branches = Branches(span, points[:1], points[cover], 2 * radius + 0.05)

@@ -40,8 +40,8 @@ class Controller:
         record: Record | None = None,
         lightning: dict[str, Any] | None = None,
     ) -> None:
-        self._signals, self._law = signals, law
-        self._record, self._lightning = record or Record(), lightning or {}
+        self.signals, self.law = signals, law
+        self.record, self._lightning = record or Record(), lightning or {}
         self._function = _transition(signals, law)
         self._y, self._u = np.zeros(len(signals.measurements)), np.zeros(len(signals.inputs))
         self._memory, self._next = np.zeros((2, signals.memory_size))
@@ -50,12 +50,12 @@ class Controller:
     @property
     def measurements(self) -> list[str]:
         """The names of the measurements, in the order that `step` takes them."""
-        return list(self._signals.measurements)
+        return list(self.signals.measurements)
 
     @property
     def inputs(self) -> list[str]:
         """The names of the inputs, in the order that `step` returns them."""
-        return list(self._signals.inputs)
+        return list(self.signals.inputs)
 
     @property
     def status(self) -> Status:
@@ -65,9 +65,9 @@ class Controller:
     @property
     def H(self) -> Array:
         """The combination matrix of a linear CV. Its first column multiplies the constant 1."""
-        if self._law.combination is None:
-            raise AttributeError(f"This controller ({self._record.method}) has no linear H.")
-        return self._law.combination.H.copy()
+        if self.law.combination is None:
+            raise AttributeError(f"This controller ({self.record.method}) has no linear H.")
+        return self.law.combination.H.copy()
 
     def reset(self) -> None:
         """Forget the past, as at the start of a run."""
@@ -94,8 +94,8 @@ class Controller:
         """
         self._evaluate(y)
         found = [] if int(self._flags[0]) & Status.NOT_CONVERGED else [self._u.copy()]
-        gap = _SAME_ROOT * (self._signals.upper - self._signals.lower)
-        for root in self._law.alternatives(self._signals, self._observed()[0]):
+        gap = _SAME_ROOT * (self.signals.upper - self.signals.lower)
+        for root in self.law.alternatives(self.signals, self._observed()[0]):
             if not any((np.abs(root - other) < gap).all() for other in found):
                 found.append(root)
         return np.array(sorted(found, key=tuple)).reshape(-1, len(self._u))
@@ -114,20 +114,20 @@ class Controller:
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write C99 and its header (.c), the CasADi function (.casadi) or a linear H (.csv)."""
-        export(Path(path), self._function, self._signals, self._law)
+        export(Path(path), self._function, self.signals, self.law)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the checkpoint that `dcv.load` reads."""
-        parts: dict[str, Any] = {"signals": self._signals, "law": self._law, "record": self._record}
+        parts: dict[str, Any] = {"signals": self.signals, "law": self.law, "record": self.record}
         content = {name: asdict(part) for name, part in parts.items()}
-        write_checkpoint(path, self._lightning, {"kind": self._law.kind, **content})
+        write_checkpoint(path, self._lightning, {"kind": self.law.kind, **content})
 
     def __repr__(self) -> str:
-        return f"<{self._record.method} controller: {self.measurements} -> {self.inputs}>"
+        return f"<{self.record.method} controller: {self.measurements} -> {self.inputs}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = {"_status": self._status, "_memory": self._memory}
-        return Controller, (self._signals, self._law, self._record, self._lightning), state
+        return Controller, (self.signals, self.law, self.record, self._lightning), state
 
     def _evaluate(self, y: ArrayLike) -> None:
         """Fill the output buffers from `y` and the memory, or raise."""
@@ -147,7 +147,7 @@ class Controller:
                 if not np.isfinite(value):
                     raise ControlError(f"Measurement {name!r} is {value}; it must be finite.")
             raise ControlError(
-                f"The batch ended after {self._signals.steps} steps. Call reset() to start another."
+                f"The batch ended after {self.signals.steps} steps. Call reset() to start another."
             )
 
     @cached_property
@@ -162,10 +162,10 @@ class Controller:
 
     @cached_property
     def _cv(self) -> ca.Function:
-        return self._law.cv(self._signals)
+        return self.law.cv(self.signals)
 
     def _observed(self) -> list[Array]:
-        parts = self._signals.observe(ca.DM(self._y), ca.DM(self._memory))
+        parts = self.signals.observe(ca.DM(self._y), ca.DM(self._memory))
         return [part.full().ravel() for part in parts]
 
 

@@ -12,7 +12,7 @@ from dcv.control.formula import Formula
 from dcv.control.law import Law
 from dcv.control.newton import root_finder
 from dcv.control.signals import Signals, Status
-from dcv.problem.rowwise import Rowwise
+from dcv.process.rowwise import Rowwise
 
 Rule = Literal["cost_to_go", "previous", "first"]
 

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.outcome import Optimum, Outcome
+from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, StaticOptimum
 from dcv.storage import cache_directory, replacing
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
+_KINDS = {kind.__name__: kind for kind in (Optimum, DynamicOptimum, StaticOptimum)}
 
 
 class ChunkCache:
@@ -56,11 +57,9 @@ class ChunkCache:
     def write(self, scenarios: Array, outcomes: list[Outcome]) -> None:
         arrays: list[Array] = [np.empty(0)]
 
-        def shapes(optimum: Optimum) -> list[tuple[str, tuple[int, ...]]]:
-            rows = [("", a) for a in (optimum.inputs, optimum.measurements, optimum.cost_to_go)]
-            named = [*rows, *optimum.details.items()]
-            arrays.extend(np.ravel(array) for _, array in named)
-            return [(name, np.shape(array)) for name, array in named]
+        def shapes(optimum: Optimum) -> tuple[str, list[tuple[int, ...]]]:
+            arrays.extend(map(np.ravel, vars(optimum).values()))
+            return type(optimum).__name__, list(map(np.shape, vars(optimum).values()))
 
         layout = json.dumps([(o.status, o.reason, list(map(shapes, o.optima))) for o in outcomes])
         with replacing(self._path(scenarios)) as partial:
@@ -78,8 +77,8 @@ def _unpacked(layout: list[Any], numbers: Array) -> list[Outcome]:
         start += (size := math.prod(shape))
         return numbers[start - size : start].reshape(shape)
 
-    def optimum(shapes: list[Any]) -> Optimum:
-        inputs, measurements, cost_to_go = (take(shape) for _, shape in shapes[:3])
-        return Optimum(inputs, measurements, cost_to_go, {n: take(s) for n, s in shapes[3:]})
+    def optimum(entry: list[Any]) -> Optimum:
+        kind, shapes = entry
+        return _KINDS[kind](*map(take, shapes))
 
     return [Outcome(status, why, tuple(map(optimum, optima))) for status, why, optima in layout]

@@ -11,9 +11,9 @@ from dcv.arrays import Array, Mask
 from dcv.data.scenarios import noise
 from dcv.data.solving import Solved
 from dcv.errors import DataError, suggestion
-from dcv.optimal.outcome import Optimum
-from dcv.problem.case import Case
-from dcv.problem.variables import names
+from dcv.optimal.outcome import LoggedRun, Optimum
+from dcv.process.case import Case
+from dcv.process.variables import names
 from dcv.tables import write_table
 
 FORMAT = 1
@@ -30,8 +30,10 @@ class Trajectory:
 
     @classmethod
     def of(cls, optimum: Optimum) -> "Trajectory":
-        optimal = optimum.details.get("optimal", np.ones(len(optimum.inputs))) != 0
-        return cls(optimum.measurements, optimum.inputs, optimum.cost_to_go, optimal)
+        optimal = (
+            optimum.optimal if isinstance(optimum, LoggedRun) else np.ones(len(optimum.inputs))
+        )
+        return cls(optimum.measurements, optimum.inputs, optimum.cost_to_go, optimal != 0)
 
     def first(self, count: int) -> "Trajectory":
         return Trajectory(*(rows[:count] for rows in vars(self).values()))

@@ -40,7 +40,7 @@ class Examples:
         """Keep at most `count`, favouring rare ones: most rows of a long run say the same thing."""
         if len(self) <= count:
             return self
-        cells = np.floor(self.points / (_CELL * spread(self.points)))
+        cells = np.floor(self.points / (_CELL * column_scales(self.points)))
         _, cell, crowd = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
         weights = crowd[cell] ** -0.75
         chances = weights * count / weights.sum()
@@ -53,7 +53,7 @@ class Examples:
         return Examples(*(column[rows] for column in vars(self).values()))
 
 
-def spread(samples: Array) -> Array:
+def column_scales(samples: Array) -> Array:
     """Return each column's standard deviation, or a harmless scale if the column is constant."""
     deviation, size = samples.std(axis=0), np.abs(samples).max(axis=0)
     return np.where(deviation > 1e-7 * size, deviation, np.where(size > 0, size, 1.0))

@@ -8,9 +8,9 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import ConfigError, suggestion
-from dcv.problem.case import Case
-from dcv.problem.distributions import quantiles
-from dcv.problem.variables import Noisy
+from dcv.process.case import Case
+from dcv.process.distributions import quantiles
+from dcv.process.variables import Noisy
 
 Sampling = Literal["sobol", "random", "grid"]
 Purpose = Literal["training", "validation", "test", "feedback", "calibration", "fitting"]
@@ -28,7 +28,7 @@ def draw(case: Case, count: int, sampling: Sampling, rng: np.random.Generator) -
 
     A grid has the same number of levels on every axis, as many as `count` allows.
     """
-    varied = [i for i, spread in enumerate(case.uncertainties) if spread.std > 0]
+    varied = [i for i, distribution in enumerate(case.uncertainties) if distribution.std > 0]
     if not varied:
         return np.tile(case.nominal, (count, 1))
     if sampling == "random":

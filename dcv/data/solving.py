@@ -17,10 +17,10 @@ from dcv.compiler import compiler
 from dcv.data.cache import ChunkCache
 from dcv.data.scenarios import Sampling
 from dcv.errors import ConfigError, SolveError
-from dcv.optimal.outcome import Optimum, Outcome
+from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, StaticOptimum, of_kind
 from dcv.optimal.problem import Problem
 from dcv.optimal.supervisor import solve_chunk
-from dcv.problem.case import Case
+from dcv.process.case import Case
 from dcv.progress import progress
 from dcv.settings import require_positive
 
@@ -68,6 +68,16 @@ class Solved:
     def best(self) -> list[Optimum]:
         """The best optimum of each usable scenario."""
         return [outcome.optima[0] for outcome in self.outcomes if outcome.optima]
+
+    @property
+    def paths(self) -> list[DynamicOptimum]:
+        """`best`, of a dynamic case."""
+        return of_kind(self.best, DynamicOptimum)
+
+    @property
+    def steady_states(self) -> list[StaticOptimum]:
+        """`best`, of a static case."""
+        return of_kind(self.best, StaticOptimum)
 
     def tally(self) -> Counter[str]:
         """Count the outcomes, by status and reason."""

@@ -7,7 +7,7 @@ from dcv.arrays import Array
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.data.table import TableCase
-from dcv.problem.case import Case
+from dcv.process.case import Case
 
 
 @dataclass(frozen=True)

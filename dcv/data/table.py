@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from dcv.arrays import Array, Indices
 from dcv.data.solving import Solved
 from dcv.errors import CaseError, DataError, suggestion
-from dcv.optimal.outcome import Optimum, Outcome
-from dcv.problem.case import Case
-from dcv.problem.distributions import Normal
-from dcv.problem.variables import Input, Measurement
+from dcv.optimal.outcome import LoggedRun, Outcome
+from dcv.process.case import Case
+from dcv.process.distributions import Normal
+from dcv.process.variables import Input, Measurement
 from dcv.tables import Table, read_table
 
 _SHARES = {"test": (0.0, 0.1), "validation": (0.1, 0.25), "training": (0.25, 1.0)}
@@ -108,14 +108,12 @@ class TableCase(Case):
 
         u, y = block(inputs), block(measurements)
         to_come = table.numbers[cost] if cost else np.zeros(len(u))
-        details = {"gradient": block(gradients)} if gradients else {}
-        details |= {"optimal": table.numbers[optimal]} if optimal else {}
-        details |= {"times": table.numbers[time]} if time else {}
+        slopes = block(gradients) if gradients else np.empty((len(u), 0))
+        flags = table.numbers[optimal] if optimal else np.ones(len(u))
         runs, self.sample_time = _runs(table, scenario, time, len(u))
         self.steps = max(map(len, runs))
         self._runs = [
-            Optimum(u[rows], y[rows], to_come[rows], {k: v[rows] for k, v in details.items()})
-            for rows in runs
+            LoggedRun(u[rows], y[rows], to_come[rows], flags[rows], slopes[rows]) for rows in runs
         ]
         self._digest = hashlib.sha256(u.tobytes() + y.tobytes()).hexdigest()[:24]
         if len(runs) < _FEWEST:

@@ -7,27 +7,27 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dcv.arrays import Array
+from dcv.control.closed_loop import Runs, simulate
 from dcv.control.controller import Controller
 from dcv.control.signals import Status
 from dcv.data.dataset import trajectories
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import CheckpointError
 from dcv.evaluation import figures
-from dcv.evaluation.closed_loop import Runs, simulate
 from dcv.evaluation.held_out import ZERO_SET, seen_by
 from dcv.evaluation.indices import add_indices
 from dcv.evaluation.result import Evaluation, Plot, summarise
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.optimal.outcome import Optimum
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.plant import Plant
-from dcv.problem.variables import limits, names
+from dcv.optimal.outcome import DynamicOptimum
+from dcv.process.dynamic import DynamicCase
+from dcv.process.plant import Plant
+from dcv.process.variables import limits, names
 
 
 def evaluate_dynamic(
     controller: Controller, case: DynamicCase, settings: EvaluationSettings, data: DataSettings
 ) -> Evaluation:
-    signals = controller._signals
+    signals = controller.signals
     if not np.isclose(signals.sample_time, case.sample_time) or 0 < signals.steps < case.steps:
         length = f" for {signals.steps} steps" if signals.steps else ""
         raise CheckpointError(
@@ -45,7 +45,7 @@ def evaluate_dynamic(
     for flag in (Status.SATURATED, Status.NOT_CONVERGED, Status.OUT_OF_RANGE):
         counts[str(flag.name).lower()] = int((flags & flag > 0).sum())
     evaluation.metrics["controller_status"] = counts
-    evaluation._tables["Controller status"] = {
+    evaluation.tables["Controller status"] = {
         "columns": [key.replace("_", " ") for key in counts],
         "rows": [list(counts.values())],
     }
@@ -55,19 +55,19 @@ def evaluate_dynamic(
     )
     response = (
         _response(controller, plant, solved, np.bincount(exact.runs))
-        if controller._law.lag
+        if controller.law.lag
         else None
     )
     add_indices(
         evaluation, controller, exact.inputs, exact.observations, noisy.observations, response
     )
-    evaluation._plots["trajectories"] = Plot(
+    evaluation.plots["trajectories"] = Plot(
         "Trajectories",
         "The closed loop (solid) beside the optimum (dashed), in the scenarios with the median and "
         "the largest loss. Dotted lines are limits.",
-        partial(_trajectories, case, runs, solved.best),
+        partial(_trajectories, case, runs, solved.paths),
     )
-    evaluation._plots["zero_set"] = Plot(
+    evaluation.plots["zero_set"] = Plot(
         "The controlled variable", ZERO_SET, partial(figures.zero_set, controller, exact)
     )
     return evaluation
@@ -77,9 +77,9 @@ def _response(controller: Controller, plant: Plant, solved: Solved, counts: np.n
     """Return dy(k + 1)/du(k) along the first `counts` rows of each optimum, by differences."""
     case, parts = plant.case, []
     for scenario, optimum, n in zip(
-        solved.scenarios[solved.usable], solved.best, counts, strict=True
+        solved.scenarios[solved.usable], solved.paths, counts, strict=True
     ):
-        rows = optimum.details["states"], optimum.details["algebraics"], optimum.inputs
+        rows = optimum.states, optimum.algebraics, optimum.inputs
         parts.append([*(array[:n] for array in rows), *case.schedule(scenario, n)])
     x, z, u, d, t = map(np.concatenate, zip(*parts, strict=True))
 
@@ -93,7 +93,7 @@ def _response(controller: Controller, plant: Plant, solved: Solved, counts: np.n
     return slopes[:, [names(case.measurements).index(name) for name in controller.measurements]]
 
 
-def _trajectories(case: DynamicCase, runs: Runs, optima: list[Optimum]) -> Figure:
+def _trajectories(case: DynamicCase, runs: Runs, optima: list[DynamicOptimum]) -> Figure:
     loss = runs.cost - [optimum.cost for optimum in optima]
     order = np.argsort(loss)[: np.isfinite(loss).sum()]
     shown = {"median loss": order[len(order) // 2], "largest loss": order[-1]}
@@ -101,7 +101,7 @@ def _trajectories(case: DynamicCase, runs: Runs, optima: list[Optimum]) -> Figur
     variables = [*case.inputs, *case.states, *(c for _, c in outputs)]
     figure, axes = figures.panels(len(variables), 3 if len(variables) in (3, 5, 6, 9) else 2)
     for colour, (label, i) in zip(figures.COLOURS, shown.items(), strict=False):
-        n, best = runs.lengths[i], optima[i].details
+        n, best = runs.lengths[i], optima[i]
         for style, t, u, x, g in (
             (
                 "-",
@@ -110,7 +110,7 @@ def _trajectories(case: DynamicCase, runs: Runs, optima: list[Optimum]) -> Figur
                 runs.states[i, : n + 1],
                 runs.constrained[i, :n],
             ),
-            ("--", best["times"], optima[i].inputs, best["states"], best["constrained"]),
+            ("--", best.times, best.inputs, best.states, best.constrained),
         ):
             look: dict[str, Any] = {
                 "color": colour,

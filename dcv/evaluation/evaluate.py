@@ -14,9 +14,9 @@ from dcv.evaluation.relation import evaluate_relation
 from dcv.evaluation.result import Evaluation, Plot
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.static import evaluate_static
-from dcv.problem.case import Case
-from dcv.problem.static import StaticCase
-from dcv.problem.variables import names
+from dcv.process.case import Case
+from dcv.process.static import StaticCase
+from dcv.process.variables import names
 
 _BY_KIND: dict[str, Callable[..., Evaluation]] = {
     "dynamic": evaluate_dynamic,
@@ -32,7 +32,7 @@ def evaluate_on(
     """Evaluate as the kind of case demands, and add what the controller says of its own fit."""
     _require_match(controller, case)
     evaluation = _BY_KIND[case.kind](controller, case, settings, data)
-    record = evaluation._record = controller._record
+    record = evaluation.record = controller.record
     evaluation.metrics = {
         "case": case.name,
         "method": record.method,
@@ -45,16 +45,16 @@ def evaluate_on(
         "version": record.version,
     }
     evaluation.notes += record.notes
-    evaluation._tables |= record.tables
+    evaluation.tables |= record.tables
     if scenarios := evaluation.scenarios:
-        evaluation._plots["losses"] = Plot(
+        evaluation.plots["losses"] = Plot(
             "Loss per scenario",
             "None of these scenarios was used in the design.",
             partial(figures.losses, scenarios["scenario"], scenarios["loss"]),
         )
     for title, curve in record.curves.items():
         name = re.sub(r"\W+", "_", title.lower(), flags=re.ASCII)
-        evaluation._plots[name] = Plot(
+        evaluation.plots[name] = Plot(
             title, curve.get("caption", ""), partial(figures.curves, curve)
         )
     return evaluation
@@ -64,7 +64,7 @@ def _require_match(controller: Controller, case: Case) -> None:
     inputs, measurements = list(names(case.inputs)), list(names(case.measurements))
     readable = set(measurements)
     if isinstance(case, StaticCase):  # a benchmark is given what it declared that it needs
-        readable |= set(case.readable) & set(controller._record.metrics.get("unmeasured", ()))
+        readable |= set(case.readable) & set(controller.record.metrics.get("unmeasured", ()))
     if controller.inputs != inputs or not set(controller.measurements) <= readable:
         raise CheckpointError(
             f"This controller sets {controller.inputs} from {controller.measurements}, but "

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from dcv.arrays import Array
 from dcv.control.controller import Controller
 from dcv.data.examples import Examples
-from dcv.problem.rowwise import Rowwise
+from dcv.process.rowwise import Rowwise
 
 COLOURS = ("#1f6fb2", "#d9701f", "#2f9160", "#8a56a8", "#b8383f", "#6b7785")
 
@@ -62,7 +62,7 @@ def losses(numbers: Array, loss: Array) -> Figure:
 
 def zero_set(controller: Controller, examples: Examples) -> Figure:
     """Draw c over an input and a measurement, for the first few of each."""
-    signals = controller._signals
+    signals = controller.signals
     pairs = [
         (i, j)
         for i in range(min(2, len(signals.inputs)))
@@ -76,7 +76,7 @@ def zero_set(controller: Controller, examples: Examples) -> Figure:
 
 def draw_zero_set(ax: Axes, controller: Controller, examples: Examples, i: int, j: int) -> None:
     """Draw c over input `i` and measurement `j`, with all else as in the most typical example."""
-    signals, points = controller._signals, examples.points
+    signals, points = controller.signals, examples.points
     gaps = np.abs(points - np.median(points, axis=0)) / (points.std(axis=0) + 1e-300)
     typical = gaps.sum(axis=1).argmin()
     y, u = np.meshgrid(
@@ -86,7 +86,7 @@ def draw_zero_set(ax: Axes, controller: Controller, examples: Examples, i: int, 
     inputs = np.tile(examples.inputs[typical], (*y.shape, 1))
     observations = np.tile(examples.observations[typical], (*y.shape, 1))
     inputs[..., i], observations[..., j] = u, y
-    c = Rowwise(controller._law.cv(signals))(inputs, observations)[..., i]
+    c = Rowwise(controller.law.cv(signals))(inputs, observations)[..., i]
     size = np.abs(c).max() or 1.0
     shades = ax.contourf(y, u, c, np.linspace(-size, size, 21), cmap="RdBu_r")
     if c.min() < 0 < c.max():

@@ -15,9 +15,9 @@ from dcv.evaluation import figures
 from dcv.evaluation.indices import add_indices
 from dcv.evaluation.result import Evaluation, Plot
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.problem.case import Case
-from dcv.problem.rowwise import Rowwise
-from dcv.problem.variables import names
+from dcv.process.case import Case
+from dcv.process.rowwise import Rowwise
+from dcv.process.variables import names
 
 ZERO_SET = (
     "The controller holds c at zero, on the black line. "
@@ -33,7 +33,7 @@ def seen_by(
     rng = stream("test", settings.seed, 2)
 
     def observe(measurements: Array, inputs: Array) -> Array:
-        return controller._signals.observations(measurements[:, read], inputs)
+        return controller.signals.observations(measurements[:, read], inputs)
 
     return Examples.of(runs, observe), Examples.of([run.noisy(case, rng) for run in runs], observe)
 
@@ -46,11 +46,11 @@ def evaluate_table(
     controller: Controller, case: TableCase, settings: EvaluationSettings, data: DataSettings
 ) -> Evaluation:
     """Report how near c = 0 comes to the table's held-out inputs."""
-    signals, held_out = controller._signals, case.part("test")
+    signals, held_out = controller.signals, case.part("test")
     exact, noisy = seen_by(controller, case, best_runs(held_out), settings)
     # Only a law that feeds back reads the last input: its move away from u* is its error.
-    last = exact.inputs if controller._law.kind == "feedback" else signals.start
-    found = Rowwise(controller._law.move(signals))(exact.observations, last)
+    last = exact.inputs if controller.law.kind == "feedback" else signals.start
+    found = Rowwise(controller.law.move(signals))(exact.observations, last)
     evaluation = Evaluation({"scenarios": len(held_out.outcomes), "failed_scenarios": 0})
     evaluation.notes.append(
         "No closed loop was run, as a table has no model. These figures say how well the "
@@ -59,7 +59,7 @@ def evaluate_table(
     if not case.has_gradients:  # with gradients, the rows are not optima
         error = np.sqrt(np.mean((found - exact.inputs) ** 2, axis=0))
         evaluation.metrics["input_rmse"] = dict(zip(signals.inputs, error.tolist(), strict=True))
-        evaluation._plots["held_out"] = Plot(
+        evaluation.plots["held_out"] = Plot(
             "Held-out fit",
             "Each point is a row of the table that the fit has not seen.",
             partial(figures.parity, signals.inputs, exact.inputs, found),

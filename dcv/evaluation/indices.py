@@ -8,7 +8,7 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.control.controller import Controller
 from dcv.evaluation.result import Evaluation
-from dcv.problem.rowwise import Rowwise
+from dcv.process.rowwise import Rowwise
 
 _MEANINGS = {
     "setpoint_error": "alpha: mean size of c along optimal operation",
@@ -31,20 +31,20 @@ def add_indices(
     Rows with an input on its bound are left out, as c is not held at zero there. `response`
     (n, n_y, n_u) is how the present measurements follow the input that c reads, if they do.
     """
-    signals = controller._signals
+    signals = controller.signals
     edge = 1e-4 * (signals.upper - signals.lower)
     free = ((inputs > signals.lower + edge) & (inputs < signals.upper - edge)).all(axis=1)
     rows = free if free.any() else ~free
     n_u, n_y = len(signals.inputs), len(signals.measurements)
     u, observation = ca.MX.sym("u", n_u), ca.MX.sym("observation", exact.shape[1])
-    c = controller._law.cv(signals)(u, observation)
+    c = controller.law.cv(signals)(u, observation)
     slopes = [ca.densify(ca.jacobian(c, symbol)).T for symbol in (u, observation)]
     linearised = Rowwise(ca.Function("linearised", [u, observation], [ca.densify(c), *slopes]))
     values, by_input, by_observation = linearised.outputs(inputs[rows], exact[rows])
     gain, by_observation = (a.reshape(len(values), n_u, -1) for a in (by_input, by_observation))
     if response is not None:
         gain = gain + by_observation[..., :n_y] @ response[rows]
-    if controller._law.lag and signals.window > 1:  # the last input is in the window too
+    if controller.law.lag and signals.window > 1:  # the last input is in the window too
         gain = gain + by_observation[..., 2 * n_y : 2 * n_y + n_u]
     indices: dict[str, Any] = {
         "setpoint_error": float(np.linalg.norm(values, axis=1).mean()),
@@ -54,9 +54,9 @@ def add_indices(
         "gain": float(np.linalg.svd(gain, compute_uv=False)[:, -1].mean()),
     }
     if np.median(np.linalg.matrix_rank(gain)) == n_u:  # otherwise the inputs do not reach c
-        indices["index"] = controller._law.lag
+        indices["index"] = controller.law.lag
     evaluation.metrics["indices"] = indices
-    evaluation._tables["Indices of the controlled variable"] = {
+    evaluation.tables["Indices of the controlled variable"] = {
         "columns": ["Index", "Value", "Meaning"],
         "rows": [
             [key.replace("_", " "), indices.get(key), text] for key, text in _MEANINGS.items()

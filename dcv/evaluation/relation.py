@@ -15,7 +15,7 @@ from dcv.evaluation.held_out import ZERO_SET, seen_by
 from dcv.evaluation.indices import add_indices
 from dcv.evaluation.result import Evaluation, Plot, summarise
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.problem.relation import RelationCase
+from dcv.process.relation import RelationCase
 
 
 def evaluate_relation(
@@ -25,7 +25,7 @@ def evaluate_relation(
     exact, noisy = seen_by(
         controller, case, trajectories(case.with_optima("both"), solved), settings
     )
-    probe = Controller(controller._signals, controller._law)  # leaves the caller's state alone
+    probe = Controller(controller.signals, controller.law)  # leaves the caller's state alone
     observations = (noisy if settings.noise else exact).observations
     distances, matched, first = [], [], 0
     for count in (len(outcome.optima) for outcome in solved.outcomes if outcome.optima):
@@ -38,7 +38,7 @@ def evaluate_relation(
     evaluation.metrics["all_branches_found"] = float(np.mean(matched))
     evaluation.notes.append("The loss of a relation is the distance to its nearest branch.")
     add_indices(evaluation, controller, exact.inputs, exact.observations, noisy.observations)
-    evaluation._plots["zero_set"] = Plot(
+    evaluation.plots["zero_set"] = Plot(
         "The controlled variable and its roots", ZERO_SET, partial(_figure, probe, exact)
     )
     return evaluation

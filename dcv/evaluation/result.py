@@ -47,9 +47,9 @@ class Evaluation:
     metrics: dict[str, Any]
     scenarios: dict[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    _tables: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)  # as in Record
-    _plots: dict[str, Plot] = field(default_factory=dict, repr=False)  # by file name
-    _record: Record = field(default_factory=Record, repr=False)
+    tables: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)  # as in Record
+    plots: dict[str, Plot] = field(default_factory=dict, repr=False)  # by file name
+    record: Record = field(default_factory=Record, repr=False)
 
     def __repr__(self) -> str:
         shown = [key for key in ("loss_mean", "scenarios") if key in self.metrics]
@@ -57,7 +57,7 @@ class Evaluation:
 
     def figures(self) -> dict[str, "Figure"]:
         """Draw the figures, by name."""
-        return {name: plot.draw() for name, plot in self._plots.items()}
+        return {name: plot.draw() for name, plot in self.plots.items()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `metrics.json`, `scenarios.csv`, `figures/` and `report.html`."""
@@ -69,12 +69,12 @@ class Evaluation:
         if self.scenarios:
             write_table(folder / "scenarios.csv", self.scenarios)
         pictures = []
-        for name, plot in self._plots.items():
+        for name, plot in self.plots.items():
             with replacing(path := folder / "figures" / f"{name}.png") as partial:
                 plot.draw().savefig(partial, dpi=110)
             pictures.append((plot.title, plot.caption, path))
         write_report(
-            folder / "report.html", self.metrics, self.notes, self._tables, pictures, self._record
+            folder / "report.html", self.metrics, self.notes, self.tables, pictures, self.record
         )
 
 
@@ -121,7 +121,7 @@ def summarise(
         "loss": loss,
     }
     evaluation = Evaluation(plain(metrics), columns)
-    evaluation._tables["Test scenarios"] = outcomes_table(tally)
+    evaluation.tables["Test scenarios"] = outcomes_table(tally)
     if left_out := metrics["failed_scenarios"]:
         evaluation.notes.append(
             f"{left_out} test scenarios failed and are not in the means; the report gives reasons."

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.cascade.installation import Installation
+from dcv.cascade.steady_loop import Equilibrium
+from dcv.cascade.transient import simulate
 from dcv.control.controller import Controller
 from dcv.data.scenarios import noise, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import DesignError, SolveError
 from dcv.evaluation import static_figures
 from dcv.evaluation.indices import add_indices
-from dcv.evaluation.installation import Installation, details
 from dcv.evaluation.result import Evaluation, Plot, summarise
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.evaluation.steady_loop import Rest
-from dcv.evaluation.transient import simulate
-from dcv.problem.static import StaticCase
-from dcv.problem.steady import SteadyState
-from dcv.problem.variables import limits, names
+from dcv.process.static import StaticCase
+from dcv.process.steady import SteadyState
+from dcv.process.variables import limits, names
 
 _OPTIMAL_POINTS = 96  # along a simulation, at which its optimum is drawn
 
@@ -30,16 +30,23 @@ def evaluate_static(
     installed = Installation(controller, case, settings, data)
     loop, cascade = installed.loop, installed.cascade
     solved = solve_all(data.problem(case), settings.test_scenarios(case), data, "test scenarios")
-    optimal, sensors = installed.optimal_states(solved.best), (*case.measurements, *case.inputs)
+    optimal, sensors = (
+        installed.optimal_states(solved.steady_states),
+        (*case.measurements, *case.inputs),
+    )
     rng, count = settings.noise_stream(), len(solved.scenarios)
     errors = noise(sensors, (count,), rng) if rng else np.zeros((count, len(sensors)))
     errors = errors[solved.usable]
 
-    rests = {"without_cascade": loop.rest(installed.start, optimal.disturbances, errors)}
+    equilibria = {
+        "without_cascade": loop.equilibrium(installed.start, optimal.disturbances, errors)
+    }
     if cascade.guarded:
-        rests["with_cascade"] = loop.rest(installed.start, optimal.disturbances, errors, cascade)
+        equilibria["with_cascade"] = loop.equilibrium(
+            installed.start, optimal.disturbances, errors, cascade
+        )
     chosen = "with_cascade" if installed.in_use.guarded else "without_cascade"
-    evaluation = _judged(case, solved, optimal, rests[chosen])
+    evaluation = _judged(case, solved, optimal, equilibria[chosen])
     evaluation.metrics["cascade"] = {
         variable.name: [case.constraints[j].name for j in chain]
         for variable, chain in zip(case.inputs, installed.in_use.chains, strict=True)
@@ -47,7 +54,7 @@ def evaluate_static(
     if installed.obstacle and settings.cascade:
         evaluation.notes.append(f"No cascade guards the constraints. {installed.obstacle}")
     if cascade.guarded:
-        _compare(evaluation, case, solved, optimal, rests)
+        _compare(evaluation, case, solved, optimal, equilibria)
     if installed.in_use.guarded:
         _describe_cascade(evaluation, installed)
 
@@ -62,15 +69,15 @@ def evaluate_static(
             f"This is a benchmark, not a controller that the plant could run: it was given the "
             f"true values of {', '.join(given)}, which the plant does not measure."
         )
-    evaluation._plots["steady_states"] = Plot(
+    evaluation.plots["steady_states"] = Plot(
         "Steady states",
         "Where the closed loop comes to rest in each test scenario, against the optimum. Dotted "
         "lines are limits.",
-        partial(static_figures.steady_states, case, optimal, rests, cascade.guarded),
+        partial(static_figures.steady_states, case, optimal, equilibria, cascade.guarded),
     )
     if settings.simulate:
         try:
-            _simulate(evaluation, installed, data)
+            _simulate(evaluation, installed, settings, data)
         except (DesignError, SolveError) as error:  # the steady-state results still stand
             evaluation.metrics["simulation"] = {"failed": str(error)}
             evaluation.notes.append(f"There is no dynamic simulation. {error}")
@@ -83,19 +90,21 @@ def _violations(case: StaticCase, constrained: Array) -> dict[str, Array]:
     return dict(zip(names(case.constraints), excess.T, strict=True))
 
 
-def _judged(case: StaticCase, solved: Solved, optimal: SteadyState, rest: Rest) -> Evaluation:
+def _judged(
+    case: StaticCase, solved: Solved, optimal: SteadyState, equilibrium: Equilibrium
+) -> Evaluation:
     """Compare one closed loop with the optima."""
-    state, good = rest.state, ~rest.failed
+    state, good = equilibrium.state, ~equilibrium.failed
     violations = _violations(case, state.constrained)
     failures = ["" if ok else "it comes to no steady state" for ok in good]
     evaluation = summarise(solved, state.cost, violations, failures)
     moved = np.hstack([state.constrained - optimal.constrained, state.inputs - optimal.inputs])
-    priced = (details(solved.best, "multipliers") * moved).sum(axis=1)
+    priced = (np.array([o.multipliers for o in solved.steady_states]) * moved).sum(axis=1)
     lagrangian = evaluation.scenarios["loss"] + priced[good]
     slack = 1e-7 * np.abs(optimal.constrained).max(axis=0) + 1e-9 * np.nanstd(state.constrained, 0)
     evaluation.scenarios |= {
         "lagrangian_loss": lagrangian,
-        "no_solution": rest.unsolved[good].astype(float),
+        "no_solution": equilibrium.unsolved[good].astype(float),
     }
     evaluation.metrics |= {
         "lagrangian_loss_mean": float(lagrangian.mean()),
@@ -105,12 +114,12 @@ def _judged(case: StaticCase, solved: Solved, optimal: SteadyState, rest: Rest) 
             name: float((excess[good] > least).mean())
             for (name, excess), least in zip(violations.items(), slack, strict=True)
         },
-        "no_solution_scenarios": int(rest.unsolved.sum()),
+        "no_solution_scenarios": int(equilibrium.unsolved.sum()),
     }
     span = np.subtract(*limits(case.inputs))
-    if abs(optimal.cost.mean()) < 1e-12 * np.abs(span @ solved.best[0].details["hessian"] @ span):
+    if abs(optimal.cost.mean()) < 1e-12 * np.abs(span @ solved.steady_states[0].hessian @ span):
         evaluation.metrics.pop("excess_percent", None)  # a share of nothing
-    if saturated := int(rest.unsolved[good].sum()):
+    if saturated := int(equilibrium.unsolved[good].sum()):
         evaluation.notes.append(
             f"In {saturated} test scenarios c = 0 has no solution within the input bounds. "
             "Integral action then leaves an input on its bound, and the loss there is in the means."
@@ -123,7 +132,7 @@ def _compare(
     case: StaticCase,
     solved: Solved,
     optimal: SteadyState,
-    rests: dict[str, Rest],
+    equilibria: dict[str, Equilibrium],
 ) -> None:
     """Add the closed loops with and without the cascade side by side."""
     labels = {
@@ -136,8 +145,9 @@ def _compare(
     }
     sides = {
         side: {key: metrics[key] for key in labels}
-        for side, rest in rests.items()
-        if not rest.failed.all() and (metrics := _judged(case, solved, optimal, rest).metrics)
+        for side, equilibrium in equilibria.items()
+        if not equilibrium.failed.all()
+        and (metrics := _judged(case, solved, optimal, equilibrium).metrics)
     }
     rows: list[list[Any]] = []
     for key, label in labels.items():
@@ -147,7 +157,7 @@ def _compare(
         else:
             rows.append([label, *cells])
     evaluation.metrics |= sides
-    evaluation._tables["Steady state with and without the cascade"] = {
+    evaluation.tables["Steady state with and without the cascade"] = {
         "columns": ["", *(side.replace("_", " ").capitalize() for side in sides)],
         "rows": rows,
     }
@@ -155,7 +165,7 @@ def _compare(
 
 def _describe_cascade(evaluation: Evaluation, installed: Installation) -> None:
     case, cascade = installed.case, installed.cascade
-    active = details(installed.optima, "active") != 0
+    active = np.array([o.active for o in installed.optima]) != 0
     limited = names((*case.constraints, *case.inputs))
     rows: list[list[Any]] = []
     for i, chain in enumerate(cascade.chains):
@@ -168,7 +178,7 @@ def _describe_cascade(evaluation: Evaluation, installed: Installation) -> None:
             bounds = [float(cascade.lower[j]), float(cascade.upper[j])]
             share, relative = float(active[:, j].mean()), cascade.relative_gains[j]
             rows.append([path, limited[j], bounds, share, ", ".join(partners) or None, relative])
-    evaluation._tables["Cascade structure"] = {
+    evaluation.tables["Cascade structure"] = {
         "columns": [
             "Chain",
             "Constraint",
@@ -187,9 +197,14 @@ def _describe_cascade(evaluation: Evaluation, installed: Installation) -> None:
         )
 
 
-def _simulate(evaluation: Evaluation, installed: Installation, data: DataSettings) -> None:
-    case, settings = installed.case, installed.settings
-    plant, programme = installed.in_time()
+def _simulate(
+    evaluation: Evaluation,
+    installed: Installation,
+    settings: EvaluationSettings,
+    data: DataSettings,
+) -> None:
+    case = installed.case
+    plant, programme = installed.in_time(settings.seed)
     run = simulate(plant, programme, stream("test", settings.seed, 3) if settings.noise else None)
     evaluation.metrics["simulation"] = {
         "duration": programme.duration,
@@ -207,14 +222,14 @@ def _simulate(evaluation: Evaluation, installed: Installation, data: DataSetting
         ):
             pi = loop.pi
             rows.append([loop.name, output, pi.gain, pi.integral_gain, pi.lag, pi.source])
-    evaluation._tables["PI loops"] = {
+    evaluation.tables["PI loops"] = {
         "columns": ["Controls", "By", "Gain", "Integral gain", "Filter time", "Tuning"],
         "rows": rows,
     }
     picked = np.linspace(0, len(run.times) - 1, _OPTIMAL_POINTS).astype(int)
     along = solve_all(data.problem(case), run.disturbances[picked], data, "optima along the run")
-    optimum = run.times[picked[along.usable]], installed.optimal_states(along.best)
-    evaluation._plots["simulation"] = Plot(
+    optimum = run.times[picked[along.usable]], installed.optimal_states(along.steady_states)
+    evaluation.plots["simulation"] = Plot(
         "Dynamic simulation",
         "The plant under PI control (solid), with set points (orange) and the steady-state optimum "
         "of each moment (dashed). A CV leaves zero while its input holds a constraint instead.",

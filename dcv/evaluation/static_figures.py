@@ -7,16 +7,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dcv.arrays import Array
+from dcv.cascade.steady_loop import Equilibrium
+from dcv.cascade.transient import Transient
 from dcv.evaluation.figures import COLOURS, panels, text
-from dcv.evaluation.steady_loop import Rest
-from dcv.evaluation.transient import Transient
-from dcv.problem.static import StaticCase
-from dcv.problem.steady import SteadyState
-from dcv.problem.variables import Bounded, names
+from dcv.process.static import StaticCase
+from dcv.process.steady import SteadyState
+from dcv.process.variables import Bounded, names
 
 
 def steady_states(
-    case: StaticCase, optimal: SteadyState, rests: Mapping[str, Rest], guarded: Sequence[int]
+    case: StaticCase,
+    optimal: SteadyState,
+    equilibria: Mapping[str, Equilibrium],
+    guarded: Sequence[int],
 ) -> Figure:
     """Draw the inputs and guarded constraints over the only disturbance, or else their optimum."""
     variables = [*case.inputs, *(case.constraints[j] for j in guarded)]
@@ -29,9 +32,11 @@ def steady_states(
         x, label = best, f"optimal {variable.label}"
         if len(case.disturbances) == 1:
             x, label = optimal.disturbances[:, 0], case.disturbances[0].label
-        for colour, (side, rest) in zip(COLOURS[len(rests) - 1 :: -1], rests.items(), strict=True):
+        for colour, (side, equilibrium) in zip(
+            COLOURS[len(equilibria) - 1 :: -1], equilibria.items(), strict=True
+        ):
             name = side.replace("_", " ") if guarded else "c = 0"
-            ax.plot(x, columns(rest.state)[k], ".", color=colour, markersize=2.5, label=name)
+            ax.plot(x, columns(equilibrium.state)[k], ".", color=colour, markersize=2.5, label=name)
         order = np.argsort(x)
         ax.plot(x[order], best[order], "--", color="black", linewidth=1, label="optimum")
         ax.set(xlabel=text(label), ylabel=text(variable.label))

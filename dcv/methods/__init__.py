@@ -6,7 +6,7 @@ from functools import cache
 
 from dcv.errors import ConfigError, suggestion
 from dcv.methods.base import Method
-from dcv.problem.case import Case
+from dcv.process.case import Case
 
 
 @cache

@@ -16,8 +16,8 @@ from dcv.data.dataset import Trajectory
 from dcv.data.module import OptimalData
 from dcv.errors import ConfigError, suggestion
 from dcv.models.training import Training
-from dcv.problem.case import Case
-from dcv.problem.variables import limits, names
+from dcv.process.case import Case
+from dcv.process.variables import limits, names
 
 _RANGE_MARGIN = 0.05  # of the range seen, and on top of three deviations of the noise
 
@@ -92,7 +92,7 @@ def signals_for(
         [variable.unit for variable in case.inputs],
         limits(case.inputs)[0],
         limits(case.inputs)[1],
-        start=np.array([variable.rest for variable in case.inputs]),
+        start=np.array([variable.nominal_value for variable in case.inputs]),
         seen_lower=low - margin,
         seen_upper=high + margin,
         window=window,

@@ -10,10 +10,10 @@ from dcv.control.formula import Formula
 from dcv.control.law import FeedbackLaw
 from dcv.errors import DesignError
 from dcv.methods.base import Fit, Job, Method, signals_for
-from dcv.problem.case import Case
-from dcv.problem.static import StaticCase
-from dcv.problem.steady import SteadyPlant
-from dcv.problem.variables import limits, names
+from dcv.process.case import Case
+from dcv.process.static import StaticCase
+from dcv.process.steady import SteadyPlant
+from dcv.process.variables import limits, names
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ class Gradient(Method):
     def fit(self, job: Job) -> Fit:
         case = job.case
         assert isinstance(case, StaticCase)
-        optima = job.data.training.best
-        hessian = np.mean([optimum.details["cost_hessian"] for optimum in optima], axis=0)
+        optima = job.data.training.steady_states
+        hessian = np.mean([optimum.cost_hessian for optimum in optima], axis=0)
         span = np.subtract(*limits(case.inputs)[::-1])
         curvatures = np.linalg.eigvalsh(hessian * np.outer(span, span))
         if not curvatures[0] > 1e-10 * np.abs(curvatures).max():
@@ -94,7 +94,7 @@ def reduced_gradient(case: StaticCase, w: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
         F_w, F_u = (ca.jacobian(equations / equation_size, v) for v in (w, u))
         gradient -= F_u.T @ ca.solve((F_w @ ca.diag(w_size)).T, w_size * ca.gradient(cost, w))
     constants = {hold.name: hold.value for hold in case.held}
-    constants |= {v.name: v.rest for v in case.disturbances if not v.spread.std}
+    constants |= {v.name: v.nominal_value for v in case.disturbances if not v.distribution.std}
     for name, symbol in zip(
         (*case.unknowns, *case.uncertain), ca.vertsplit(ca.vertcat(w, d)), strict=True
     ):

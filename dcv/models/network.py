@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dcv.arrays import Array
-from dcv.data.examples import spread
+from dcv.data.examples import column_scales
 
 Activation = Literal["relu", "tanh", "softplus"]
 
@@ -50,7 +50,7 @@ class Network(nn.Module):
         rest, and learns another shape in u only where the data asks for one.
         """
         self.centre[:] = torch.as_tensor(features.mean(axis=0))
-        self.span[:] = torch.as_tensor(spread(features))
+        self.span[:] = torch.as_tensor(column_scales(features))
         self.linear.weight[:] = 0
         self.linear.weight[:inputs, :inputs] = torch.eye(inputs)
         h = (torch.as_tensor(features).to(self.centre) - self.centre) / self.span

@@ -8,14 +8,14 @@ from itertools import chain
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.outcome import Optimum, Outcome
+from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome
 from dcv.optimal.paths import Path, guesses, resting, stages
 from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import probe
 from dcv.optimal.schemes import Scheme, ladder
 from dcv.optimal.shooting import NO_SLACK, NotConverged, Shooting, Task
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.plant import POINTS, Plant, Segments
+from dcv.process.dynamic import DynamicCase
+from dcv.process.plant import POINTS, Plant, Segments
 
 _CORRECTABLE = 3e-3  # a scaled error so small that adding it back is as good as a finer scheme
 _OVERSHOOT = 1e-4  # the scaled violation between samples from which a finer scheme is used
@@ -62,7 +62,7 @@ class DynamicSolver:
     def _starts_outside(self, scenario: Array) -> str:
         if not self._strict.any():
             return ""
-        case, (_, z, u, _, _) = self._case, self._case.resting
+        case, (_, z, u, _, _) = self._case, self._case.nominal_point
         d, t = case.schedule(scenario, 1)
         values = case.constrained(case.unpack(scenario)[0], z, u, d[0], t[0]).full().ravel()
         for j in np.flatnonzero(self._strict & (self._excess(values) > NO_SLACK)):
@@ -187,11 +187,9 @@ class DynamicSolver:
         z, end = segments.algebraics[:, -1], t[-1:] + path.lengths[-1] * case.sample_time
         costs = segments.cost[:, -1]
         costs[-1] += plant.terminal_cost(x[-1:], z[-1:], u[-1:], d[-1:], end)[0]
-        measurements = plant.measure(x[:-1], z, np.vstack([case.resting[2], u[:-1]]), d, t)
+        measurements = plant.measure(x[:-1], z, np.vstack([case.nominal_point.u, u[:-1]]), d, t)
         if not np.isfinite(costs.sum() + measurements.sum()):
             return Outcome("failed", "a cost or a measurement is NaN along the solution")
-        details = {"states": x, "algebraics": z, "times": np.append(t, end)}
-        details["constrained"] = segments.constrained[:, -1]
-        return Outcome(
-            "optimal", optima=(Optimum(u, measurements, np.cumsum(costs[::-1])[::-1], details),)
-        )
+        to_come, times = np.cumsum(costs[::-1])[::-1], np.append(t, end)
+        optimum = DynamicOptimum(u, measurements, to_come, x, times, z, segments.constrained[:, -1])
+        return Outcome("optimal", optima=(optimum,))

@@ -1,7 +1,8 @@
 """What comes of solving one scenario."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeVar
 
 from dcv.arrays import Array
 
@@ -12,18 +13,61 @@ Status = Literal["optimal", "infeasible", "failed", "lost"]
 class Optimum:
     """One verified local optimum, with a row for each sample; a steady state has one row.
 
-    `measurements` are free of noise. `details` depend on the kind of case: states and times along
-    a trajectory, or multipliers, gains and Hessians at a steady state.
+    `measurements` are free of noise.
     """
 
     inputs: Array
     measurements: Array
     cost_to_go: Array
-    details: dict[str, Array] = field(default_factory=dict)
 
     @property
     def cost(self) -> float:
         return float(self.cost_to_go[0])
+
+
+@dataclass(frozen=True)
+class DynamicOptimum(Optimum):
+    """An optimal run of K samples."""
+
+    states: Array  # (K + 1, n_x)
+    times: Array  # (K + 1,)
+    algebraics: Array  # (K, n_z), at the end of each interval
+    constrained: Array  # (K, n_g), likewise
+
+
+@dataclass(frozen=True)
+class StaticOptimum(Optimum):
+    """An optimal steady state. Its limits are the constraints, and then the inputs' bounds."""
+
+    disturbances: Array
+    unknowns: Array
+    constrained: Array
+    multipliers: Array  # of each limit
+    active: Array  # 1 for each limit that is active, and else 0
+    gain: Array  # dy/du
+    disturbance_gain: Array  # dy/dd
+    constraint_gain: Array  # dg/du
+    hessian: Array  # L_uu, of the Lagrangian
+    cross_hessian: Array  # L_ud
+    cost_hessian: Array  # J_uu
+
+
+@dataclass(frozen=True)
+class LoggedRun(Optimum):
+    """A run from a user's table, which is taken on trust."""
+
+    optimal: Array  # (K,), 0 on rows that are only history
+    gradients: Array  # (K, n_u) of the cost, or (K, 0) if the table has none
+
+
+Kind = TypeVar("Kind", bound=Optimum)
+
+
+def of_kind(optima: Sequence[Optimum], kind: type[Kind]) -> list[Kind]:
+    """Return optima as the class that their kind of case gives them."""
+    matching = [optimum for optimum in optima if isinstance(optimum, kind)]
+    assert len(matching) == len(optima)
+    return matching
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.outcome import Optimum
+from dcv.optimal.outcome import DynamicOptimum, Optimum
 from dcv.optimal.scaling import Scaling
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.plant import Plant
-from dcv.problem.variables import limits
+from dcv.process.dynamic import DynamicCase
+from dcv.process.plant import Plant
+from dcv.process.variables import limits
 
 _EXPLORED = 12  # samples that a guess holds a constant input for
 
@@ -42,7 +42,7 @@ def stages(case: DynamicCase, scenario: Array) -> int:
 
 def resting(case: DynamicCase, scenario: Array, count: int) -> Path:
     """Guess that nothing moves."""
-    x, (_, z, u, _, _) = case.unpack(scenario)[0], case.resting
+    x, (_, z, u, _, _) = case.unpack(scenario)[0], case.nominal_point
     return Path(np.array([x, x]), z[None], u[None], np.ones(1), np.empty(0)).stretched(count)
 
 
@@ -53,8 +53,8 @@ def guesses(
     case = plant.case
     count = stages(case, scenario)
     rest = resting(case, scenario, count)
-    if neighbour:
-        x, z = neighbour.details["states"], neighbour.details["algebraics"]
+    if isinstance(neighbour, DynamicOptimum):
+        x, z = neighbour.states, neighbour.algebraics
         yield Path(x, z, neighbour.inputs, np.empty(0), np.empty(0), warm=True).stretched(count)
     yield rest
 

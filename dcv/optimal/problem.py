@@ -9,7 +9,7 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.errors import ConfigError, suggestion
 from dcv.optimal.outcome import Optimum, Outcome
-from dcv.problem.case import Case
+from dcv.process.case import Case
 
 _REVISION = 1  # raise this when a change to the solvers should outdate cached solutions
 

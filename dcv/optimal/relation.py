@@ -5,7 +5,7 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.optimal.outcome import Optimum, Outcome
 from dcv.optimal.problem import Problem
-from dcv.problem.relation import RelationCase
+from dcv.process.relation import RelationCase
 
 
 class RelationSolver:
@@ -16,7 +16,7 @@ class RelationSolver:
         self.case = problem.case
 
     def solve(self, scenario: Array, neighbour: Optimum | None) -> Outcome:
-        point = (*self.case.resting[:3], scenario, 0)
+        point = (*self.case.nominal_point[:3], scenario, 0)
         measurements = self.case.measure(*point).full().T
         optima = tuple(
             Optimum(inputs[None], measurements, np.zeros(1))

@@ -6,9 +6,9 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import CaseError
-from dcv.problem.distributions import quantiles
-from dcv.problem.plant import Plant
-from dcv.problem.variables import limits
+from dcv.process.distributions import quantiles
+from dcv.process.plant import Plant
+from dcv.process.variables import limits
 
 _RUNS, _STEPS = 16, 10
 
@@ -64,7 +64,7 @@ def probe(plant: Plant) -> Scaling:
     )
     low, high = limits(case.inputs)
     u = rng.uniform(low, high, size=(_RUNS, len(low)))
-    z = np.tile(case.resting[1], (_RUNS, 1))
+    z = np.tile(case.nominal_point.z, (_RUNS, 1))
     rows, cost = [], np.zeros(_RUNS)
     for k in range(min(_STEPS, case.steps)):
         d, t = disturbances[:, k], np.full(_RUNS, k * case.sample_time)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.integrate import RK45
 
 from dcv.optimal.scaling import Scaling
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.rowwise import Rowwise
+from dcv.process.dynamic import DynamicCase
+from dcv.process.rowwise import Rowwise
 
 _DEGREE = 3
 
@@ -134,5 +134,5 @@ def _residual_size(case: DynamicCase, scaling: Scaling) -> ca.DM:
     """How much each residual changes as the algebraic variables cross their range."""
     point = case.residuals.sx_in()
     jacobian = ca.Function("j", point, [ca.jacobian(case.residuals(*point), point[1])])
-    size = np.abs(jacobian(*case.resting).full()) @ scaling.algebraics.span
+    size = np.abs(jacobian(*case.nominal_point).full()) @ scaling.algebraics.span
     return ca.DM(np.where(size > 0, size, 1.0))

@@ -14,9 +14,9 @@ from dcv.arrays import Array
 from dcv.errors import SolveError
 from dcv.optimal.scaling import Scaling, probe
 from dcv.optimal.schemes import Scheme, discretise, ladder
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.plant import Plant
-from dcv.problem.rowwise import Rowwise
+from dcv.process.dynamic import DynamicCase
+from dcv.process.plant import Plant
+from dcv.process.rowwise import Rowwise
 
 _MISMATCH = 1e-3  # of a state's range: the most by which a scheme may miss the given path
 
@@ -101,7 +101,9 @@ class Sensitivity:
             hessian = (hessian + hessian.mT) / 2
 
         # A sensor is read before the move, so it sees the input of the step before.
-        before = np.concatenate([np.tile(case.resting[2], (n, 1, 1)), runs.inputs[:, :-1]], axis=1)
+        before = np.concatenate(
+            [np.tile(case.nominal_point.u, (n, 1, 1)), runs.inputs[:, :-1]], axis=1
+        )
         z = self.plant.settle(x, runs.algebraics, before, d, t[:, 0])
         sensors = self._sensors(x, z, before, d, t).reshape(n, steps, -1, w.shape[2])
         dw[:, :, n_x : n_x + n_u] = np.concatenate([0 * du[:1], du[:-1]])

@@ -10,15 +10,15 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.ddp import DDP
 from dcv.optimal.paths import Path, stages
 from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.schemes import Scheme
 from dcv.optimal.stage import Stage
-from dcv.optimal.sweeps import Sweeps
 from dcv.optimal.transcription import Transcription
-from dcv.problem.plant import Plant
-from dcv.problem.variables import limits
+from dcv.process.plant import Plant
+from dcv.process.variables import limits
 
 NO_SLACK = 1e-6  # a scaled violation that counts as none
 _COMPILE_SECONDS = 1e-3  # about what compiling a stage takes, for each operation of its Hessian
@@ -49,7 +49,7 @@ class Shooting:
         self._problem, self._case, self._scaling = problem, plant.case, scaling
         self._stage = cache(lambda scheme: Stage(plant, scaling, scheme))
         self._compiled, self._program = cache(Stage.compiled), lru_cache(64)(Transcription)
-        self._sweeps = cache(Sweeps)
+        self._sweeps = cache(DDP)
         self._seconds = defaultdict(float, {usual: math.inf})
 
     def solve(self, task: Task, guess: Path) -> Path:

@@ -10,8 +10,8 @@ from dcv.arrays import Array
 from dcv.compiler import compiled
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.schemes import Scheme, discretise
-from dcv.problem.plant import Plant
-from dcv.problem.variables import limits
+from dcv.process.plant import Plant
+from dcv.process.variables import limits
 
 _PENALTY = 1e3  # on scaled violations; exact as long as no scaled multiplier is larger
 _HUGE = 1e20

@@ -5,11 +5,11 @@ import numpy as np
 from scipy.linalg import null_space
 
 from dcv.arrays import Array
-from dcv.optimal.outcome import Optimum, Outcome
+from dcv.optimal.outcome import Optimum, Outcome, StaticOptimum
 from dcv.optimal.problem import Problem
-from dcv.problem.static import StaticCase
-from dcv.problem.steady import SteadyPlant
-from dcv.problem.variables import limits
+from dcv.process.static import StaticCase
+from dcv.process.steady import SteadyPlant
+from dcv.process.variables import limits
 
 _RETRIES = 4  # further starts, if those that the case asks for find nothing
 _PROBES = 32
@@ -104,7 +104,7 @@ class StaticSolver:
         u = np.random.default_rng(0).uniform(*limits(self.case.inputs), (_PROBES, len(self._span)))
         u = anchor.inputs + (u - anchor.inputs) * np.linspace(0, 1, _PROBES)[:, None] ** 2
         states = self.plant.settle(u, np.repeat(anchor.disturbances, _PROBES, axis=0))
-        slopes = self.plant.slopes(states)[0]
+        slopes = self.plant.jacobians(states)[0]
         changes = np.abs(np.hstack([slopes.cost[:, None], slopes.constrained])) @ self._span
         sizes = np.ma.median(np.ma.masked_invalid(changes), axis=0).filled(0)
         sizes = np.where(sizes > 0, sizes, np.abs(np.append(anchor.cost, anchor.constrained)))
@@ -125,8 +125,8 @@ class StaticSolver:
         u = np.clip(u, *limits(self.case.inputs))
         return self._verified(w, u, d, np.append(on_g[n_w:], on_x[n_w:]))
 
-    def _verified(self, w: Array, u: Array, d: Array, pressures: Array) -> Optimum | str:
-        """`pressures` are the scaled multipliers of the constraints and the input bounds."""
+    def _verified(self, w: Array, u: Array, d: Array, scaled_multipliers: Array) -> Optimum | str:
+        """`scaled_multipliers` are those of the constraints and the input bounds."""
         state = self.plant.settle(u[None], d[None], w[None])
         drift = np.abs(state.unknowns[0] - w) / self._size[: len(w)]
         if not (np.isfinite(state.cost[0]) and (drift < _SLACK).all()):
@@ -135,10 +135,10 @@ class StaticSolver:
         room = np.minimum(limited - self._lower, self._upper - limited) / self._limit_size
         if (room < -_SLACK).any():
             return "the solver's point breaks a constraint"
-        active = np.abs(pressures) > room
-        multipliers = np.where(active, pressures, 0) * self._cost_size / self._limit_size
+        active = np.abs(scaled_multipliers) > room
+        multipliers = np.where(active, scaled_multipliers, 0) * self._cost_size / self._limit_size
 
-        by_input, by_disturbance = self.plant.slopes(state)
+        by_input, by_disturbance = self.plant.jacobians(state)
         hessian, cross = self.plant.hessians(state, multipliers[None, : -len(u)])
         if not np.isfinite(hessian).all():
             return "the model has no second derivatives at the solver's point"
@@ -147,17 +147,19 @@ class StaticSolver:
         if (np.linalg.eigvalsh(along.T @ hessian[0] @ along) < -_SLACK * self._cost_size).any():
             return "the solver's point is a saddle or a maximum"
         curved = active[: -len(u)].any()
-        details = {
-            "disturbances": d,
-            "unknowns": state.unknowns[0],
-            "gain": by_input.measurements[0],
-            "disturbance_gain": by_disturbance.measurements[0],
-            "hessian": hessian[0],
-            "cost_hessian": (self.plant.hessians(state)[0] if curved else hessian)[0],
-            "cross_hessian": cross[0],
-            "multipliers": multipliers,
-            "active": active.astype(float),
-            "constrained": state.constrained[0],
-            "constraint_gain": by_input.constrained[0],
-        }
-        return Optimum(state.inputs, state.measurements, state.cost, details)
+        return StaticOptimum(
+            state.inputs,
+            state.measurements,
+            state.cost,
+            disturbances=d,
+            unknowns=state.unknowns[0],
+            gain=by_input.measurements[0],
+            disturbance_gain=by_disturbance.measurements[0],
+            hessian=hessian[0],
+            cost_hessian=(self.plant.hessians(state)[0] if curved else hessian)[0],
+            cross_hessian=cross[0],
+            multipliers=multipliers,
+            active=active.astype(float),
+            constrained=state.constrained[0],
+            constraint_gain=by_input.constrained[0],
+        )

@@ -18,7 +18,7 @@ from dcv.models.neural import ContrastiveDcv
 @pytest.fixture
 def remembering(controller):
     """A controller whose move depends on every entry of a window of 3 and on the clock."""
-    signals = replace(controller._signals, window=3, clock=True, steps=6, start=np.array([0.1]))
+    signals = replace(controller.signals, window=3, clock=True, steps=6, start=np.array([0.1]))
     u, observation = ca.SX.sym("u"), ca.SX.sym("observation", signals.observation_size)
     weights = np.array([0.3, -0.2, 0.5, 0.1, -0.4, 0.02])
     formula = Formula.of([u, observation], u - ca.dot(weights, observation))
@@ -31,7 +31,7 @@ def test_the_window_is_padded_and_filled_as_in_training(remembering):
     for _ in range(2):
         controller.reset()
         u = np.array([controller.step(row) for row in y])
-        seen = controller._signals.observations(y, u)
+        seen = controller.signals.observations(y, u)
         np.testing.assert_allclose(seen[0], [0.4, 0.4, 0.1, 0.4, 0.1, 0])
         np.testing.assert_allclose(seen[3], [0.1, 0.7, u[2, 0], -0.2, u[1, 0], 3])
         np.testing.assert_allclose(u[:, 0], seen @ weights)

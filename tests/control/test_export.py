@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import dcv
+from dcv.control.closed_loop import simulate
 from dcv.control.law import Combination
 from dcv.errors import ControlError
-from dcv.evaluation.closed_loop import simulate
-from dcv.problem.plant import Plant
-from dcv.problem.steady import SteadyPlant
-from dcv.problem.variables import names
+from dcv.process.plant import Plant
+from dcv.process.steady import SteadyPlant
+from dcv.process.variables import names
 from tests.processes import linear_quadratic, tank
 
 STORED = Path(__file__).parents[1] / "stored" / "1"
@@ -63,7 +63,7 @@ def closed_loop(controller, case, scenario):
         return simulate(controller, Plant(case), scenario, np.random.default_rng(0)).measurements[
             0
         ][:, read]
-    plant, u, seen = SteadyPlant(case), controller._signals.start, []
+    plant, u, seen = SteadyPlant(case), controller.signals.start, []
     controller.reset()
     for _ in range(12):
         seen.append(plant.settle(u[None], scenario).measurements[0, read])
@@ -78,7 +78,7 @@ def test_exported_c_and_casadi_match_python_in_closed_loop(kind, tmp_path):
     controller.export(tmp_path / "loop.casadi")
     function = ca.Function.load(str(tmp_path / "loop.casadi"))
     for share in (0.3, 0.95):
-        scenario = np.array([[spread.quantile(share) for spread in case.uncertainties]])
+        scenario = np.array([[distribution.quantile(share) for distribution in case.uncertainties]])
         run, memory = closed_loop(controller, case, scenario), 0
         controller.reset(), exported.reset()
         for y in run:
@@ -98,8 +98,8 @@ def test_exported_c_and_casadi_match_python_in_closed_loop(kind, tmp_path):
 def test_names_become_neither_code_nor_formulas(tmp_path):
     hostile = ['"; int oops(void) { /* ??/', "=cmd|' /C calc'!A0", "*/ \\\n#error", "température"]
     stored = dcv.load(STORED / "lgsoc.ckpt")
-    law = replace(stored._law, combination=Combination(stored.H, ["constant", *hostile]))
-    controller = dcv.Controller(replace(stored._signals, measurements=hostile), law)
+    law = replace(stored.law, combination=Combination(stored.H, ["constant", *hostile]))
+    controller = dcv.Controller(replace(stored.signals, measurements=hostile), law)
     library = Exported(controller, tmp_path).library
     assert [
         n.decode() for n in (ctypes.c_char_p * 4).in_dll(library, "my_loop_measurement_names")

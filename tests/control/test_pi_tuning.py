@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dcv.control.tuning import LinearModel, simc
+from dcv.cascade.tuning import LinearModel, simc
 from dcv.errors import DesignError
 
 

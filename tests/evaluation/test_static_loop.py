@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import dcv
+from dcv.cascade.installation import Installation
+from dcv.cascade.steady_loop import SteadyLoop
+from dcv.cascade.transient import simulate
 from dcv.data.solving import DataSettings
 from dcv.errors import ConfigError, DesignError
-from dcv.evaluation.installation import Installation
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.evaluation.steady_loop import SteadyLoop
-from dcv.evaluation.transient import simulate
-from dcv.problem.steady import SteadyPlant
+from dcv.process.steady import SteadyPlant
 
 DATA = {"scenarios": 16, "workers": 1}
 TOY_H = [0.3773, -0.1487, 1.1377]
@@ -40,7 +40,7 @@ def installed(pair, **options):
 
 
 def run_in_time(pair, **options):
-    return simulate(*installed(pair, **options).in_time(), None)
+    return simulate(*installed(pair, **options).in_time(0), None)
 
 
 def held_for(interval, **values):
@@ -49,7 +49,7 @@ def held_for(interval, **values):
 
 @pytest.fixture(autouse=True)
 def few_solves(monkeypatch):
-    monkeypatch.setattr("dcv.evaluation.installation._SCENARIOS", 64)
+    monkeypatch.setattr("dcv.cascade.installation._SCENARIOS", 64)
     monkeypatch.setattr("dcv.evaluation.static._OPTIMAL_POINTS", 8)
 
 
@@ -124,11 +124,11 @@ def test_a_plant_that_loses_its_steady_state_is_a_failure_and_errors_shift_the_r
     plant, d = SteadyPlant(case), np.array([[0.1], [1.5], [-1.0]])
     errors = np.tile([0.05, 0, 0.3], (3, 1))  # of z, d and u
     loop = SteadyLoop(plant, ca.Function("c", [u, y], [y[0] - y[1]]), np.eye(1), ["z", "d"])
-    rest = loop.rest(np.array([2.0]), d, errors)
-    np.testing.assert_allclose(rest.state.unknowns[:, 0], [0.05, 1.45, np.nan])
-    assert rest.unsolved.tolist() == [False, False, True]
+    equilibrium = loop.equilibrium(np.array([2.0]), d, errors)
+    np.testing.assert_allclose(equilibrium.state.unknowns[:, 0], [0.05, 1.45, np.nan])
+    assert equilibrium.unsolved.tolist() == [False, False, True]
     loop = SteadyLoop(plant, ca.Function("c", [u, y], [u - y[1] - 2]), np.eye(1), ["z", "d"])
-    np.testing.assert_allclose(loop.rest(np.array([2.0]), d, errors).state.inputs, d + 2.3)
+    np.testing.assert_allclose(loop.equilibrium(np.array([2.0]), d, errors).state.inputs, d + 2.3)
 
 
 def test_the_cascade_keeps_the_pressure_within_its_sensors_error(evaporator, tmp_path):
@@ -222,7 +222,7 @@ def test_a_dynamic_model_with_an_algebraic_variable_in_bad_units():
         cost=lambda v: 1e9 * (v.x / 1e-8 - v.d) ** 2,
     )
     pair = fitted(case, "fixed", H=[0, 1e8, -1])
-    plant, programme = installed(pair, steps=held_for(1e5, d=[1.2, 2.8, 1.5])).in_time()
+    plant, programme = installed(pair, steps=held_for(1e5, d=[1.2, 2.8, 1.5])).in_time(0)
     run = simulate(plant, programme, np.random.default_rng(0))
     assert run.controlled["x"][[799, 1599, -1]] / 1e-8 == pytest.approx([1.2, 2, 1.5], rel=1e-3)
 
@@ -302,6 +302,6 @@ def test_wrong_settings_are_named(toy, options, message):
 def test_a_cv_that_no_input_moves_is_refused(nested):
     controller, case = nested
     u, y = ca.SX.sym("u"), ca.SX.sym("y", len(controller.measurements))
-    law = replace(controller._law, formula=controller._law.formula.of([u, y], y[-1]))
+    law = replace(controller.law, formula=controller.law.formula.of([u, y], y[-1]))
     with pytest.raises(DesignError, match="dc/du is singular"):
-        evaluated((dcv.Controller(controller._signals, law), case))
+        evaluated((dcv.Controller(controller.signals, law), case))

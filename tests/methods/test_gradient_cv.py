@@ -5,7 +5,7 @@ import pytest
 
 import dcv
 from dcv.errors import CheckpointError, ConfigError, DesignError
-from dcv.problem.steady import SteadyPlant
+from dcv.process.steady import SteadyPlant
 
 DATA = {"scenarios": 16, "workers": 1}
 
@@ -34,7 +34,7 @@ def test_what_is_not_measured_makes_it_a_benchmark():
     assert evaluation.metrics["given_unmeasured"] == ["d"]
     assert any("benchmark" in note and "values of d" in note for note in evaluation.notes)
 
-    controller._record.metrics.clear()  # no other controller is handed a disturbance
+    controller.record.metrics.clear()  # no other controller is handed a disturbance
     with pytest.raises(CheckpointError, match="has the inputs"):
         dcv.evaluate(controller, case)
 

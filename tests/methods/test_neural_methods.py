@@ -121,7 +121,7 @@ def test_back_off_removes_the_violations_that_an_unknown_disturbance_causes():
         worst[name] = dcv.evaluate(controller, case, scenarios=32).metrics["violation_max"]["x"]
     assert worst["none"] > 0.02
     assert worst["given"] == worst["auto"] == 0
-    assert controller._record.metrics["backoff"]["x"] < 0.1
+    assert controller.record.metrics["backoff"]["x"] < 0.1
 
 
 def test_the_reported_cost_is_that_of_an_independent_simulation():

@@ -25,7 +25,7 @@ TOY, REACTOR, EVAPORATOR = (
 
 
 def predicted(controller):
-    return controller._record.metrics["predicted_loss"]
+    return controller.record.metrics["predicted_loss"]
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_the_toy_gives_the_checked_coefficients_and_losses(method, options, H, l
 def test_the_reactor_gives_the_checked_regressions():
     linear, quadratic = (dcv.fit(REACTOR, "nco_regression", degree=degree) for degree in (1, 2))
     assert_allclose(linear.H, [[-772.9, -184.2, 151.9, -7.35, 9.26]], rtol=1e-3)
-    fits = [c._record.metrics["r_squared"]["Ti"] for c in (linear, quadratic)]
+    fits = [c.record.metrics["r_squared"]["Ti"] for c in (linear, quadratic)]
     assert_allclose(fits, [0.9464, 0.9997], atol=1e-4)
 
 
@@ -58,8 +58,8 @@ def test_the_constrained_toy_gives_the_checked_h_and_locally_holds_its_constrain
     assert_allclose(dcv.fit(case, "lgsoc").H, [[0.385, -0.153, 1.115]], atol=2e-3)
     local = dcv.fit(case, "nullspace")
     assert_allclose(local.H[0, :2], 0, atol=1e-8)
-    assert "y2 is active" in local._record.notes[0]
-    assert "no constraint is active" in dcv.fit(case, "gsoc")._record.notes[0]
+    assert "y2 is active" in local.record.notes[0]
+    assert "no constraint is active" in dcv.fit(case, "gsoc").record.notes[0]
 
 
 def test_lgsoc_loses_no_more_than_the_published_h_on_the_evaporator():
@@ -98,9 +98,7 @@ def test_the_search_finds_what_trying_every_subset_finds(method):
     found = dcv.fit(EVAPORATOR, method, measurements=candidates, subset_size=3)
     every = [dcv.fit(EVAPORATOR, method, measurements=s) for s in combinations(candidates, 3)]
     assert found.measurements == min(every, key=predicted).measurements
-    sizes, losses = found._record.curves["Loss against subset size"]["lines"][
-        "least screening loss"
-    ]
+    sizes, losses = found.record.curves["Loss against subset size"]["lines"]["least screening loss"]
     assert sizes == [2, 3, 4, 5] and losses == sorted(losses, reverse=True)
 
 

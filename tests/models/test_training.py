@@ -45,7 +45,7 @@ def test_interrupted_training_resumes_to_the_same_weights(optimizer, monkeypatch
     resumed = dcv.fit(tank(), seed=5, **options)
     assert epochs == list(range(8))
     assert resumed.step([0.3]) == whole.step([0.3])
-    assert resumed._record.curves == whole._record.curves
+    assert resumed.record.curves == whole.record.curves
 
 
 def test_the_best_validation_weights_are_kept(monkeypatch):

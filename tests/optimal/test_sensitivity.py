@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import dcv
 from dcv.optimal.sensitivity import Batches, Sensitivity
-from dcv.problem.plant import Plant
+from dcv.process.plant import Plant
 
 
 def tank(algebraic):
@@ -34,7 +34,7 @@ def run(case, q):
     """Simulate rows of (inputs, scenario), and return the runs, measurements and costs."""
     plant, n = Plant(case), len(q)
     inputs, (x, d) = q[:, :6].reshape(n, 3, 2), case.unpack(q[:, 6:])
-    z, u = (np.tile(value, (n, 1)) for value in case.resting[1:3])
+    z, u = (np.tile(value, (n, 1)) for value in case.nominal_point[1:3])
     states, algebraics, ys, cost = [x], [], [], 0
     for k in range(3):
         t = np.full(n, 0.3 * k)

@@ -58,20 +58,20 @@ def test_the_toy_meets_its_conditions_of_optimality(d):
     }
     assert best.inputs[0, 0] == pytest.approx(u)
     for key, value in wanted.items():
-        np.testing.assert_allclose(best.details[key], value, atol=1e-6, err_msg=key)
+        np.testing.assert_allclose(getattr(best, key), value, atol=1e-6, err_msg=key)
 
 
 def test_a_back_off_costs_what_the_multiplier_of_a_lower_bound_says():
     case, d = dcv.cases.evaporator(), [4.8, 35, 22]
     (tight,), (loose,) = (solve(case, d, backoff={"P2": b}).optima for b in (1e-3, 0))
-    assert tight.details["constrained"][0] == pytest.approx(40.001, abs=1e-6)
-    assert loose.details["multipliers"][0] == pytest.approx((loose.cost - tight.cost) / 1e-3, 1e-3)
+    assert tight.constrained[0] == pytest.approx(40.001, abs=1e-6)
+    assert loose.multipliers[0] == pytest.approx((loose.cost - tight.cost) / 1e-3, 1e-3)
 
 
 @pytest.mark.parametrize("target", [3, -3])
 def test_multipliers_of_input_bounds_are_signed(target):
     (best,) = solve(scalar(lambda v: (v.u - target) ** 2 / 2)).optima
-    assert best.details["multipliers"] == pytest.approx([np.sign(target)])
+    assert best.multipliers == pytest.approx([np.sign(target)])
 
 
 @pytest.mark.parametrize(

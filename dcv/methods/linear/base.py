@@ -10,8 +10,8 @@ from dcv.control.law import Combination
 from dcv.control.record import Record
 from dcv.data.solving import Solved
 from dcv.methods.base import Job, Method, chosen_measurements
-from dcv.problem.case import Case
-from dcv.problem.variables import Noisy, names
+from dcv.process.case import Case
+from dcv.process.variables import Noisy, names
 
 _MOST_SHOWN = 400  # entries of H in a report
 

@@ -13,8 +13,8 @@ from dcv.errors import ConfigError
 from dcv.methods.base import Fit, Job
 from dcv.methods.linear.base import Structured, is_batch, nominal_optimum
 from dcv.methods.linear.stacked import Stacked, causal_fit, compact
-from dcv.problem.case import Case
-from dcv.problem.variables import limits, names
+from dcv.process.case import Case
+from dcv.process.variables import limits, names
 from dcv.settings import require_positive
 
 

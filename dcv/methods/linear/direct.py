@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from dcv.arrays import Array
+from dcv.cascade.installation import Installation
+from dcv.cascade.settings import CascadeSettings
 from dcv.control.controller import Controller
 from dcv.data.scenarios import stream
 from dcv.design.closed_form import decouple
@@ -12,17 +14,15 @@ from dcv.design.descent import Objective, descend
 from dcv.design.expansion import Expansion
 from dcv.design.structure import Family, Structure
 from dcv.errors import ConfigError, DesignError
-from dcv.evaluation.installation import Installation
-from dcv.evaluation.settings import EvaluationSettings
 from dcv.methods.base import Fit, Job
 from dcv.methods.linear.base import is_batch
 from dcv.methods.linear.batch import Batch
 from dcv.methods.linear.loops import BatchLoss, SteadyLoss, Trials
 from dcv.methods.linear.sampled import Lgsoc
 from dcv.methods.linear.steady import linear_fit
-from dcv.problem.case import Case
-from dcv.problem.static import StaticCase
-from dcv.problem.variables import names
+from dcv.process.case import Case
+from dcv.process.static import StaticCase
+from dcv.process.variables import names
 from dcv.progress import progress
 from dcv.settings import require_positive
 
@@ -87,7 +87,7 @@ class Direct(Batch):
         installed = Installation(
             Controller(fitted.signals, fitted.law),
             job.case,
-            EvaluationSettings(cascade=self.cascade),
+            CascadeSettings(cascade=self.cascade),
             job.data.source.settings,
         )
         if installed.in_use.guarded:

@@ -12,8 +12,8 @@ from dcv.methods.base import Fit, Job
 from dcv.methods.linear.base import Linear, is_batch
 from dcv.methods.linear.stacked import causal_fit
 from dcv.methods.linear.steady import global_data, linear_fit, table_objection
-from dcv.problem.case import Case
-from dcv.problem.variables import names
+from dcv.process.case import Case
+from dcv.process.variables import names
 
 
 @dataclass(frozen=True)

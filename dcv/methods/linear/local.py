@@ -9,7 +9,7 @@ from dcv.design.subset_bounds import Criterion
 from dcv.methods.base import Fit, Job
 from dcv.methods.linear.selection import Restricted, Selecting
 from dcv.methods.linear.steady import LocalData, linear_fit, local_data
-from dcv.problem.case import Case
+from dcv.process.case import Case
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,18 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.cascade.installation import Installation
+from dcv.cascade.steady_loop import BOUND, CV, SteadyLoop
 from dcv.data.scenarios import noise
 from dcv.data.solving import Solved
-from dcv.evaluation.static import Installation
-from dcv.evaluation.steady_loop import BOUND, CV, SteadyLoop
 from dcv.methods.linear.base import errors
 from dcv.methods.linear.stacked import Stacked
 from dcv.methods.linear.steady import SteadyData
+from dcv.optimal.outcome import StaticOptimum, of_kind
 from dcv.optimal.sensitivity import Batches
-from dcv.problem.case import Case
-from dcv.problem.steady import inverses
-from dcv.problem.variables import limits
+from dcv.process.case import Case
+from dcv.process.steady import inverses
+from dcv.process.variables import limits
 
 
 class Trials:
@@ -66,7 +67,7 @@ class BatchLoss:
         n, columns, bounds = len(trials.scenarios), self._stacked.columns, limits(case.inputs)
         y_errors, u_errors = np.split(trials.errors, [len(case.measurements)], axis=2)
         x, d = case.unpack(trials.scenarios)
-        z, u = (np.tile(value, (n, 1)) for value in case.resting[1:3])
+        z, u = (np.tile(value, (n, 1)) for value in case.nominal_point[1:3])
         terms, cost = np.zeros((n, H.shape[1])), np.zeros(n)
         terms[:, 0], pairs = 1, np.arange(1, H.shape[1]).reshape(case.steps, -1)
         history, start = [], x
@@ -106,14 +107,12 @@ class SteadyLoss:
         self, installed: Installation, data: SteadyData, trials: Trials, start: Array
     ) -> None:
         self._installed, self._data, self._trials = installed, data, trials
-        gain = np.mean([optimum.details["gain"][data.columns] for optimum in installed.optima], 0)
+        gain = np.mean([optimum.gain[data.columns] for optimum in installed.optima], 0)
         self._gain = np.insert(gain, 0, 0, axis=0)  # the one that the cascade decouples by
         self._weights = installed.in_use.weights @ start @ self._gain
-        self._prices, self._optimal = (
-            np.array([optimum.details[key] for optimum in trials.optima])
-            for key in ("multipliers", "constrained")
-        )
-        self._optimal = np.hstack([self._optimal, [o.inputs[0] for o in trials.optima]])
+        optima = of_kind(trials.optima, StaticOptimum)
+        self._prices = np.array([o.multipliers for o in optima])
+        self._optimal = np.array([np.append(o.constrained, o.inputs) for o in optima])
         self._prices *= not installed.in_use.guarded
         self._kept = np.isfinite(self._each(start)[0])
 
@@ -132,21 +131,21 @@ class SteadyLoss:
         decoupled = np.linalg.solve(H @ self._gain, H)
         u, y = ca.SX.sym("u", n_u), ca.SX.sym("y", len(columns))
         cv = ca.Function("cv", [u, y], [ca.DM(decoupled) @ ca.vertcat(1, y)])
-        rest = SteadyLoop(plant, cv, np.eye(n_u), self._data.sensors).rest(
+        equilibrium = SteadyLoop(plant, cv, np.eye(n_u), self._data.sensors).equilibrium(
             installed.start,
             trials.scenarios,
             trials.errors[:, 0],
             replace(installed.in_use, weights=self._weights),
         )
-        state, slopes = rest.state, plant.slopes(rest.state)[0]
+        state, slopes = equilibrium.state, plant.jacobians(equilibrium.state)[0]
         moved = np.hstack([state.constrained, state.inputs]) - self._optimal
         losses = state.cost - trials.optimal_cost + (self._prices * moved).sum(axis=1)
 
         own = np.tile(np.eye(n_u), (len(losses), 1, 1))
         limited = np.hstack([slopes.constrained, own])
         gradient = slopes.cost + (self._prices[:, None] @ limited)[:, 0]
-        held = np.where(rest.holding == BOUND, np.arange(-n_u, 0), rest.holding)
-        free = rest.holding == CV
+        held = np.where(equilibrium.holding == BOUND, np.arange(-n_u, 0), equilibrium.holding)
+        free = equilibrium.holding == CV
         equations = np.where(
             free[..., None],
             self._weights @ decoupled[:, 1:] @ slopes.measurements[:, columns],

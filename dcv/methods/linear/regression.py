@@ -16,10 +16,11 @@ from dcv.errors import ConfigError, DesignError, suggestion
 from dcv.methods.base import Fit, Job
 from dcv.methods.linear.base import Linear, nominal_optimum
 from dcv.methods.linear.steady import feedback_fit
-from dcv.problem.case import Case
-from dcv.problem.static import StaticCase
-from dcv.problem.steady import SteadyPlant
-from dcv.problem.variables import limits, names
+from dcv.optimal.outcome import LoggedRun, of_kind
+from dcv.process.case import Case
+from dcv.process.static import StaticCase
+from dcv.process.steady import SteadyPlant
+from dcv.process.variables import limits, names
 from dcv.settings import require_positive
 
 _SAMPLES = 2**14  # the most points on a grid, and the fewest once noise is added
@@ -103,7 +104,7 @@ class NcoRegression(Linear):
         case, rng = job.case, stream("fitting", job.seed)
         assert isinstance(case, StaticCase)
         low, high = self._box(job)
-        varied = sum(spread.std > 0 for spread in case.uncertainties)
+        varied = sum(distribution.std > 0 for distribution in case.uncertainties)
         if self.levels ** (varied + len(low)) <= _SAMPLES:
             axes = np.meshgrid(*np.linspace(low, high, self.levels).T)
             grid = np.column_stack([axis.ravel() for axis in axes])
@@ -113,9 +114,9 @@ class NcoRegression(Linear):
             u = rng.permutation(low + (high - low) * qmc.Sobol(len(low), rng=rng).random(_SAMPLES))
             d = draw(case, _SAMPLES, "sobol", rng)
 
-        plant, reference = SteadyPlant(case), nominal_optimum(job).best[0]
+        plant, reference = SteadyPlant(case), nominal_optimum(job).steady_states[0]
         states = plant.settle(u, d)
-        gradients = plant.slopes(states)[0].cost
+        gradients = plant.jacobians(states)[0].cost
         found = np.isfinite(gradients).all(axis=1) & np.isfinite(states.cost)
         if not found.any():
             raise DesignError("The plant has no steady state within method.ranges.")
@@ -123,7 +124,7 @@ class NcoRegression(Linear):
             job.record.notes.append(
                 f"{(~found).sum()} of {len(u)} samples have no steady state, and were left out."
             )
-        point = reference.inputs[0], reference.measurements[0], reference.details["gain"]
+        point = reference.inputs[0], reference.measurements[0], reference.gain
         return _Samples(states.measurements[found], gradients[found], u[found], *point)
 
     def _box(self, job: Job) -> tuple[Array, Array]:
@@ -131,7 +132,9 @@ class NcoRegression(Linear):
         inputs, (lower, upper) = names(job.case.inputs), limits(job.case.inputs)
         box = np.column_stack([lower, upper])
         if set(inputs) - set(self.ranges):
-            optimal = np.concatenate([optimum.inputs for optimum in job.data.training.best])
+            optimal = np.concatenate(
+                [optimum.inputs for optimum in job.data.training.steady_states]
+            )
             margin = np.maximum(_MARGIN * np.ptp(optimal, axis=0), 0.01 * (upper - lower))
             ends = [optimal.min(axis=0) - margin, optimal.max(axis=0) + margin]
             box = np.clip(ends, lower, upper).T
@@ -141,7 +144,9 @@ class NcoRegression(Linear):
 
 def _tabled(job: Job, case: TableCase) -> _Samples:
     """The reference point is the row that is nearest to an optimum."""
-    parts = [(o.measurements, o.details["gradient"], o.inputs) for o in job.data.training.best]
+    parts = [
+        (o.measurements, o.gradients, o.inputs) for o in of_kind(job.data.training.best, LoggedRun)
+    ]
     y, gradients, u = map(np.concatenate, zip(*parts, strict=True))
     best = np.linalg.norm(gradients * np.ptp(u, axis=0), axis=1).argmin()
     return _Samples(y, gradients, u, u[best], y[best], case.gain)

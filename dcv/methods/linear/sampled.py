@@ -19,8 +19,8 @@ from dcv.errors import DesignError
 from dcv.methods.base import Job
 from dcv.methods.linear.selection import Restricted, Selecting
 from dcv.methods.linear.steady import SteadyData, active_counts, global_data, table_objection
-from dcv.problem.case import Case
-from dcv.problem.variables import names
+from dcv.process.case import Case
+from dcv.process.variables import names
 from dcv.settings import require_positive
 
 
@@ -61,9 +61,9 @@ class Gsoc(Global):
         return "" if case.kind == "static" else table_objection(case)
 
     def gathered(self, job: Job) -> SteadyData:
-        data = global_data(job, "cost_hessian")
+        data = global_data(job, lagrangian=False)
         if job.case.kind == "static" and (
-            active := active_counts(job.case, job.data.training.best)
+            active := active_counts(job.case, job.data.training.steady_states)
         ):
             counts = ", ".join(f"{name} in {count}" for name, count in active.items())
             job.record.notes.append(

@@ -15,8 +15,8 @@ from dcv.errors import ConfigError, DesignError
 from dcv.methods.base import Fit, Job
 from dcv.methods.linear.base import Linear, Structured
 from dcv.methods.linear.steady import SteadyData, linear_fit
-from dcv.problem.case import Case
-from dcv.problem.variables import names
+from dcv.process.case import Case
+from dcv.process.variables import names
 from dcv.settings import require_positive
 
 _ALL_SIZES = 20  # up to this many candidates, every size of subset is searched for the plot

@@ -19,8 +19,8 @@ from dcv.methods.base import Fit, Job, signals_for
 from dcv.methods.linear.base import errors, show
 from dcv.models.linear import LinearCv
 from dcv.optimal.sensitivity import Batches, Derivatives, Sensitivity
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.variables import limits, names
+from dcv.process.dynamic import DynamicCase
+from dcv.process.variables import limits, names
 
 _BLOCK = 2**21  # entries of dw/dq that are worked on at once
 _ON_BOUND = 1e-4  # of the range of an input, or of a constrained quantity
@@ -40,7 +40,7 @@ class Stacked:
         case, m = self.case, self.m
         y_bias, y_noise = errors([case.measurements[i] for i in self.columns])
         u_bias, u_noise = errors(case.inputs)
-        runs, y = _batches(solved), np.array([optimum.measurements for optimum in solved.best])
+        runs, y = _batches(solved), np.array([optimum.measurements for optimum in solved.paths])
         pairs = np.concatenate([y[..., self.columns] + y_bias, runs.inputs - u_bias], axis=2)
         optima = np.insert(pairs.reshape(len(y), 1, -1), 0, 1, axis=2)
         gains, hessians = np.empty((len(y), optima.shape[2], m)), np.empty((len(y), m, m))
@@ -55,7 +55,9 @@ class Stacked:
         data = self.expansion(nominal)
         data.require_minima()
         F = self.optimal_changes(nominal)
-        mean, std = np.transpose([(spread.mean, spread.std) for spread in self.case.uncertainties])
+        mean, std = np.transpose(
+            [(distribution.mean, distribution.std) for distribution in self.case.uncertainties]
+        )
         centred = replace(data, optima=data.optima + F @ (mean - self.case.nominal))
         return centred.spread_by((F * std).T[std > 0])
 
@@ -85,7 +87,7 @@ class Stacked:
     def active(self, solved: Solved) -> Counter[str]:
         """Count the optima in which each constraint or input touches a bound."""
         case, found = self.case, Counter[str]()
-        g = np.array([optimum.details["constrained"] for optimum in solved.best])
+        g = np.array([optimum.constrained for optimum in solved.paths])
         size = np.maximum(np.ptp(g, axis=(0, 1)), 1e-2 * np.abs(g).max(axis=(0, 1)))
         touching = self.sensitivity.plant.excess(g) >= -_ON_BOUND * size
         for constraint, touches in zip(case.constraints, touching.T, strict=True):
@@ -106,7 +108,7 @@ class Stacked:
         if active := self.active(solved):
             counts = ", ".join(f"{name} in {count}" for name, count in active.items())
             note = (
-                f"The batch theory assumes no active constraints, but the {len(solved.best)} "
+                f"The batch theory assumes no active constraints, but the {len(solved.paths)} "
                 f"optimal batches of this design have some: {counts}. The controller keeps its "
                 "inputs within their bounds and no other constraint, and the predicted loss may "
                 "be far off. Method dcv learns constraints from the data."
@@ -145,5 +147,5 @@ def causal_fit(job: Job, columns: list[int], H: Array, seen: Array) -> Fit:
 
 
 def _batches(solved: Solved) -> Batches:
-    parts = [(o.details["states"], o.details["algebraics"], o.inputs) for o in solved.best]
+    parts = [(o.states, o.algebraics, o.inputs) for o in solved.paths]
     return Batches(solved.scenarios[solved.usable], *map(np.array, zip(*parts, strict=True)))

@@ -21,11 +21,11 @@ from dcv.design.structure import CONSTANT
 from dcv.methods.base import Fit, Job, signals_for
 from dcv.methods.linear.base import errors, nominal_optimum, show
 from dcv.models.linear import LinearCv
-from dcv.optimal.outcome import Optimum
-from dcv.problem.case import Case
-from dcv.problem.static import StaticCase
-from dcv.problem.steady import SteadyPlant
-from dcv.problem.variables import names
+from dcv.optimal.outcome import StaticOptimum
+from dcv.process.case import Case
+from dcv.process.static import StaticCase
+from dcv.process.steady import SteadyPlant
+from dcv.process.variables import names
 
 _ROUNDING = 1e-10  # a sum this much smaller than its terms is zero
 
@@ -96,19 +96,20 @@ def table_objection(case: Case) -> str:
     return ""
 
 
-def global_data(job: Job, hessian: str = "hessian") -> SteadyData:
-    """Gather the training optima. `hessian` names the Lagrangian's, or "cost_hessian"."""
+def global_data(job: Job, lagrangian: bool = True) -> SteadyData:
+    """Gather the training optima, with the Hessians of the Lagrangian or else of the cost."""
     case, every = job.case, list(range(len(job.case.measurements)))
     if isinstance(case, TableCase):
         runs = trajectories(case, job.data.training)
         y = np.concatenate([run.measurements[run.optimal] for run in runs])
-        start = np.array([variable.rest for variable in case.inputs])
+        start = np.array([variable.nominal_value for variable in case.inputs])
         frozen = _expansion(case, y[None], np.array([case.gain]), np.array([case.hessian]))
         return SteadyData(case, every, start, frozen, frozen, y)
-    reference = nominal_optimum(job).best[0]
-    optima = [reference, *job.data.training.best]
+    reference = nominal_optimum(job).steady_states[0]
+    optima = [reference, *job.data.training.steady_states]
     y = np.array([optimum.measurements for optimum in optima[1:]])
-    gains, hessians = (np.array([o.details[key] for o in optima]) for key in ("gain", hessian))
+    gains = np.array([o.gain for o in optima])
+    hessians = np.array([o.hessian if lagrangian else o.cost_hessian for o in optima])
     frozen = _expansion(case, y.swapaxes(0, 1), gains[:1], hessians[:1])
     full = _expansion(case, y, gains[1:], hessians[1:])
     return SteadyData(case, every, reference.inputs[0], frozen, full, y[:, 0])
@@ -116,10 +117,15 @@ def global_data(job: Job, hessian: str = "hessian") -> SteadyData:
 
 def local_data(job: Job) -> LocalData:
     """Linearise at the nominal optimum. A disturbance's size is its RMS distance from nominal."""
-    case, reference = job.case, nominal_optimum(job).best[0]
+    case, reference = job.case, nominal_optimum(job).steady_states[0]
     assert isinstance(case, StaticCase)
-    gain, hessian = reference.details["gain"], reference.details["hessian"]
-    sizes = np.array([np.hypot(d.spread.std, d.spread.mean - d.rest) for d in case.disturbances])
+    gain, hessian = reference.gain, reference.hessian
+    sizes = np.array(
+        [
+            np.hypot(d.distribution.std, d.distribution.mean - d.nominal_value)
+            for d in case.disturbances
+        ]
+    )
     changes = _optimal_sensitivity(case, reference) * sizes
     nominal = _expansion(case, reference.measurements[None], gain[None], hessian[None])
     data = nominal.spread_by(np.insert(changes.T, 0, 0, axis=1))
@@ -132,9 +138,9 @@ def local_data(job: Job) -> LocalData:
     return LocalData(case, every, reference.inputs[0], data, data, data.extremes[:, 1:], changes)
 
 
-def active_counts(case: Case, optima: Sequence[Optimum]) -> dict[str, int]:
+def active_counts(case: Case, optima: Sequence[StaticOptimum]) -> dict[str, int]:
     """Count the optima at which each constraint, or bound of an input, is active."""
-    counts = np.sum([optimum.details["active"] for optimum in optima], axis=0)
+    counts = np.sum([optimum.active for optimum in optima], axis=0)
     limited = [*names(case.constraints), *(f"a bound of {u.name}" for u in case.inputs)]
     return {name: int(count) for name, count in zip(limited, counts, strict=True) if count}
 
@@ -170,19 +176,19 @@ def _expansion(case: Case, y: Array, gains: Array, hessians: Array) -> Expansion
     return Expansion(optima, gains, (hessians + hessians.mT) / 2, np.append(0, noise))
 
 
-def _optimal_sensitivity(case: StaticCase, optimum: Optimum) -> Array:
+def _optimal_sensitivity(case: StaticCase, optimum: StaticOptimum) -> Array:
     """Return F = dy*/dd, from the conditions of optimality with the active constraints held."""
-    details, plant, n_u = optimum.details, SteadyPlant(case), len(case.inputs)
-    state = plant.settle(optimum.inputs, details["disturbances"][None], details["unknowns"][None])
-    by_disturbance, active = plant.slopes(state)[1].constrained[0], details["active"] > 0
-    g_u = np.vstack([details["constraint_gain"], np.eye(n_u)])[active]
+    plant, n_u = SteadyPlant(case), len(case.inputs)
+    state = plant.settle(optimum.inputs, optimum.disturbances[None], optimum.unknowns[None])
+    by_disturbance, active = plant.jacobians(state)[1].constrained[0], optimum.active > 0
+    g_u = np.vstack([optimum.constraint_gain, np.eye(n_u)])[active]
     g_d = np.pad(by_disturbance, ((0, n_u), (0, 0)))[active]
-    hessian = as_hessian(details["hessian"], n_u)
+    hessian = as_hessian(optimum.hessian, n_u)
     free, pushed = (
-        np.linalg.solve(hessian, -details["cross_hessian"]),
+        np.linalg.solve(hessian, -optimum.cross_hessian),
         np.linalg.solve(hessian, g_u.T),
     )
     moves = free - pushed @ np.linalg.solve(g_u @ pushed, g_u @ free + g_d)
-    F = details["disturbance_gain"] + details["gain"] @ moves
-    terms = np.abs(details["disturbance_gain"]) + np.abs(details["gain"]) @ np.abs(free)
+    F = optimum.disturbance_gain + optimum.gain @ moves
+    terms = np.abs(optimum.disturbance_gain) + np.abs(optimum.gain) @ np.abs(free)
     return F * (np.abs(F) > _ROUNDING * terms)

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dcv.control.closed_loop import simulate
 from dcv.control.controller import Controller
 from dcv.data.scenarios import stream
-from dcv.evaluation.closed_loop import simulate
 from dcv.methods.base import Fit, Job
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.plant import Plant
+from dcv.process.dynamic import DynamicCase
+from dcv.process.plant import Plant
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from dcv.control.controller import Controller
 from dcv.control.law import Law
 from dcv.control.signals import Signals
 from dcv.data.dataset import Trajectory, trajectories
-from dcv.data.examples import Examples, spread
+from dcv.data.examples import Examples, column_scales
 from dcv.data.scenarios import stream
 from dcv.errors import ConfigError
 from dcv.evaluation.result import outcomes_table
@@ -23,8 +23,8 @@ from dcv.methods.neural.feedback import Feedback
 from dcv.methods.neural.networked import Networked
 from dcv.models.regression import Regression
 from dcv.optimal.problem import Problem
-from dcv.problem.case import Case
-from dcv.problem.variables import names
+from dcv.process.case import Case
+from dcv.process.variables import names
 from dcv.settings import require_positive
 
 FAR = 1e6  # in standard deviations
@@ -140,7 +140,9 @@ class Neural(Networked):
             return model, self.law(lesson, model, examples)
 
         signals = described(parts[0])
-        lesson = Lesson(case, signals, spread(examples_of(parts[0], self.examples).inputs), rng)
+        lesson = Lesson(
+            case, signals, column_scales(examples_of(parts[0], self.examples).inputs), rng
+        )
         if backoff or self.backoff:
             job.record.metrics["backoff"] = backoff
         if not (self.perturbed or self.rounds):
@@ -174,7 +176,9 @@ def noisy(case: Case) -> bool:
 def _tells_all(case: Case, columns: list[int]) -> bool:
     """Whether one reading of these measurements can fix every state and uncertain disturbance."""
     x, _, _, d, _ = point = case.measure.sx_in()
-    uncertain = [d[i] for i, disturbance in enumerate(case.disturbances) if disturbance.spread.std]
+    uncertain = [
+        d[i] for i, disturbance in enumerate(case.disturbances) if disturbance.distribution.std
+    ]
     unknown = ca.vertcat(x, *uncertain)
     return (
         ca.sprank(ca.jacobian_sparsity(case.measure(*point)[columns], unknown)) == unknown.numel()

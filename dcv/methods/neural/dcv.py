@@ -12,15 +12,15 @@ from dcv.control.branches import root_law
 from dcv.control.formula import Formula
 from dcv.control.law import FeedbackLaw, Law
 from dcv.control.roots import Rule
-from dcv.data.examples import Examples, spread
+from dcv.data.examples import Examples, column_scales
 from dcv.methods.base import Fit, Job, chosen_measurements
 from dcv.methods.neural.base import FAR, Lesson, Neural, noisy
 from dcv.methods.neural.forecast import forecast, require_predictable
 from dcv.methods.neural.steady import ball, fit_steady
 from dcv.models.neural import ContrastiveDcv, LocalDcv
 from dcv.models.regression import Regression
-from dcv.problem.case import Case
-from dcv.problem.rowwise import Rowwise
+from dcv.process.case import Case
+from dcv.process.rowwise import Rowwise
 from dcv.settings import configured, require_positive
 
 _SIMILAR = 24
@@ -155,7 +155,7 @@ def _guards(lesson: Lesson, examples: Examples, radius: float) -> tuple[Array, A
     Beyond the optimal inputs of all similar observations, c has to point back to them. That
     keeps false roots out of the space that the ball does not reach.
     """
-    seen = examples.observations / spread(examples.observations)
+    seen = examples.observations / column_scales(examples.observations)
     similar = KDTree(seen).query(seen, list(range(1, min(_SIMILAR, len(seen)) + 1)))[1]
     known, reach = examples.inputs[similar], radius * lesson.span
     u = lesson.rng.uniform(lesson.signals.lower, lesson.signals.upper, examples.inputs.shape)

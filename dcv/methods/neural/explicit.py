@@ -12,7 +12,7 @@ from dcv.data.examples import Examples
 from dcv.methods.neural.base import Lesson, Neural
 from dcv.models.neural import ExplicitPolicy
 from dcv.models.regression import Regression
-from dcv.problem.case import Case
+from dcv.process.case import Case
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.control.closed_loop import simulate
 from dcv.control.controller import Controller
 from dcv.data.dataset import Trajectory, trajectories
 from dcv.data.scenarios import draw, noise
 from dcv.data.solving import Solved
 from dcv.data.source import Source
-from dcv.evaluation.closed_loop import simulate
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.plant import Plant
-from dcv.problem.variables import limits
+from dcv.process.dynamic import DynamicCase
+from dcv.process.plant import Plant
+from dcv.process.variables import limits
 
 _PUSHES = 3  # the most samples in a row that a perturbation lasts
 
@@ -34,14 +34,14 @@ class Feedback:
     def perturbed(self, solved: Solved, count: int, rng: np.random.Generator) -> list[Trajectory]:
         """Follow an optimum for a while, and then push the inputs off it for a few samples."""
         case, plant = self._case, self._plant
-        picks = rng.integers(len(solved.best), size=count)
-        optima, scenarios = [solved.best[i] for i in picks], solved.scenarios[solved.usable[picks]]
+        picks = rng.integers(len(solved.paths), size=count)
+        optima, scenarios = [solved.paths[i] for i in picks], solved.scenarios[solved.usable[picks]]
         ends = self._moments(np.array([len(optimum.inputs) for optimum in optima]), rng)
         steps = np.maximum(ends - rng.integers(1, _PUSHES + 1, count), 0)
         ys = [list(o.measurements[: k + 1]) for o, k in zip(optima, steps, strict=True)]
         us = [list(o.inputs[:k]) for o, k in zip(optima, steps, strict=True)]
-        x = np.array([o.details["states"][k] for o, k in zip(optima, steps, strict=True)])
-        z = np.array([o.details["algebraics"][k] for o, k in zip(optima, steps, strict=True)])
+        x = np.array([o.states[k] for o, k in zip(optima, steps, strict=True)])
+        z = np.array([o.algebraics[k] for o, k in zip(optima, steps, strict=True)])
         pushes, disturbances = self._pushes(count, _PUSHES, rng), case.unpack(scenarios)[1]
         for push in pushes.swapaxes(0, 1):
             live = np.flatnonzero(steps < ends)

@@ -6,10 +6,10 @@ from dcv.control.signals import Signals
 from dcv.errors import ConfigError
 from dcv.optimal.scaling import probe
 from dcv.optimal.schemes import discretise, ladder
-from dcv.problem.case import Case
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.plant import Plant
-from dcv.problem.variables import names
+from dcv.process.case import Case
+from dcv.process.dynamic import DynamicCase
+from dcv.process.plant import Plant
+from dcv.process.variables import names
 
 
 def require_predictable(case: Case, measured: list[str]) -> None:
@@ -32,7 +32,7 @@ def forecast(case: Case, signals: Signals, steps: int, u: ca.SX, observation: ca
         raise ConfigError(f"{case.name!r} is too stiff to forecast. Use method.form=implicit.")
     x = observation[[signals.measurements.index(name) for name in names(case.states)]]
     t = observation[-1] * case.sample_time if signals.clock else ca.SX(0)
-    d, duration, changes = ca.SX(case.resting[3]), ca.SX(case.sample_time), []
+    d, duration, changes = ca.SX(case.nominal_point.d), ca.SX(case.sample_time), []
     for _ in range(steps):
         after, _, t = discretise(case, scaling, scheme, x, u, d, t, duration).points[-1]
         changes.append(after - x)

@@ -10,9 +10,9 @@ from dcv.data.scenarios import noise, stream
 from dcv.data.solving import Solved
 from dcv.methods.base import Fit, Job, signals_for
 from dcv.methods.neural.networked import Networked
-from dcv.problem.static import StaticCase
-from dcv.problem.steady import SteadyPlant
-from dcv.problem.variables import limits
+from dcv.process.static import StaticCase
+from dcv.process.steady import SteadyPlant
+from dcv.process.variables import limits
 
 
 def ball(shape: tuple[int, int, int], radius: float, rng: np.random.Generator) -> Array:
@@ -34,17 +34,15 @@ def fit_steady(
     case, rng, training = job.case, stream("fitting", job.seed), job.data.training
     assert isinstance(case, StaticCase)
     plant = SteadyPlant(case)
-    optimal = np.concatenate([optimum.inputs for optimum in training.best])
-    basis = _basis(optimal, np.mean([o.details["hessian"] for o in training.best], axis=0), case)
+    optimal = np.concatenate([optimum.inputs for optimum in training.steady_states])
+    basis = _basis(optimal, np.mean([o.hessian for o in training.steady_states], axis=0), case)
 
     def rows(solved: Solved) -> list[Array]:
-        best = np.concatenate([optimum.inputs for optimum in solved.best])[:, None]
+        best = np.concatenate([optimum.inputs for optimum in solved.steady_states])[:, None]
         offsets = ball((len(best), negatives, len(basis)), radius, rng)
         u = np.clip(best + offsets @ basis.T, *limits(case.inputs))
-        d, guess = (
-            np.repeat([optimum.details[key] for optimum in solved.best], 1 + negatives, axis=0)
-            for key in ("disturbances", "unknowns")
-        )
+        d = np.repeat([o.disturbances for o in solved.steady_states], 1 + negatives, axis=0)
+        guess = np.repeat([o.unknowns for o in solved.steady_states], 1 + negatives, axis=0)
         y = plant.settle(u.reshape(-1, len(basis)), d, guess).measurements
         y = (y + noise(case.measurements, (len(y),), rng))[:, columns]
         target = np.linalg.solve(basis, (u - best).reshape(-1, len(basis)).T).T

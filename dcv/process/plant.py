@@ -11,9 +11,9 @@ from scipy.integrate import solve_ivp
 
 from dcv.arrays import Array
 from dcv.compiler import compiled
-from dcv.problem.dynamic import DynamicCase
-from dcv.problem.rowwise import Rowwise
-from dcv.problem.variables import limits
+from dcv.process.dynamic import DynamicCase
+from dcv.process.rowwise import Rowwise
+from dcv.process.variables import limits
 
 POINTS = 8  # parts of a sample interval, at whose ends constraints are checked
 _EXPLICIT_BUDGET = 1500  # evaluations of the rates in one interval before it counts as stiff
@@ -63,7 +63,7 @@ class Plant:
         self._stacked_flow: dict[int, ca.Function] = {}
         slopes = ca.Function("slopes", [x, z, u, d, t], [ca.jacobian(case.rates(x, z, u, d, t), x)])
         fastest = np.abs(
-            np.linalg.eigvals(np.nan_to_num(slopes(*case.resting).full(), posinf=0, neginf=0))
+            np.linalg.eigvals(np.nan_to_num(slopes(*case.nominal_point).full(), posinf=0, neginf=0))
         ).max()
         self._stiff = bool(case.algebraics) or fastest * case.sample_time > _EXPLICIT_BUDGET / 10
 
@@ -93,7 +93,7 @@ class Plant:
                         break
                     step = np.where(np.expand_dims(lost, -1), step / 2, step)
                 z = z - step
-                size = np.abs(z) + np.abs(self.case.resting[1])
+                size = np.abs(z) + np.abs(self.case.nominal_point.z)
                 moving = (np.abs(step) > 1e-10 * size + 1e-300).any(axis=-1)
                 if not moving.any():
                     break

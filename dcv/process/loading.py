@@ -5,7 +5,7 @@ import inspect
 from typing import Any
 
 from dcv.errors import CaseError, ConfigError, suggestion
-from dcv.problem.case import Case
+from dcv.process.case import Case
 
 
 def configured_case(config: dict[str, Any]) -> Case:

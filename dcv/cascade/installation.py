@@ -6,20 +6,20 @@ from functools import partial
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.control.cascade import Cascade, design_cascade
+from dcv.cascade.controlled_plant import ControlledPlant
+from dcv.cascade.settings import CascadeSettings
+from dcv.cascade.steady_loop import SteadyLoop
+from dcv.cascade.steps import Programme, requested, tour
+from dcv.cascade.structure import Cascade, design_cascade
 from dcv.control.controller import Controller
 from dcv.control.law import FeedbackLaw
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, solve_all
 from dcv.errors import CheckpointError, DesignError
-from dcv.evaluation.controlled_plant import ControlledPlant
-from dcv.evaluation.settings import EvaluationSettings
-from dcv.evaluation.steady_loop import SteadyLoop
-from dcv.evaluation.steps import Programme, requested, tour
-from dcv.optimal.outcome import Optimum
+from dcv.optimal.outcome import StaticOptimum
 from dcv.optimal.problem import Problem
-from dcv.problem.static import StaticCase
-from dcv.problem.steady import SteadyPlant, SteadyState
+from dcv.process.static import StaticCase
+from dcv.process.steady import SteadyPlant, SteadyState
 
 _SCENARIOS = 256  # that the cascade is chosen on: no test scenarios, and alike for all controllers
 _SETTLING = 30  # closed-loop times between steps
@@ -39,10 +39,10 @@ class Installation:
         self,
         controller: Controller,
         case: StaticCase,
-        settings: EvaluationSettings,
+        settings: CascadeSettings,
         data: DataSettings,
     ) -> None:
-        signals, law = controller._signals, controller._law
+        signals, law = controller.signals, controller.law
         if signals.sample_time or signals.window > 1:
             raise CheckpointError(
                 f"This controller was made to act over time, but {case.name!r} is a static case."
@@ -52,7 +52,9 @@ class Installation:
         self.loop = SteadyLoop(SteadyPlant(case), law.cv(signals), gain, controller.measurements)
         backed_off = Problem(case, backoff=settings.backoff)
         scenarios = draw(case, _SCENARIOS, "sobol", stream("calibration", 0))
-        self.optima = solve_all(data.problem(case), scenarios, data, "cascade scenarios").best
+        self.optima = solve_all(
+            data.problem(case), scenarios, data, "cascade scenarios"
+        ).steady_states
         optimal = self.optimal_states(self.optima)
         cv_gain = self.loop.linearised(optimal.inputs, *self.loop.readings(optimal))[1].mean(axis=0)
         design = partial(design_cascade, backed_off, self.optima, cv_gain, pairing=settings.pairing)
@@ -66,10 +68,12 @@ class Installation:
 
     def _guarding(self, design: Callable[[list[int]], Cascade], d: Array) -> Cascade:
         n_g = len(self.case.constraints)
-        guarded = np.flatnonzero(details(self.optima, "active")[:, :n_g].any(axis=0)).tolist()
+        guarded = np.flatnonzero(
+            np.array([o.active for o in self.optima])[:, :n_g].any(axis=0)
+        ).tolist()
         cascade = design(guarded)
         while len(guarded) < n_g:
-            g = self.loop.rest(self.start, d, cascade=cascade).state.constrained
+            g = self.loop.equilibrium(self.start, d, cascade=cascade).state.constrained
             broken = ((g < cascade.lower) | (g > cascade.upper)).sum(axis=0)
             broken[guarded] = 0
             if not broken.any():
@@ -78,21 +82,16 @@ class Installation:
             cascade = design(guarded)
         return cascade
 
-    def optimal_states(self, optima: Sequence[Optimum]) -> SteadyState:
+    def optimal_states(self, optima: Sequence[StaticOptimum]) -> SteadyState:
         inputs = np.vstack([optimum.inputs for optimum in optima])
-        d, w = details(optima, "disturbances"), details(optima, "unknowns")
+        d, w = np.array([o.disturbances for o in optima]), np.array([o.unknowns for o in optima])
         return self.loop.plant.settle(inputs, d, w)
 
-    def in_time(self) -> tuple[ControlledPlant, Programme]:
+    def in_time(self, seed: int) -> tuple[ControlledPlant, Programme]:
         """Return the plant under its PI loops, and the disturbances that it is to meet."""
         case, settings = self.case, self.settings
         plant = ControlledPlant(self.loop, self.in_use, self.start, settings.tuning)
         timing = settings.duration, float(f"{_SETTLING * plant.response_time:.1g}")
         if settings.steps:
-            return plant, requested(case, settings.steps, *timing, settings.seed)
+            return plant, requested(case, settings.steps, *timing, seed)
         return plant, tour(case, self.optima, *timing)
-
-
-def details(optima: Sequence[Optimum], key: str) -> Array:
-    """Stack one entry of the optima's details."""
-    return np.array([optimum.details[key] for optimum in optima])

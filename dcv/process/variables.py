@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import CaseError
-from dcv.problem.distributions import Distribution, as_distribution
+from dcv.process.distributions import Distribution, as_distribution
 
 Bounds = tuple[float | None, float | None]
 
@@ -89,10 +91,23 @@ class Noisy(Variable):
 
 @dataclass(frozen=True)
 class State(Bounded):
-    """A state. Its bounds are a path constraint; in a static case `initial` is a first guess."""
+    """A state. Its bounds are a path constraint; in a static case `initial` is a first guess.
+
+    Values that are a `period` apart, as those of an angle can be, are the same state.
+    """
 
     _: KW_ONLY
     initial: Distribution | float
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.period is None:
+            return
+        if not (isinstance(self.period, Real) and 0 < self.period < math.inf):
+            raise CaseError(f"{self._described('period')} must be above 0, not {self.period!r}.")
+        if self.limited:
+            raise CaseError(f"State {self.name!r} has a period, so it cannot have bounds.")
 
     @property
     def start(self) -> Distribution:
@@ -122,11 +137,11 @@ class Input(Bounded, Noisy):
         super().__post_init__()
         if not (math.isfinite(self.lower) and math.isfinite(self.upper)):
             raise CaseError(f"Input {self.name!r} needs finite bounds=(lower, upper).")
-        if not self.lower <= self.rest <= self.upper:
+        if not self.lower <= self.nominal_value <= self.upper:
             raise CaseError(f"{self._described('nominal value')} lies outside {self.bounds}.")
 
     @property
-    def rest(self) -> float:
+    def nominal_value(self) -> float:
         return (self.lower + self.upper) / 2 if self.nominal is None else float(self.nominal)
 
 
@@ -134,26 +149,36 @@ class Input(Bounded, Noisy):
 class Disturbance(Variable):
     """An uncertain quantity, drawn once a run, or anew every `hold` samples if that is given.
 
-    `nominal` defaults to the mean of the distribution.
+    A number as `distribution` is a constant. `nominal` defaults to the mean of the distribution.
     """
 
     _: KW_ONLY
-    distribution: Distribution | float
+    distribution: Distribution
     nominal: float | None = None
     hold: int | None = None
+
+    if TYPE_CHECKING:  # a number is accepted too, and stored as a distribution
+
+        def __init__(
+            self,
+            name: str,
+            unit: str = "",
+            *,
+            distribution: Distribution | float,
+            nominal: float | None = None,
+            hold: int | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.hold is not None and not (isinstance(self.hold, int) and self.hold > 0):
             raise CaseError(f"{self._described('hold')} must be a number of samples, 1 or more.")
+        given = as_distribution(self.distribution, self._described("distribution"))
+        object.__setattr__(self, "distribution", given)
 
     @property
-    def spread(self) -> Distribution:
-        return as_distribution(self.distribution, self._described("distribution"))
-
-    @property
-    def rest(self) -> float:
-        return self.spread.mean if self.nominal is None else float(self.nominal)
+    def nominal_value(self) -> float:
+        return self.distribution.mean if self.nominal is None else float(self.nominal)
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array, Indices, Mask
-from dcv.control.cascade import Cascade
-from dcv.problem.rowwise import Rowwise
-from dcv.problem.steady import SteadyPlant, SteadyState, inverses
-from dcv.problem.variables import limits
+from dcv.cascade.structure import Cascade
+from dcv.process.rowwise import Rowwise
+from dcv.process.steady import SteadyPlant, SteadyState, inverses
+from dcv.process.variables import limits
 
 CV, BOUND = -1, -2  # what an input may be holding, apart from a constraint
 _ITERATIONS = 120
@@ -21,7 +21,7 @@ _RUNAWAY = 1e3  # times its usual size, a steady state is only a pole of the mod
 
 
 @dataclass(frozen=True)
-class Rest:
+class Equilibrium:
     """The closed loop at rest, a row to a scenario. `state` is NaN where it never comes to rest.
 
     `holding` (n, n_u) says what each input holds: `CV`, its own `BOUND` or a constraint's number.
@@ -53,9 +53,9 @@ class SteadyLoop:
         values = [c, ca.jacobian(c, u).T, ca.jacobian(c, y).T]
         self._linearised = Rowwise(ca.Function("cv", [u, y], [ca.densify(v) for v in values]))
 
-    def rest(
+    def equilibrium(
         self, start: Array, d: Array, errors: Array | None = None, cascade: Cascade | None = None
-    ) -> Rest:
+    ) -> Equilibrium:
         """Follow the loop from the inputs `start` under disturbances (n, n_d), until it rests.
 
         `errors` (n, n_y + n_u) are the constant errors of all the case's sensors, then its inputs.
@@ -100,11 +100,11 @@ class SteadyLoop:
                 break
         usual = self.plant.sizes(self.plant.anchor)[0]
         u[~resting | (np.abs(w) > _RUNAWAY * usual).any(axis=1)] = np.nan
-        return Rest(self.plant.settle(u, d, w), holding)
+        return Equilibrium(self.plant.settle(u, d, w), holding)
 
     def readings(self, state: SteadyState) -> tuple[Array, Array]:
         """Return the exact value (n, m) of each of `case.readable`, and its slope (n, m, n_u)."""
-        slopes = self.plant.slopes(state)[0]
+        slopes = self.plant.jacobians(state)[0]
         given = np.zeros((*state.disturbances.shape, state.inputs.shape[1]))
         return (
             np.hstack([state.measurements, state.unknowns, state.disturbances, state.constrained]),

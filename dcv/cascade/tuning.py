@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import expm, matrix_balance
 
 from dcv.arrays import Array
-from dcv.control.pi import PI
+from dcv.cascade.pi import PI
 from dcv.errors import DesignError
 
 _PEAK = 1.7  # the largest sensitivity that a loop may have

@@ -9,12 +9,12 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.cascade.controlled_plant import ControlledPlant
+from dcv.cascade.steps import Programme, Steps
 from dcv.data.scenarios import noise
 from dcv.errors import SolveError
-from dcv.evaluation.controlled_plant import ControlledPlant
-from dcv.evaluation.steps import Programme, Steps
-from dcv.problem.rowwise import Rowwise
-from dcv.problem.variables import names
+from dcv.process.rowwise import Rowwise
+from dcv.process.variables import names
 
 _INTEGRATOR = {
     "reltol": 1e-7,

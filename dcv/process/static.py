@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from dcv.errors import CaseError, suggestion
-from dcv.problem.case import Case
-from dcv.problem.tracing import Equations, Expression
-from dcv.problem.variables import (
+from dcv.process.case import Case
+from dcv.process.tracing import Equations, Expression
+from dcv.process.variables import (
     Algebraic,
     Constraint,
     Disturbance,
@@ -121,7 +121,9 @@ class StaticCase(Case):
             ["equations", "cost", "measurements", "constrained"],
         )
         self.unknowns = (*names(self.states), *names(self.algebraics), *taken)
-        self.guess = np.concatenate([*self.resting[:2], [by_name[name].rest for name in taken]])
+        self.guess = np.concatenate(
+            [*self.nominal_point[:2], [by_name[name].nominal_value for name in taken]]
+        )
         if ca.sprank(self.steady.jac_sparsity(0, 0)) < len(self.unknowns):
             raise CaseError(
                 f"The steady-state equations of {name!r} do not fix all of "

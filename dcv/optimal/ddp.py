@@ -19,7 +19,7 @@ _STEPS = (1.0, 0.5, 0.2, 0.05)
 _TOLERANCE = 1e-5  # on a scaled Newton step, which is then still taken
 
 
-class Sweeps:
+class DDP:
     """Solves with an explicit stage of a fixed length."""
 
     def __init__(self, stage: Stage) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.data.scenarios import stream
 from dcv.errors import ConfigError, suggestion
-from dcv.optimal.outcome import Optimum
-from dcv.problem.static import StaticCase
+from dcv.optimal.outcome import StaticOptimum
+from dcv.process.static import StaticCase
 from dcv.settings import configured, require_positive
 
 _SAMPLES, _MOST_SAMPLES = 2400, 200_000
@@ -100,13 +100,11 @@ def requested(
 
 
 def tour(
-    case: StaticCase, optima: Sequence[Optimum], duration: float | None, interval: float
+    case: StaticCase, optima: Sequence[StaticOptimum], duration: float | None, interval: float
 ) -> Programme:
     """Visit the commonest sets of active constraints, from the freest operation and back to it."""
-    multipliers, scenarios = (
-        np.array([optimum.details[key] for optimum in optima])
-        for key in ("multipliers", "disturbances")
-    )
+    multipliers = np.array([optimum.multipliers for optimum in optima])
+    scenarios = np.array([optimum.disturbances for optimum in optima])
     patterns, member, counts = np.unique(
         np.sign(multipliers), axis=0, return_inverse=True, return_counts=True
     )

@@ -6,7 +6,7 @@ import pytest
 
 import dcv
 from dcv.errors import CaseError
-from dcv.problem.steady import SteadyPlant
+from dcv.process.steady import SteadyPlant
 
 
 def implicit(residual, guess=1.0, **more):
@@ -46,11 +46,11 @@ def test_derivatives_agree_with_finite_differences():
         return np.stack(slopes, axis=-1)
 
     def lagrangian_gradient(state):
-        slopes = plant.slopes(state)[0]
+        slopes = plant.jacobians(state)[0]
         return slopes.cost + prices @ slopes.constrained[0]
 
     for name in ("unknowns", "cost", "measurements", "constrained"):
-        found = np.concatenate([getattr(s, name) for s in plant.slopes(at(point))], axis=-1)
+        found = np.concatenate([getattr(s, name) for s in plant.jacobians(at(point))], axis=-1)
         wanted = differences(lambda state, name=name: getattr(state, name))
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-8)
     hessians = np.concatenate(plant.hessians(at(point), prices), axis=-1)

@@ -5,9 +5,9 @@ from typing import Any
 
 import casadi as ca
 
-from dcv.problem.case import Case
-from dcv.problem.tracing import Equations
-from dcv.problem.variables import Disturbance, Input, Measurement, names
+from dcv.process.case import Case
+from dcv.process.tracing import Equations
+from dcv.process.variables import Disturbance, Input, Measurement, names
 
 
 class RelationCase(Case):

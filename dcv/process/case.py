@@ -5,15 +5,15 @@ import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import CaseError, suggestion
-from dcv.problem.tracing import Equations, Tracer, stack
-from dcv.problem.variables import (
+from dcv.process.tracing import Equations, Tracer, stack
+from dcv.process.variables import (
     Algebraic,
     Constraint,
     Disturbance,
@@ -26,6 +26,16 @@ from dcv.problem.variables import (
 
 OPTIMA = ("global", "both", "local")
 T = TypeVar("T")
+
+
+class Point(NamedTuple):
+    """The arguments of a case's equations."""
+
+    x: Array
+    z: Array
+    u: Array
+    d: Array
+    t: float
 
 
 class Case:
@@ -43,6 +53,7 @@ class Case:
     sample_time = 0.0  # a case with no time has one step, and goes on for ever
     steps = 1
     horizon = "infinite"
+    reads_time = False
 
     def __init__(
         self,
@@ -73,8 +84,8 @@ class Case:
         self.optima = self._known_optima(optima)
         self.defaults = {section: dict(values) for section, values in (defaults or {}).items()}
         self.uncertain = names(self.disturbances)
-        self.uncertainties = [disturbance.spread for disturbance in self.disturbances]
-        self.nominal = np.array([disturbance.rest for disturbance in self.disturbances])
+        self.uncertainties = [disturbance.distribution for disturbance in self.disturbances]
+        self.nominal = np.array([disturbance.nominal_value for disturbance in self.disturbances])
 
     def __repr__(self) -> str:
         return f"<{self.kind} case {self.name!r}>"
@@ -129,15 +140,21 @@ class Case:
         return tracer
 
     @property
-    def resting(self) -> tuple[Array, Array, Array, Array, float]:
-        """The nominal (x, z, u, d, t) at the start."""
-        return (
+    def nominal_point(self) -> Point:
+        """The nominal values at the start."""
+        return Point(
             np.array([state.start.mean for state in self.states]),
             np.array([float(algebraic.guess) for algebraic in self.algebraics]),
-            np.array([variable.rest for variable in self.all_inputs]),
-            np.array([disturbance.rest for disturbance in self.disturbances]),
+            np.array([variable.nominal_value for variable in self.all_inputs]),
+            np.array([disturbance.nominal_value for disturbance in self.disturbances]),
             0.0,
         )
+
+    @property
+    def periods(self) -> list[float]:
+        """The period of each measurement, which is 0 unless it reads a state that has one."""
+        known = {state.name: state.period for state in self.states}
+        return [float(known.get(sensor.name) or 0) for sensor in self.measurements]
 
     def _require_well_posed(self) -> None:
         self._require_finite("residuals()", self.residuals, names(self.algebraics))
@@ -150,7 +167,7 @@ class Case:
             )
 
     def _require_finite(self, role: str, function: ca.Function, entries: Sequence[str]) -> None:
-        values = function(*self.resting).full().ravel()
+        values = function(*self.nominal_point).full().ravel()
         for entry, value in zip(entries, values, strict=True):
             if not np.isfinite(value):
                 raise CaseError(

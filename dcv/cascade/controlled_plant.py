@@ -7,13 +7,13 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.control.cascade import Cascade
-from dcv.control.pi import PI, Chain, Loop
-from dcv.control.tuning import LinearModel, simc
+from dcv.cascade.pi import PI, Chain, Loop
+from dcv.cascade.steady_loop import SteadyLoop
+from dcv.cascade.structure import Cascade
+from dcv.cascade.tuning import LinearModel, simc
 from dcv.errors import ConfigError, DesignError, SolveError, suggestion
-from dcv.evaluation.steady_loop import SteadyLoop
-from dcv.problem.steady import SteadyState
-from dcv.problem.variables import limits, names
+from dcv.process.steady import SteadyState
+from dcv.process.variables import limits, names
 
 Tuning = Mapping[str, float | list[float]]
 
@@ -67,10 +67,10 @@ class ControlledPlant:
         return self._arguments(self._rest(d))
 
     def _rest(self, d: Array) -> SteadyState:
-        rest = self._loop.rest(self._start, d[None], cascade=self._cascade)
-        if rest.failed[0]:
+        equilibrium = self._loop.equilibrium(self._start, d[None], cascade=self._cascade)
+        if equilibrium.failed[0]:
             raise SolveError(f"The closed loop has no steady state to start from at d = {d}.")
-        return rest.state
+        return equilibrium.state
 
     def _split(self, unknowns: Array) -> list[Array]:
         """Return the states, the algebraic variables and the held inputs."""

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import dcv
-from dcv.problem.plant import Plant
+from dcv.process.plant import Plant
 from tests.processes import tank
 
 X, U = np.array([[1.0], [-0.3]]), np.array([[0.2], [0.5]])

@@ -8,9 +8,9 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import CaseError
-from dcv.problem.rowwise import Rowwise
-from dcv.problem.static import StaticCase
-from dcv.problem.variables import limits
+from dcv.process.rowwise import Rowwise
+from dcv.process.static import StaticCase
+from dcv.process.variables import limits
 
 _ITERATIONS, _HALVINGS = 40, 12
 _TOLERANCE = 1e-9  # on a Newton step, which is then still taken
@@ -31,7 +31,7 @@ class SteadyState:
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Jacobians:
     """Total derivatives of steady states, the last axis running over what is varied."""
 
     unknowns: Array  # (n, n_w, m)
@@ -60,7 +60,9 @@ class SteadyPlant:
         self._curvature = rowwise([w, u, d, multipliers, adjoint], ca.hessian(lagrangian, point)[0])
         self._n_w, self._n_u, self._width = w.numel(), u.numel(), point.numel()
         low, high = limits(case.inputs)
-        self._ranges = np.append(high - low, [spread.std for spread in case.uncertainties])
+        self._ranges = np.append(
+            high - low, [distribution.std for distribution in case.uncertainties]
+        )
 
     def settle(self, u: Array, d: Array, guess: Array | None = None) -> SteadyState:
         """Return the steady states at free inputs (n, n_u) and disturbances (n, n_d).
@@ -75,12 +77,12 @@ class SteadyPlant:
                 w[missed] = self._continued(u[missed], d[missed])
         return self._state(w, u, d)
 
-    def slopes(self, state: SteadyState) -> tuple[Slopes, Slopes]:
+    def jacobians(self, state: SteadyState) -> tuple[Jacobians, Jacobians]:
         """Return the derivatives by the free inputs, and those by the disturbances."""
         _, partials, tangents = self._linearised(state)
         total, split = partials @ tangents, 1 + len(self.case.measurements)
         by_input, by_disturbance = (
-            Slopes(
+            Jacobians(
                 tangents[:, : self._n_w, part],
                 total[:, 0, part],
                 total[:, 1:split, part],
@@ -115,7 +117,7 @@ class SteadyPlant:
         """
         case, rng = self.case, np.random.default_rng(0)
         u = rng.uniform(*limits(case.inputs), size=(_TRIALS, self._n_u))
-        u[: _TRIALS // 2] = [variable.rest for variable in case.inputs]
+        u[: _TRIALS // 2] = [variable.nominal_value for variable in case.inputs]
         d = np.tile(case.nominal, (_TRIALS, 1))
         guesses = np.where(case.guess, case.guess, 1) * rng.lognormal(size=(_TRIALS, self._n_w))
         guesses[0] = case.guess

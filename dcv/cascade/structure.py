@@ -9,10 +9,10 @@ from scipy.optimize import linear_sum_assignment
 
 from dcv.arrays import Array, Mask
 from dcv.errors import ConfigError, DesignError, suggestion
-from dcv.optimal.outcome import Optimum
+from dcv.optimal.outcome import StaticOptimum
 from dcv.optimal.problem import Problem
-from dcv.problem.case import Case
-from dcv.problem.variables import limits, names
+from dcv.process.case import Case
+from dcv.process.variables import limits, names
 
 _TINY = 1e-9
 _INDEPENDENT = 0.05  # the least Niederlinski index, det(T), of constraints in separate chains
@@ -49,7 +49,7 @@ class Cascade:
 
 def design_cascade(
     problem: Problem,
-    optima: Sequence[Optimum],
+    optima: Sequence[StaticOptimum],
     cv_gain: Array,
     guarded: Sequence[int],
     pairing: Mapping[str, str],
@@ -70,10 +70,10 @@ def design_cascade(
             f"dc/du is singular at the optima of {case.name!r}, so {', '.join(names(case.inputs))} "
             "cannot hold these CVs at zero."
         )
-    active = np.array([optimum.details["active"] for optimum in optima]) != 0
-    gains = np.array([optimum.details["constraint_gain"] for optimum in optima])
+    active = np.array([optimum.active for optimum in optima]) != 0
+    gains = np.array([optimum.constraint_gain for optimum in optima])
     gain = np.median(gains, axis=0)
-    hessian = np.mean([optimum.details["hessian"] for optimum in optima], axis=0)
+    hessian = np.mean([optimum.hessian for optimum in optima], axis=0)
     chains, relative_gains = _paired(case, gain * span, active, guarded, _fixed(case, pairing))
     for i, j in ((i, j) for i, chain in enumerate(chains) for j in chain):
         if (gains[active[:, j], j, i] * gain[j, i] <= 0).any():

@@ -7,9 +7,9 @@ import numpy as np
 from dcv.arrays import Array, Indices
 from dcv.control.controller import Controller
 from dcv.data.scenarios import noise
-from dcv.problem.plant import Plant, Segments
-from dcv.problem.rowwise import Rowwise
-from dcv.problem.variables import limits, names
+from dcv.process.plant import Plant, Segments
+from dcv.process.rowwise import Rowwise
+from dcv.process.variables import limits, names
 from dcv.progress import progress
 
 
@@ -50,7 +50,7 @@ def simulate(
     errors = noise(sensors, (n, steps), rng) if rng else np.zeros((n, steps, len(sensors)))
     y_errors, u_errors = np.split(errors, [len(case.measurements)], axis=2)
     read = [names(case.measurements).index(name) for name in controller.measurements]
-    signals, transition = controller._signals, Rowwise(controller.to_casadi())
+    signals, transition = controller.signals, Rowwise(controller.to_casadi())
     terminal = np.array([constraint.terminal for constraint in case.constraints], dtype=bool)
 
     def blank(*shape: int) -> Array:
@@ -70,7 +70,7 @@ def simulate(
     )
     runs.states[:, 0], disturbances = case.unpack(scenarios)
     runs.times[:, 0] = 0
-    z, applied = (np.tile(value, (n, 1)) for value in case.resting[1:3])
+    z, applied = (np.tile(value, (n, 1)) for value in case.nominal_point[1:3])
     memory, live = np.zeros((n, signals.memory_size)), np.arange(n)
     with progress("Closing the loop", steps) as advance:
         for k in range(steps):

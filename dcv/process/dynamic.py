@@ -1,18 +1,20 @@
 """A process that is operated over time."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
+import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import CaseError, suggestion
-from dcv.problem.case import Case
-from dcv.problem.distributions import Uniform
-from dcv.problem.tracing import Equations, Expression
-from dcv.problem.variables import (
+from dcv.process.case import Case
+from dcv.process.distributions import Uniform
+from dcv.process.tracing import Equations, Expression
+from dcv.process.variables import (
     Algebraic,
     Constraint,
     Disturbance,
@@ -116,17 +118,30 @@ class DynamicCase(Case):
         self._require_finite("dynamics()", self.rates, names(self.states))
         self._require_finite("stage_cost()", self.stage_cost, ["the cost"])
         self._require_well_posed()
+        point, t = tracer.arguments, tracer.arguments[-1]
+        equations = (self.rates, self.residuals, self.stage_cost, self.constrained, self.measure)
+        haste = ca.jacobian(self.terminal_cost(*point), t)  # a constant one only adds to the cost
+        self.reads_time = not haste.is_constant() or any(
+            ca.depends_on(function(*point), t) for function in equations
+        )
 
         # A scenario is the first step, the initial state, then every value of each disturbance.
         drawn = [d for d in self.disturbances for _ in range(self._draws(d))]
         starting = [state.start for state in self.states]
         self.uncertain = ("", *names(self.states), *names(drawn))
-        self.uncertainties = [Uniform(0, 0), *starting, *(d.spread for d in drawn)]
-        self.nominal = np.array([0, *(s.mean for s in starting), *(d.rest for d in drawn)])
+        self.uncertainties = [Uniform(0, 0), *starting, *(d.distribution for d in drawn)]
+        self.nominal = np.array([0, *(s.mean for s in starting), *(d.nominal_value for d in drawn)])
         self._columns, offset = np.zeros((steps, len(self.disturbances)), int), 1 + len(starting)
         for i, disturbance in enumerate(self.disturbances):
             self._columns[:, i] = offset + np.arange(steps) // (disturbance.hold or steps)
             offset += self._draws(disturbance)
+
+    def lengthened(self, steps: int) -> Self:
+        """Return this case with longer runs of the same scenarios, whose last disturbances stay."""
+        case = copy.copy(self)
+        case.steps = steps
+        case._columns = self._columns[np.minimum(np.arange(steps), self.steps - 1)]
+        return case
 
     def unpack(self, scenarios: Array) -> tuple[Array, Array]:
         """Split scenarios into initial states (..., n_x) and disturbances (..., steps, n_d)."""

@@ -1,0 +1,1 @@
+"""The cascade that guards the constraints of a static case: its design, tuning and behaviour."""

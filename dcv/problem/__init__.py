@@ -1,1 +1,0 @@
-"""What a case is: named variables, their distributions, equations and checks."""
