@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from dcv.optimal.outcome import LoggedRun, Optimum
 from dcv.process.case import Case
 from dcv.process.variables import names
 from dcv.tables import write_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMAT = 1
 
@@ -106,8 +110,19 @@ class Dataset:
         ours = columns | {"cost": cost, "optimal": optimal.astype(float)}
         return {f"dcv_{name}" if name in own else name: v for name, v in ours.items()} | own
 
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return a copy of the columns as a DataFrame, with the units in `attrs["units"]`."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self.columns)
+        frame.attrs["units"] = self._column_units
+        return frame
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a table (.csv, .tsv, .xlsx, .npz or .mat) that `dcv.TableCase` reads back."""
+        """Write a table that `dcv.TableCase` reads back, in the format that the suffix names."""
         version = {"dcv_format": np.full(len(self), FORMAT)}
-        units = {name: unit for name, unit in self.units.items() if name in self.columns}
-        write_table(path, self.columns | version, units)
+        write_table(path, self.columns | version, self._column_units)
+
+    @property
+    def _column_units(self) -> dict[str, str]:
+        return {name: unit for name, unit in self.units.items() if name in self.columns}
