@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dcv.data.table import TableCase
     from dcv.errors import DcvError
     from dcv.evaluation.result import Evaluation
+    from dcv.evaluation.solutions import Solution, solve
     from dcv.process.distributions import Normal, Uniform
     from dcv.process.dynamic import DynamicCase
     from dcv.process.relation import RelationCase
@@ -40,6 +41,7 @@ __all__ = [
     "Measurement",
     "Normal",
     "RelationCase",
+    "Solution",
     "State",
     "StaticCase",
     "Status",
@@ -51,6 +53,7 @@ __all__ = [
     "evaluate",
     "fit",
     "load",
+    "solve",
 ]
 
 _HOMES = {
@@ -60,6 +63,7 @@ _HOMES = {
     "data.table": "TableCase",
     "errors": "DcvError",
     "evaluation.result": "Evaluation",
+    "evaluation.solutions": "Solution solve",
     "process.distributions": "Normal Uniform",
     "process.dynamic": "DynamicCase",
     "process.relation": "RelationCase",
