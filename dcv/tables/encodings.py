@@ -1,11 +1,13 @@
 """The encoding of a text file, taken from its bytes where they tell and never guessed where not."""
 
 import codecs
+import io
 import re
 from collections.abc import Mapping, Sequence
 from itertools import product
 
 from dcv.errors import DataError
+from dcv.tables.table import Origin
 
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,50 +21,77 @@ _CODE_PAGES = (
     *("cp850", "cp437", "mac-roman", "gb18030", "cp932", "cp949", "cp950"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_ESCAPE = "surrogateescape"
+_STRAY = re.compile(r"[\ud800-\udfff]")  # as bytes that do not decode are kept
 _UNIT_SIGNS = re.compile(r"([\x00-\x7f°µμ·€‰℃]|(?<=[a-z])[²³])*")
 
 
 def possible_encodings(data: bytes, given: str | None, source: str) -> list[str]:
-    """Return the one encoding that is marked, given or evident, or else the code pages that fit."""
+    """Return the one encoding that is marked, given or evident, or else all, the likeliest first.
+
+    Bytes that do not decode rule nothing out, as they may lie in a column that is not read.
+    """
     if data.startswith(_WORKBOOKS):
         raise DataError(f"{source} is a workbook or an archive, not text. Save it as xlsx or CSV.")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), given)
     even, odd = data[:1000:2].count(0), data[1:1000:2].count(0)
-    if encoding is None and 10 * (even + odd) > len(data[:1000]):
+    if encoding is None and 10 * abs(even - odd) > len(data[:1000]):
         encoding = "utf-16-be" if even > odd else "utf-16-le"
-    if encoding is None and not _mostly_utf8(data):
-        return [page for page in _CODE_PAGES if _decoded(data, page) is not None]
-    encoding = encoding or "utf-8"
+    if encoding is None and _decoded(data, "utf-8") is None:
+        pages = sorted(_CODE_PAGES, key=lambda page: _decoded(data, page) is None)
+        return ["utf-8", *pages] if _mostly_utf8(data) else [*pages, "utf-8"]
     try:
-        data.decode(encoding)
+        return [codecs.lookup(encoding or "utf-8").name]
     except LookupError:
         raise DataError(f"{source}: encoding={given!r} is unknown. Try 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        row = len(f"{error.object[: error.start].decode(encoding, 'replace')}.".splitlines())
+
+
+def text_lines(data: bytes, encoding: str) -> io.TextIOWrapper:
+    """Return the lines of a file, with bytes that do not decode as lone surrogates."""
+    errors = "surrogatepass" if encoding.startswith(("utf-16", "utf-32")) else _ESCAPE
+    return io.TextIOWrapper(io.BytesIO(data), encoding, errors, newline="")
+
+
+def _is_whole(text: str) -> bool:
+    return not _STRAY.search(text)
+
+
+def check_labels(labels: Sequence[str], name: str, origin: Origin) -> None:
+    """Refuse a stray byte among labels in UTF-8, since it would make two labels of one."""
+    text = "".join(set(labels))
+    if not _is_whole(text) and _mostly_utf8(_STRAY.sub("\udcff", text).encode(errors=_ESCAPE)):
+        row = next(row for row, label in enumerate(labels) if not _is_whole(label))
         raise DataError(
-            f"{source}, row {row} is not {encoding} text. Give the right encoding=, or save the "
-            "file again as UTF-8."
-        ) from None
-    return [encoding]
+            f"{origin.where(row, name)} has bytes that are not text. Correct the cell, or give "
+            "the right encoding=."
+        )
 
 
-def spells_units(units: Mapping[str, str]) -> bool:
-    """Tell whether units read as °C and m³ do, which is evidence for the code page."""
-    return all(map(_UNIT_SIGNS.fullmatch, units.values()))
+def choose_encoding(units: Mapping[str, Mapping[str, str]], data: bytes, source: str) -> str:
+    """Return the likeliest encoding, given the units as each of those that fit reads them.
 
+    Labels need no such care: they only tell rows apart, which every code page does alike.
 
-def check_agreement(units: Mapping[str, str], encodings: Sequence[str], source: str) -> None:
-    """Refuse units, read with the first encoding, that another would read differently.
-
-    Labels need no such check: they only tell rows apart, which every code page does alike.
+    Raises:
+        DataError: if the encodings differ on a unit, and nothing tells which is right.
     """
-    used, *others = encodings
-    for (name, unit), other in product(units.items(), others):
-        if (rival := _decoded(unit.encode(used), other)) not in (unit, None):
+    texts = {encoding: "".join(read.values()) for encoding, read in units.items()}
+    whole = [encoding for encoding in texts if _is_whole(texts[encoding])]
+    if not whole:
+        raise DataError(f"{source} has a unit that is not text. Give the right encoding=.")
+    # Units that read as °C and m³ do are evidence, and few other bytes pass as UTF-8.
+    likely = [encoding for encoding in whole if _UNIT_SIGNS.fullmatch(texts[encoding])]
+    likely = likely or (["utf-8"] if "utf-8" in whole else whole)
+    if len({texts[encoding] for encoding in likely}) > 1:
+        likely = [e for e in likely if _decoded(data, e) is not None] or likely
+    used, *others = likely
+    for (name, unit), other in product(units[used].items(), others):
+        if (rival := units[other][name]) != unit:
             raise DataError(
                 f"{source}, unit of column {name!r}: the text is {unit!r} with encoding={used!r} "
                 f"and {rival!r} with encoding={other!r}. Give the encoding, or save it as UTF-8."
             )
+    return used
 
 
 def _mostly_utf8(data: bytes) -> bool:

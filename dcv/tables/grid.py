@@ -10,14 +10,8 @@ from typing import Any
 import numpy as np
 
 from dcv.errors import DataError
-from dcv.tables.cells import as_text, is_blank, is_number, read_labels, read_numbers
-from dcv.tables.headings import (
-    MissingColumnError,
-    find_columns,
-    nearest,
-    plain_text,
-    unit_of,
-)
+from dcv.tables.cells import as_text, is_blank, is_number, read_cells
+from dcv.tables.headings import MissingColumnError, find_columns, nearest, unit_of
 from dcv.tables.limits import check_rows
 from dcv.tables.table import Origin, Request, Table
 from dcv.tables.units_row import read_units_row
@@ -79,7 +73,7 @@ def find_header(head: Sequence[Row], request: Request, source: str) -> Header:
 
 
 def read_rows(
-    rows: Iterable[Row], header: Header, request: Request, source: str, *, point_usual: bool
+    rows: Iterable[Row], header: Header, request: Request, source: str, point_usual: bool
 ) -> Table:
     """Return the table in `rows`, which are those below the header and at least as wide."""
     row_numbers = array("q")
@@ -95,13 +89,7 @@ def read_rows(
         raise DataError(f"{source} has no data below its header in row {header.row}.")
 
     origin = Origin(source, row_numbers)
-    numeric = {name: columns[name] for name in request.numbers}
-    numbers, mark = read_numbers(numeric, origin, request.decimal, point_usual=point_usual)
-    labels = {}
-    for name in request.labels:
-        plain = [plain_text(cell) if isinstance(cell, str) else cell for cell in columns[name]]
-        labels[name] = read_labels(plain, name, origin, mark)
-    table = Table(numbers, labels, header.units, origin)
+    table = read_cells(columns, header.units, origin, request, point_usual=point_usual)
     _refuse_totals(table, last_rows)
     return table
 
@@ -111,7 +99,7 @@ def _refuse_totals(table: Table, last_rows: Sequence[Sequence[Any]]) -> None:
     for row, cells in enumerate(last_rows, -len(last_rows)):
         if any(_TOTAL.fullmatch(as_text(cell)) for cell in cells):
             for name, values in table.numbers.items():
-                above = values[:row]
+                above = values[:row][~np.isnan(values[:row])]
                 if (
                     len(above) > 1
                     and np.isclose(values[row], [above.sum(), above.mean()], 1e-3, 0).any()

@@ -27,7 +27,7 @@ class MissingColumnError(DataError):
         if len(known) > _MAX_CHOICES:
             source = f"{source} ({len(known)} columns, of which the nearest follow)"
             known = get_close_matches(missing[0], known, n=_MAX_CHOICES, cutoff=0)
-        choices = suggestion(missing[0], (heading[:80] for heading in known))
+        choices = suggestion(missing[0], (h[:80].encode(errors="replace").decode() for h in known))
         return f"{source} has no column {', '.join(map(repr, missing))}. {choices}"
 
 

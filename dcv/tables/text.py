@@ -1,25 +1,26 @@
 """Delimited text: its encoding, its delimiter and its rows."""
 
 import csv
+import gzip
 import io
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import dropwhile, islice
 from pathlib import Path
 
 from dcv.errors import DataError
+from dcv.tables import limits
 from dcv.tables.cells import is_blank, is_number
-from dcv.tables.encodings import check_agreement, possible_encodings, spells_units
+from dcv.tables.encodings import choose_encoding, possible_encodings, text_lines
 from dcv.tables.grid import HEAD_ROWS, Header, Row, filled, find_header, read_rows
 from dcv.tables.headings import MissingColumnError, nearest
-from dcv.tables.limits import check_rows
 from dcv.tables.table import Request, Table
 
 _DELIMITERS = "\t;,|"  # a lone column takes the first, and so may hold decimal commas
 _DECLARED = re.compile(r'\ufeff?"?sep=(.)"?[\t;,]*[\r\n]', re.IGNORECASE)
-_HEAD_BYTES = 1_000_000
+_HEAD_CHARACTERS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,15 @@ class _Layout:
 
 def read_text(path: Path, request: Request) -> Table:
     source = str(path)
-    data = path.read_bytes().replace(b"\r\r\n", b"\r\n")
+    with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+        data = file.read(limits.MAX_BYTES + 1)
+    limits.check_bytes(len(data), path)
+    data = data.replace(b"\r\r\n", b"\r\n")
     data = data[:-1] if data.endswith(b"\n\x1a") else data  # the end-of-file mark of DOS
-    check_rows(data.count(b"\n"), source)
+    limits.check_rows(data.count(b"\n"), source)
     layouts, failures = {}, []
     for encoding in possible_encodings(data, request.encoding, source):
-        head = data[:_HEAD_BYTES].decode(encoding, "replace")
+        head = text_lines(data, encoding).read(_HEAD_CHARACTERS)
         try:
             layouts[encoding] = _find_layout(head, request, source)
         except MissingColumnError as failure:
@@ -45,19 +49,13 @@ def read_text(path: Path, request: Request) -> Table:
         hint = " The file is not UTF-8: if its names look wrong, give encoding=."
         raise DataError(f"{nearest(failures)}{hint if len(failures) > 1 else ''}")
 
-    encodings = [e for e in layouts if spells_units(layouts[e].header.units)] or list(layouts)
-    delimiter, header = layouts[encodings[0]].delimiter, layouts[encodings[0]].header
-    lines = io.TextIOWrapper(io.BytesIO(data), encodings[0], newline="")
-    rows = (row for row in _records(lines, delimiter, source) if row[0] > header.end)
-    table = read_rows(
-        _aligned(filled(rows, source), header, source),
-        header,
-        request,
-        source,
-        point_usual=delimiter in ", " or len(header.cells) == 1,
-    )
-    check_agreement(table.units, encodings, source)
-    return table
+    units = {encoding: layout.header.units for encoding, layout in layouts.items()}
+    encoding = choose_encoding(units, data, source)
+    delimiter, header = layouts[encoding].delimiter, layouts[encoding].header
+    records = _records(text_lines(data, encoding), delimiter, source)
+    rows = filled(dropwhile(lambda row: row[0] <= header.end, records), source)
+    point_usual = delimiter in ", " or len(header.cells) == 1
+    return read_rows(_aligned(rows, header, source), header, request, source, point_usual)
 
 
 def _find_layout(text: str, request: Request, source: str) -> _Layout:
@@ -88,7 +86,10 @@ def _find_layout(text: str, request: Request, source: str) -> _Layout:
 
 
 def _records(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
-    """Yield the cells of each record, with the line on which it starts."""
+    """Yield the cells of each record, with the line on which it starts.
+
+    `pandas.read_csv` would pad a short row, shift a long one, and lose the numbers of the lines.
+    """
     if delimiter == " ":
         lines = (line.lstrip().removeprefix("# ").rstrip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

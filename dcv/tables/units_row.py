@@ -37,28 +37,31 @@ def read_units_row(
     cells = [(as_text(upper), as_text(lower)) for upper, lower in zip_longest(first, second)]
     cells += [("", "")] * max(columns.values())
     texts = {name: cells[at][0] for name, at in columns.items()}
-    words = [name for name in request.numbers if not is_number(texts[name])]
+    if any(sum(map(str.isdigit, texts[name])) > 4 for name in request.times):
+        return None  # a date is no unit
+    asked = [*request.numbers, *(n for n in request.times if is_number(cells[columns[n]][1]))]
+    words = [name for name in asked if not is_number(texts[name])]
     labels = {columns[name] for name in request.labels}
     if any(cells[at][0] == cells[at][1] for at in labels):
         return None
     if any(_MISSING.fullmatch(texts[name]) for name in words):
         return None
 
-    numbers = {columns[name] for name in request.numbers}
+    numbers = {columns[name] for name in asked}
     evidence = [
         upper
         for at, (upper, lower) in enumerate(cells)
         if at in numbers or (is_number(lower) and at not in labels)
     ]
     known = sum(_is_bracketed(text) or bool(_UNIT.fullmatch(text)) for text in evidence)
-    if len(words) == len(request.numbers) and known > sum(map(is_number, evidence)):
+    if len(words) == len(asked) and known > sum(map(is_number, evidence)):
         return {name: split_unit(t)[1] if _is_bracketed(t) else t for name, t in texts.items()}
     for name in words:
-        if texts[name]:
+        if texts[name] and not request.skip_bad:
             raise DataError(
                 f"{place}, column {name!r}: {texts[name]!r:.80} is not a number, and the row is "
                 "not clearly one of units. If it is, put each unit in brackets, as in [K] and [1]; "
-                "otherwise correct the cell or delete the row."
+                "otherwise correct the cell, or give skip_bad=True to skip such rows."
             )
     return None
 

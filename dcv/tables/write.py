@@ -1,6 +1,7 @@
 """Writing a table that reads back as it was."""
 
 import csv
+import gzip
 import math
 import os
 import re
@@ -16,8 +17,9 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.errors import DataError, suggestion
 from dcv.storage import replacing
+from dcv.tables.arrays import HEADINGS
 from dcv.tables.headings import split_unit, spreadsheet_text, unit_of
-from dcv.tables.vectors import HEADINGS
+from dcv.tables.read import suffix_of
 
 _SHEET_ROWS, _SHEET_COLUMNS, _SHEET_TEXT = 1_048_576, 16_384, 32_767
 _CONTROL = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -40,7 +42,7 @@ def write_table(
     columns: Mapping[str, Sequence[Any] | Array],
     units: Mapping[str, str] | None = None,
 ) -> None:
-    """Write columns of numbers or text in the format of the suffix: csv, tsv, xlsx, npz or mat.
+    """Write columns of numbers or text in the format that the suffix names.
 
     The file appears whole or not at all, and its folder is made if need be.
 
@@ -50,7 +52,7 @@ def write_table(
     file = table_path(path)
     with replacing(file) as draft:
         try:
-            _WRITERS[file.suffix.lower()](draft, _columns(columns, units or {}))
+            _WRITERS[suffix_of(file)](draft, _columns(columns, units or {}))
         except DataError as error:
             raise DataError(f"Cannot write {file}: {error}") from None
 
@@ -58,7 +60,7 @@ def write_table(
 def table_path(path: str | os.PathLike[str]) -> Path:
     """Return the path, or raise a DataError if its suffix is not that of a format we write."""
     file = Path(path).expanduser()
-    if file.suffix.lower() not in _WRITERS:
+    if suffix_of(file) not in _WRITERS:
         raise DataError(f"Cannot write {file}: end its name with one of {', '.join(_WRITERS)}.")
     return file
 
@@ -131,7 +133,8 @@ def _write_text(path: Path, table: list[_Column], delimiter: str) -> None:
     texts = (c.heading + ("".join(c.values) if c.is_text else "") for c in table)
     encoding = "ascii" if all(map(str.isascii, texts)) else "utf-8-sig"  # Excel needs the mark
     rows = _rows(table) if delimiter == "," else (map(unambiguous, row) for row in _rows(table))
-    with path.open("w", encoding=encoding, newline="") as file:
+    opener = gzip.open if path.suffix.lower() == ".gz" else open
+    with opener(path, "wt", encoding=encoding, newline="") as file:
         csv.writer(file, delimiter=delimiter, lineterminator="\n").writerows(rows)
 
 
@@ -153,6 +156,12 @@ def _write_workbook(path: Path, table: list[_Column]) -> None:
     for row in _rows(table):
         sheet.append([exact(value) for value in row])
     book.save(path)
+
+
+def _write_parquet(path: Path, table: list[_Column]) -> None:
+    import pandas as pd
+
+    pd.DataFrame({spreadsheet_text(c.heading): c.values for c in table}).to_parquet(path)
 
 
 def _write_npz(path: Path, table: list[_Column]) -> None:
@@ -181,8 +190,10 @@ def _write_mat(path: Path, table: list[_Column]) -> None:
 
 _WRITERS: dict[str, Callable[[Path, list[_Column]], None]] = {
     ".csv": partial(_write_text, delimiter=","),
+    ".csv.gz": partial(_write_text, delimiter=","),
     ".tsv": partial(_write_text, delimiter="\t"),
     ".xlsx": _write_workbook,
+    ".parquet": _write_parquet,
     ".npz": _write_npz,
     ".mat": _write_mat,
 }

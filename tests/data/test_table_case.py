@@ -10,7 +10,7 @@ COLUMNS = {"inputs": ["u"], "measurements": ["x"], "scenario": "scenario", "time
 NETWORK = {key: value for key, value in QUICK.items() if key != "data"}
 
 
-@pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "npz", "mat"])
+@pytest.mark.parametrize("suffix", ["csv", "csv.gz", "tsv", "xlsx", "parquet", "npz", "mat"])
 def test_a_dataset_comes_back_with_its_names_and_units(suffix, tmp_path):
     generated = dcv.dataset(tank(), scenarios=8)
     generated.save(path := tmp_path / f"optimal.{suffix}")
@@ -56,7 +56,7 @@ def test_runs_are_never_split_and_their_rows_are_put_in_order(tmp_path):
 @pytest.mark.parametrize(
     ("time", "options", "error", "message"),
     [
-        ([0, 1, 2, 3, 5, 6], {}, DataError, r"log.csv, row 6, column 'time'.*usual gap is 1"),
+        ([0, 1, 2, 3, 3.5, 4.5], {}, DataError, r"log.csv, row 6, column 'time'.*usual gap is 1"),
         ([0, 1, 2, 2, 3, 4], {}, DataError, "row 5, column 'time'"),
         (range(6), {"bounds": {"u": (0, 4)}}, DataError, "row 7, column 'u': 5 lies outside"),
         (range(6), {"bounds": {"U": (0, 9)}}, CaseError, "Did you mean 'u'"),

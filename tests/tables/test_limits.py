@@ -9,7 +9,7 @@ import pytest
 from dcv.errors import DataError
 from dcv.tables import limits, read_table, write_table
 
-SUFFIXES = ["csv", "xlsx", "npz", "mat"]
+SUFFIXES = ["csv", "xlsx", "npz", "mat", "parquet"]
 
 
 def test_a_large_file_is_refused_unread(tmp_path):
@@ -19,7 +19,9 @@ def test_a_large_file_is_refused_unread(tmp_path):
         read_table(tmp_path / "a.csv", ["T"])
 
 
-@pytest.mark.parametrize(("suffix", "rows"), [("xlsx", 1000), ("npz", 9000), ("mat", 9000)])
+@pytest.mark.parametrize(
+    ("suffix", "rows"), [("csv.gz", 9000), ("xlsx", 1000), ("npz", 9000), ("mat", 9000)]
+)
 def test_the_limit_counts_unpacked_bytes(tmp_path, monkeypatch, suffix, rows):
     path = tmp_path / f"a.{suffix}"
     write_table(path, {"T": np.zeros(rows)})

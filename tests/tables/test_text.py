@@ -1,5 +1,6 @@
 """Delimited text as people save it gives the values that were typed, or an error with the place."""
 
+import numpy as np
 import pytest
 
 from dcv.errors import DataError
@@ -169,13 +170,41 @@ def test_a_bad_cell_is_named(read, cell, row):
         ("T,F\nN/A,N/A\n1,2\n", "row 2, column .*not a finite number"),
         ("T,F\n1,2\nT,F\n3,4\n", "row 3"),
         (",T,F\na,1,2\nb,3,4\nTotal,4,6\n", "row 4, column 'T'.*sums up"),
-        ("T [°C],F,x\n1,2,".encode() + b"\xe9\n", "row 2 is not utf-8"),
+        ("T [°C],F,x\n1,2".encode() + b"\xe9,\n", "row 2, column 'F'"),
         (b"PK\x03\x04", "workbook"),
     ],
 )
 def test_refusals(read, content, message):
     with pytest.raises(DataError, match=message):
         read(content, ["T", "F"])
+
+
+NOTES = [b"\xe9", b"\x81\x8d\xff", b"\0" * 40, "副班长".encode("gbk") * 9, "é".encode() * 30]
+
+
+@pytest.mark.parametrize("note", NOTES)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
+def test_bytes_in_another_column_change_nothing(read, encoding, note):
+    content = "run,Rückfluss [°C],x@\nSüd,1,@\nNord,2,\nSüd,3,\n".encode(encoding)
+    table = read(content.replace(b"@", note), ["Rückfluss"], ["run"])
+    assert table.numbers["Rückfluss"].tolist() == [1, 2, 3]
+    assert table.units["Rückfluss"] == "°C"
+    first, second, third = table.labels["run"]
+    assert first == third != second
+
+
+def test_a_stray_byte_makes_no_second_label(read):
+    with pytest.raises(DataError, match="row 4, column 'run' has bytes"):
+        read("run,T\nSüd,1\nSüd,2\n".encode() + b"S\xfcd,3\n", ["T"], ["run"])
+
+
+def test_bad_cells_are_skipped_and_counted_on_request(read):
+    table = read("T;F\nBad;1,5\n2;I/O Timeout\n;3\n4,5;4\n", ["T", "F"], skip_bad=True)
+    np.testing.assert_array_equal(table.numbers["T"], [np.nan, 2, np.nan, 4.5])
+    assert "2 bad cell(s) of column 'T'" in table.notes[0]
+    assert "'I/O Timeout' in row 3" in table.notes[1]
+    with pytest.raises(DataError, match="one mark throughout"):
+        read("T;F\n1,5;1\n2,5;1\n3.5;1\n", ["T"], skip_bad=True)
 
 
 def test_one_column_never_serves_two_names(read):

@@ -10,7 +10,9 @@ from scipy.io import loadmat
 from dcv.errors import DataError
 from dcv.tables import read_table, spreadsheet_text, write_table
 
-every_format = pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "npz", "mat"])
+every_format = pytest.mark.parametrize(
+    "suffix", ["csv", "csv.gz", "tsv", "xlsx", "parquet", "npz", "mat"]
+)
 
 
 @every_format

@@ -5,6 +5,7 @@ inputs: ???
 measurements: ???
 scenario: null
 time: null
+sample_time: null
 cost: null
 optimal: null
 gradients: null
@@ -13,6 +14,12 @@ hessian: null
 bounds: null
 noise: null
 horizon: infinite
+skip_bad: false
+time_unit: s
+timezone: null
+dayfirst: null
+time_format: null
 sheet: null
 encoding: null
 decimal: null
+time_axis: null

@@ -1,0 +1,91 @@
+"""When each row of a table was sampled, and in which run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcv.arrays import Array, Indices
+from dcv.data.stretches import Timeline
+from dcv.errors import CaseError, suggestion
+from dcv.tables import Cells, Table
+
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400}
+
+
+@dataclass(frozen=True)
+class TimeColumn:
+    """The arguments of `TableCase` that say where its time is and how it is written."""
+
+    names: list[str]
+    dayfirst: bool | None
+    timezone: str | None
+    time_format: str | None
+    unit: str
+    skip_bad: bool
+
+    def __post_init__(self) -> None:
+        if len(self.names) > 2 or not all(isinstance(name, str) for name in self.names):
+            raise CaseError(f"time must name one column, or a date and a time: {self.names!r}.")
+        if self.unit not in list(_SECONDS):
+            raise CaseError(f"Unknown time_unit {self.unit!r}. {suggestion(self.unit, _SECONDS)}")
+        if self.dayfirst not in (None, True, False):
+            raise CaseError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
+
+    def read(self, table: Table, runs: Indices) -> tuple[Timeline, list[str]]:
+        """Return the times, which are NaN in skipped cells, and notes on their reading."""
+        name = self.names[0]
+
+        def where(row: int) -> str:
+            return table.where(row, name)
+
+        columns = table.stamps or self._digits(table.numbers[name])
+        if not columns:
+            return Timeline(table.numbers[name], where), []
+
+        from dcv.data.timestamps import Stamps
+
+        options = self.dayfirst, self.timezone, self.time_format, self.skip_bad
+        seconds, notes = Stamps(table, columns, *options).seconds(runs)
+        # Seconds since 1970 carry a rounding error of a fifth of a microsecond.
+        elapsed = np.round(seconds - np.nanmin(seconds), 6) / _SECONDS[self.unit]
+        advice = " If the clocks were put back there, give timezone, such as 'Europe/Berlin'."
+        return Timeline(elapsed, where, self.unit, "" if self.timezone else advice), notes
+
+    def _digits(self, numbers: Array) -> dict[str, Cells]:
+        """Return numbers such as 20250304081500 as the stamps that they are, and others not."""
+        known = numbers[~np.isnan(numbers)]
+        if not known.size or (known % 1).any():
+            return {}
+        if self.time_format:
+            return {self.names[0]: [f"{number:.0f}" for number in numbers]}
+        for scale in (1, 100, 10**6):  # to the second, the minute or the day
+            year, *fields = np.unravel_index(
+                np.clip(known * scale, 0, 10**14 - 1).astype(np.int64), (10**4, *[100] * 5)
+            )
+            limits = ((1, 12), (1, 31), (0, 24), (0, 59), (0, 59))
+            ranges = zip((year, *fields), ((1970, 2099), *limits), strict=True)
+            # Numbers less than a month's days apart already count what they seem to.
+            if all(low <= f.min() and f.max() <= high for f, (low, high) in ranges) and (
+                np.ptp(known) > 31
+            ):
+                return {self.names[0]: [f"{number * scale:.0f}" for number in numbers]}
+        return {}
+
+
+def run_numbers(table: Table, scenario: str | None) -> Indices | None:
+    """Return the run of each row, counted as they first appear, or None if nothing tells runs."""
+    if not scenario:
+        return table.origin.runs
+    numbers: dict[str, int] = {}
+    return np.array([numbers.setdefault(label, len(numbers)) for label in table.labels[scenario]])
+
+
+def counted(table: Table, runs: Indices, scenario: str | None, sample_time: float) -> Timeline:
+    """Return the times of rows that have none: each is one sample after the last of its run."""
+    steps = np.empty(len(runs))
+    steps[np.argsort(runs, kind="stable")] = np.arange(len(runs))
+    if scenario:  # a row with no label may be missing from any run
+        steps += np.cumsum([not label for label in table.labels[scenario]])
+    return Timeline(
+        steps * sample_time, lambda row: f"{table.origin.source}, {table.origin.row(row)}"
+    )
