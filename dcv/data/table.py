@@ -48,7 +48,7 @@ class TableCase(Case):
         noise: gives standard deviations by measurement, of noise that the table does not yet hold.
         horizon: is "fixed" for batches, whose best input depends on the time since the start.
         skip_bad: leaves out rows with a cell such as `Bad`, which are otherwise an error.
-        time_unit: is "s", "min", "h" or "d", in which dates and times give the sample time.
+        time_unit: is "s" (the default), "min", "h" or "d", in which dates give the sample time.
         timezone: names the zone, such as "Europe/Berlin", of stamps that do not state theirs.
         dayfirst, time_format: settle the order of day and month, or the whole spelling.
         sheet, encoding, decimal, time_axis: settle what else the file leaves open.
@@ -81,7 +81,7 @@ class TableCase(Case):
         noise: Mapping[str, float] | None = None,
         horizon: str = "infinite",
         skip_bad: bool = False,
-        time_unit: str = "s",
+        time_unit: str | None = None,
         timezone: str | None = None,
         dayfirst: bool | None = None,
         time_format: str | None = None,

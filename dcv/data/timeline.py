@@ -10,6 +10,8 @@ from dcv.errors import CaseError, suggestion
 from dcv.tables import Cells, Table
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400}
+_SERIAL_ZERO = np.datetime64("1899-12-30")  # from which spreadsheets count days
+_SERIAL_DAYS = (32_874, 73_051)  # the years 1990 to 2099
 
 
 @dataclass(frozen=True)
@@ -20,13 +22,13 @@ class TimeColumn:
     dayfirst: bool | None
     timezone: str | None
     time_format: str | None
-    unit: str
+    unit: str | None
     skip_bad: bool
 
     def __post_init__(self) -> None:
         if len(self.names) > 2 or not all(isinstance(name, str) for name in self.names):
             raise CaseError(f"time must name one column, or a date and a time: {self.names!r}.")
-        if self.unit not in list(_SECONDS):
+        if self.unit is not None and self.unit not in list(_SECONDS):
             raise CaseError(f"Unknown time_unit {self.unit!r}. {suggestion(self.unit, _SECONDS)}")
         if self.dayfirst not in (None, True, False):
             raise CaseError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
@@ -38,22 +40,33 @@ class TimeColumn:
         def where(row: int) -> str:
             return table.where(row, name)
 
-        columns = table.stamps or self._digits(table.numbers[name])
+        columns = table.stamps or self._as_stamps(table.numbers[name])
         if not columns:
-            return Timeline(table.numbers[name], where), []
+            numbers = table.numbers[name]
+            if self.unit:
+                raise CaseError(f"time_unit is for dates, but {name!r} holds plain numbers.")
+            note = (
+                f"If {name!r} holds a spreadsheet's serial dates, the sample time is in days. "
+                "Give time_unit for another."
+            )
+            return Timeline(numbers, where), [note] if _like_serial_dates(numbers) else []
 
         from dcv.data.timestamps import Stamps
 
         options = self.dayfirst, self.timezone, self.time_format, self.skip_bad
         seconds, notes = Stamps(table, columns, *options).seconds(runs)
+        unit = self.unit or "s"
         # Seconds since 1970 carry a rounding error of a fifth of a microsecond.
-        elapsed = np.round(seconds - np.nanmin(seconds), 6) / _SECONDS[self.unit]
+        elapsed = np.round(seconds - np.nanmin(seconds), 6) / _SECONDS[unit]
         advice = " If the clocks were put back there, give timezone, such as 'Europe/Berlin'."
-        return Timeline(elapsed, where, self.unit, "" if self.timezone else advice), notes
+        return Timeline(elapsed, where, unit, "" if self.timezone else advice), notes
 
-    def _digits(self, numbers: Array) -> dict[str, Cells]:
-        """Return numbers such as 20250304081500 as the stamps that they are, and others not."""
+    def _as_stamps(self, numbers: Array) -> dict[str, Cells]:
+        """Return numbers that are really dates, such as 20250304081500, as stamps."""
         known = numbers[~np.isnan(numbers)]
+        if (self.unit or self.timezone) and _like_serial_dates(numbers):
+            since = np.round(numbers * _SECONDS["d"] * 1000).astype("timedelta64[ms]")
+            return {self.names[0]: _SERIAL_ZERO + since}
         if not known.size or (known % 1).any():
             return {}
         if self.time_format:
@@ -70,6 +83,12 @@ class TimeColumn:
             ):
                 return {self.names[0]: [f"{number * scale:.0f}" for number in numbers]}
         return {}
+
+
+def _like_serial_dates(numbers: Array) -> bool:
+    known = numbers[~np.isnan(numbers)]
+    first, last = _SERIAL_DAYS
+    return bool((known % 1).any() and first <= known.min() and known.max() < last)
 
 
 def run_numbers(table: Table, scenario: str | None) -> Indices | None:

@@ -21,8 +21,10 @@ from dcv.tables.table import Cells, Origin, Request, Table
 UNCOMPUTED = object()  # a spreadsheet formula with no stored value
 
 _SAMPLE = 200  # cells that show what kind a column is
+_BLOCK = 16
 _LISTED = 5  # skipped cells of a column that a note names
 _OTHER = {".": ",", ",": "."}
+_SIGNS = str.maketrans("\u2212\uff0d\uff0b\uff0e", "--+.")  # typographic and full-width
 _GROUPED = {
     mark: re.compile(
         rf"[-+]?[1-9]\d{{0,2}}(?P<gap>[{other}'\u2019\s])\d{{3}}((?P=gap)\d{{3}})*([{mark}]\d*)?"
@@ -129,7 +131,7 @@ def _sample(cells: Cells) -> Cells:
 
 
 def _has_comma(cells: Cells) -> bool:
-    return not _is_numeric(cells) and any(isinstance(c, str) and "," in c for c in cells)
+    return not _is_numeric(cells) and "," in "".join([c for c in cells if isinstance(c, str)])
 
 
 def _is_numeric(cells: Cells) -> bool:
@@ -138,8 +140,19 @@ def _is_numeric(cells: Cells) -> bool:
 
 def _numbers(cells: Cells, mark: str) -> Array:
     """Return the value of each cell, or NaN where that is not a finite number."""
-    values = np.array(cells if _is_numeric(cells) else [_number(c, mark) for c in cells], float)
+    values = np.array(cells if _is_numeric(cells) else _floats(cells, mark), float)
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def _floats(cells: Cells, mark: str) -> list[float]:
+    with suppress(TypeError, ValueError):  # the quick way, for plain numerals
+        text = "".join(cells)
+        if _OTHER[mark] not in text and "_" not in text:
+            return list(map(float, cells if mark == "." else (c.replace(",", ".") for c in cells)))
+    if len(cells) > _BLOCK:  # so that a bad cell slows only its neighbours
+        blocks = (cells[at : at + _BLOCK] for at in range(0, len(cells), _BLOCK))
+        return [value for block in blocks for value in _floats(block, mark)]
+    return [_number(cell, mark) for cell in cells]
 
 
 def _number(cell: Any, mark: str) -> float:
@@ -149,18 +162,15 @@ def _number(cell: Any, mark: str) -> float:
             if isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
                 return float(cell)
         return math.nan
-    if _OTHER[mark] not in cell and "_" not in cell:
-        try:  # the quick way, for a plain numeral
-            return float(cell.replace(",", "."))
-        except ValueError:
-            pass
-    cell = cell.strip().replace("\u2212", "-")
+    cell = cell.strip().translate(_SIGNS)
     if grouped := _GROUPED[mark].fullmatch(cell):
         cell = cell.replace(grouped["gap"], "")
-    with suppress(ValueError):
-        if _OTHER[mark] not in cell and "_" not in cell:
-            return float(_FORTRAN_EXPONENT.sub("e", cell.replace(",", ".")))
-    return math.nan
+    if _OTHER[mark] in cell or "_" in cell:
+        return math.nan
+    try:
+        return float(_FORTRAN_EXPONENT.sub("e", cell.replace(",", ".")))
+    except ValueError:
+        return math.nan
 
 
 def _label(cell: Any, mark: str) -> str:

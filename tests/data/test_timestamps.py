@@ -91,6 +91,14 @@ def test_dates_times_and_durations_as_python_stores_them(read, workbook):
     assert_unbroken(read(pairs, "day;at;u;y", workbook=workbook, time=["day", "at"]))
 
 
+def test_serial_dates_count_days_unless_a_unit_is_given(read):
+    serials = [45728.5 + k / 96 for k in range(60)]
+    case = read(serials)
+    assert case.sample_time == pytest.approx(1 / 96)
+    assert "in days" in case.notes[0]
+    assert_unbroken(read(serials, time_unit="min"), 15)
+
+
 def test_fractions_of_a_second(read):
     assert_unbroken(read([f"2025-03-04 08:00:{k / 10:04.1f}" for k in range(30)]), 0.1)
 
@@ -169,6 +177,7 @@ def test_a_bad_stamp_is_named_or_skipped(read, cell):
         ([datetime(2025, 12, 3), "13/03/2025"], {"workbook": True}, DataError, "swapped"),
         (["2025-03-04"], {"timezone": "Berlin"}, CaseError, "timezone='Berlin' is unknown"),
         (["2025-03-04"], {"time_format": "yyyy"}, CaseError, "time_format='yyyy'"),
+        ([0, 60], {"time_unit": "min"}, CaseError, "plain numbers"),
         (["2025-03-04"], {"time_unit": "mins"}, CaseError, "Did you mean 'min'"),
     ],
 )

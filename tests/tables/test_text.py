@@ -26,6 +26,7 @@ FORMS = {
     "thousands with points": GERMAN.replace("1301", "1.301"),
     "thousands with spaces": GERMAN.replace("1301", "1\u202f301"),
     "thousands with commas": CLEAN.replace("1301.25", '"1,301.25"'),
+    "full-width digits": CLEAN.replace("0.5", "\uff10\uff0e\uff15"),
     "typographic minus": CLEAN.replace("-0", "\u22120"),
     "declared delimiter": "sep=:\n" + CLEAN.replace(",", ":"),
     "declared semicolon": f"\ufeffsep=;\r\n{GERMAN}",

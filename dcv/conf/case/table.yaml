@@ -15,7 +15,7 @@ bounds: null
 noise: null
 horizon: infinite
 skip_bad: false
-time_unit: s
+time_unit: null
 timezone: null
 dayfirst: null
 time_format: null
