@@ -18,6 +18,8 @@ from dcv.tables import Cells, Table, skipped
 _TEXT = pd.ArrowDtype(pa.string())  # whose regular expressions run without a Python loop
 _RESPELLINGS = {
     r"^(\d{8}|\d[^\s:]{4,9}\d[ T_]|\d{8}T)(\d\d?)[.-]?(\d\d)[.-]?(\d\d)": r"\1 \2:\3:\4",  # 081500
+    r"^(\d{4}-\d\d-\d\d)-(\d\d)\.(\d\d)\.": r"\1 \2:\3:",  # 2025-03-04-08.15.00
+    r"^(\d{8})[ T_](\d\d)(\d\d)$": r"\1 \2:\3",  # 20250304 0815
     r"([A-Za-z]/?\d{2,4}):(\d\d:\d\d:\d\d)": r"\1 \2",  # 04MAR2025:08:15:00
 }
 _CLOCK = (
@@ -91,7 +93,9 @@ class Stamps:
         texts = _texts(first)
         if others:  # a spreadsheet stores a date with its midnight, and a time with a dummy date
             days = texts.str.replace(r"[ T]0?0:00(:00)?(\.0+)?$| 12:00:00 AM$", "", regex=True)
-            clocks = _texts(others[0]).str.replace(r"^(1899|1900|1970)-\S+ ", "", regex=True)
+            clocks = _texts(others[0]).str.replace(
+                r"^((1899|1900|1970)-\S+|0 days) ", "", regex=True
+            )
             texts = (days + " " + clocks).where(clocks.str.contains(r"\d"), "")
         if self.time_format is not None:
             return self._formatted(texts, self.time_format)

@@ -100,6 +100,8 @@ def read_arrays(
         arrays[name] = runs[0] if len(runs) == 1 else np.fromiter(runs, object)
     matrices, origin, notes = stack_runs(arrays, request, source)
     check_rows(len(origin.rows), source)
+    for keys in dict.fromkeys(tuple(it.keys) for it in found.values() if len(it.keys) > 1):
+        notes.append(f"In {source}, {keys[0]} to {keys[-1]} are read as runs of one variable.")
 
     cells, units, entries = {}, {}, {}
     for name, matrix in matrices.items():

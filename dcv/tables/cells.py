@@ -121,7 +121,10 @@ def _read_labels(cells: Cells, mark: str, name: str, origin: Origin) -> list[str
     """Return a column as text, in which a whole number has one spelling however it was stored."""
     values = cells.tolist() if isinstance(cells, np.ndarray) else cells
     spell = lru_cache(maxsize=None, typed=True)(_label)  # True equals 1, but is another label
-    labels = [spell(cell, mark) for cell in values]
+    try:
+        labels = [spell(cell, mark) for cell in values]
+    except TypeError:
+        raise DataError(f"{origin.source}, column {name!r} holds lists, not labels.") from None
     check_labels(labels, name, origin)
     return labels
 

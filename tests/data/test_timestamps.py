@@ -69,6 +69,8 @@ def assert_unbroken(case, sample_time=900):
         "%Y%m%dT%H%M%SZ",
         "%Y%m%d%H%M%S",
         "%Y%m%d%H%M",
+        "%Y%m%d %H%M",
+        "%Y-%m-%d-%H.%M.%S.%f",
         "%H:%M:%S",
         "%I:%M %p",
     ],

@@ -63,7 +63,10 @@ def test_every_layout_gives_the_same_runs(read, layout, measurements):
     case = read(arrange(U, X), measurements=measurements)
     assert_holds(case, U, X)
     assert [sensor.name for sensor in case.measurements] == ["X[0]", "X[1]"]
-    assert (case.sample_time, len(case.notes)) == (1, layout == "final state")
+    assert (case.sample_time, len(case.notes)) == (
+        1,
+        {"final state": 1, "numbered": 2}.get(layout, 0),
+    )
 
 
 def test_a_dict_takes_a_list_of_runs():
