@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dcv import cases, design
+    from dcv.cascade.transient import Transient
     from dcv.control.controller import Controller, load
     from dcv.control.signals import Status
     from dcv.data.dataset import Dataset
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from dcv.errors import DcvError
     from dcv.evaluation.result import Evaluation
     from dcv.evaluation.solutions import Solution, solve
+    from dcv.optimal.supervisor import stop_solvers
     from dcv.process.distributions import Normal, Uniform
     from dcv.process.dynamic import DynamicCase
     from dcv.process.relation import RelationCase
@@ -46,6 +48,7 @@ __all__ = [
     "StaticCase",
     "Status",
     "TableCase",
+    "Transient",
     "Uniform",
     "cases",
     "dataset",
@@ -54,9 +57,11 @@ __all__ = [
     "fit",
     "load",
     "solve",
+    "stop_solvers",
 ]
 
 _HOMES = {
+    "cascade.transient": "Transient",
     "control.controller": "Controller load",
     "control.signals": "Status",
     "data.dataset": "Dataset",
@@ -64,6 +69,7 @@ _HOMES = {
     "errors": "DcvError",
     "evaluation.result": "Evaluation",
     "evaluation.solutions": "Solution solve",
+    "optimal.supervisor": "stop_solvers",
     "process.distributions": "Normal Uniform",
     "process.dynamic": "DynamicCase",
     "process.relation": "RelationCase",

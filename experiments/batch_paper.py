@@ -3,26 +3,19 @@
 Designs see 100 random scenarios, as in the paper. Losses are in 1e-4 mol.
 """
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.linalg import sqrtm
 
 import dcv
-from dcv.arrays import Array
-from dcv.control.closed_loop import simulate
-from dcv.data.scenarios import listed, noise
-from dcv.data.solving import DataSettings
-from dcv.data.source import Source
-from dcv.design.closed_form import square_root
-from dcv.evaluation.figures import panels
-from dcv.evaluation.settings import EvaluationSettings
-from dcv.methods.linear.stacked import Stacked
-from dcv.process.plant import Plant
 from experiments.batch_comparison import PUBLISHED
+from experiments.batch_expansion import expand
 from experiments.intervals import estimate
-from experiments.study import Study
+from experiments.study import Array, Study, panels
 
 CASE = dcv.cases.fed_batch()
-SOURCE = Source(CASE, DataSettings(), seed=0)
 DESIGN = {"scenarios": 100, "sampling": "random"}
 TESTS = 500
 UNIT = 1e-4
@@ -70,15 +63,15 @@ def loss_tables(study: Study, ours: Controllers) -> None:
 
 def trajectories(ours: Controllers) -> Figure:
     """Fig. 1: every uncertain value 10 % high, and 10 % low, without noise."""
-    nominal = dict(zip(CASE.uncertain, CASE.nominal, strict=True))
+    nominal: dict[str, Any] = dcv.solve(CASE)[0].scenario
     values = {n: [1.1 * nominal[n], 0.9 * nominal[n]] for n in ("cA", "cB", "V", "k1", "k2")}
-    solved = SOURCE.solve(listed(CASE, values), "scenarios of Fig. 1")
-    runs = {name: simulate(c, Plant(CASE), solved.scenarios, None) for name, c in ours.items()}
+    runs = {n: dcv.evaluate(c, CASE, scenarios=values, noise=False).runs for n, c in ours.items()}
     figure, axes = panels(4)
-    for i, optimum in enumerate(solved.paths):
+    for i, optimum in enumerate(solution.best for solution in dcv.solve(CASE, values)):
         t, best, feed, cost = optimum.times, optimum.states, *axes[i::2]
         feed.stairs(1e3 * optimum.inputs[:, 0], t, baseline=None, color="black", label="optimum")
         for (name, run), style in zip(runs.items(), ("-", "--", "-"), strict=True):
+            assert run
             feed.stairs(1e3 * run.inputs[i, :, 0], t, baseline=None, label=name, ls=style, lw=1.4)
             cost.plot(t, np.diff(run.states[i, :, 3:] - best[:, 3:])[:, 0] / UNIT, style)
         feed.set(title=("+10 %", "-10 %")[i], ylabel="u [ml/min]")
@@ -90,30 +83,25 @@ def trajectories(ours: Controllers) -> Figure:
 
 def approximation_errors(ours: Controllers) -> dict[str, dict[str, Array]]:
     """Return |approximate - simulated loss| in 100 noisy scenarios, by method and approximation."""
-    settings, stacked = EvaluationSettings(scenarios=100), Stacked(SOURCE, [0, 1, 2])
-    solved = SOURCE.solve(settings.test_scenarios(CASE), "test scenarios")
-    nominal = SOURCE.solve(CASE.nominal[None], "nominal scenario")
-    data, reference = stacked.expansion(solved), stacked.expansion(nominal)
-    changes = (solved.scenarios - CASE.nominal) @ stacked.optimal_changes(nominal).T
-
-    # The noise that `simulate` draws. The controller knows the commanded input, not the applied.
-    rng = settings.noise_stream()
-    assert rng
-    errors = noise((*CASE.measurements, *CASE.inputs), (100, CASE.steps), rng) * [1, 1, 1, -1]
-    errors = np.insert(errors.reshape(100, -1), 0, 0, axis=1)
-    V = 1e3 * np.linalg.inv(square_root(reference.hessians[0]))  # Eq. 42, with u in ml/min
+    data, reference = (expand(CASE, dcv.solve(CASE, scenarios)) for scenarios in (100, None))
+    changes = (data.scenarios - reference.scenarios) @ reference.sensitivities[0].T
+    V = 1e3 * np.linalg.inv(sqrtm(reference.hessians[0]))  # Eq. 42, with u in ml/min
 
     found = {}
     for method, controller in ours.items():
         constant, block = controller.H[:, :1], controller.H[:, 1:]
         H = np.hstack([np.tile(constant, (CASE.steps, 1)), np.kron(np.eye(CASE.steps), block)])
-        runs = simulate(controller, Plant(CASE), solved.scenarios, settings.noise_stream())
-        simulated = runs.cost - [optimum.cost for optimum in solved.paths]
+        evaluation = dcv.evaluate(controller, CASE, scenarios=100)
+        runs, simulated = evaluation.runs, evaluation.scenarios["loss"]
+        assert runs
+        # The noise of these runs. The controller knows the commanded input, not the applied.
+        pairs = [runs.measurements - runs.states[:, :-1, :3], runs.inputs - runs.applied]
+        errors = np.insert(np.concatenate(pairs, axis=2).reshape(100, -1), 0, 0, axis=1)
         forms = {
-            "linearised batch": (reference.samples + changes, reference.curvatures(H)),
-            "quadratic (Eq. 14)": (data.samples, data.curvatures(H)),
-            "shortcut (Eq. 44)": (data.samples, V @ data.hessians @ V),
-            "constant Jcc (Eq. 16)": (data.samples, reference.curvatures(H)),
+            "linearised batch": (reference.terms + changes, reference.curvatures(H)),
+            "quadratic (Eq. 14)": (data.terms, data.curvatures(H)),
+            "shortcut (Eq. 44)": (data.terms, V @ data.hessians @ V),
+            "constant Jcc (Eq. 16)": (data.terms, reference.curvatures(H)),
         }
         found[method] = {
             name: np.abs(_quadratic((terms + errors) @ H.T, Jcc) - simulated) / UNIT

@@ -13,14 +13,13 @@ import time
 
 import dcv
 from dcv.errors import ConfigError
-from dcv.methods import registry
 from experiments.study import Study
 
 DATA = {"scenarios": 100, "workers": 1}
 
 
 def measured(steps: int, method: str, structure: int) -> list[str]:
-    registry()  # importing the methods and Lightning is no part of a design
+    dcv.fit(dcv.cases.toy_quadratic(), "nullspace", data=DATA)  # imports are no part of a design
     case = dcv.cases.fed_batch(steps)
     wall, cpu = time.perf_counter(), time.process_time()
     try:

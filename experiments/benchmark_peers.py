@@ -1,28 +1,25 @@
-"""dcv beside do-mpc's approximateMPC on `cstr`. Needs the `benchmark` extra and a C compiler.
+"""dcv beside do-mpc on `cstr`. Needs the `benchmark` extra and a C compiler.
 
-Each side runs in a new process, from an empty cache, and is then judged by the same SciPy
-simulation on the same test states. Importing the libraries counts toward the whole pipeline.
+Every row is made in a new process, from an empty cache. The first table times the optimisation of
+the same number of scenarios. The second judges each controller by the same SciPy simulation, on
+the same test states and on the cost that all of them optimise.
 """
 
 import argparse
-import contextlib
-import io
 import subprocess
-import warnings
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from scipy.integrate import solve_ivp
 
 import dcv
-from dcv.arrays import Array
-from dcv.cases.cstr import ALPHA, BETA, TAU, U_SET, X1_SET, X2_SET, X_C, X_F, K
-from dcv.data.scenarios import draw, stream
-from dcv.data.solving import DataSettings, solve_all
-from dcv.process.variables import limits
-from experiments.study import Study, latencies
+from experiments import do_mpc_peer as peer
+from experiments.intervals import estimate
+from experiments.study import Array, Study
 from experiments.usage import isolated, measured
 
 TIMER = """
@@ -43,125 +40,156 @@ int main(void) {
     }
 }
 """
+Row = dict[str, Any]
 
 
-def flow(x1: Any, x2: Any, u: Any, exp: Callable[[Any], Any] = np.exp) -> list[Any]:
-    """Return the two rates and the stage cost."""
-    reaction = K * x1 * exp(-BETA / x2)
-    cost = (x1 - X1_SET) ** 2 + (x2 - X2_SET) ** 2 + 1e-4 * (u - U_SET) ** 2
-    return [(1 - x1) / TAU - reaction, (X_F - x2) / TAU + reaction - ALPHA * u * (x2 - X_C), cost]
+def judged(step: Callable[[Array], Array], reset: Callable[[Array], object], starts: Array) -> Row:
+    """Close the loop from each start, timing every `step` on the way."""
+    case, costs, visited, seconds = dcv.cases.cstr(), [], [], []
+    y, u = ca.SX.sym("y", 3), ca.SX.sym("u")
+    flow = ca.Function("flow", [y, u], [peer.flow(case, y[:2], u)])
+
+    def rates(_: float, y: Array, u: float) -> Array:
+        return flow(y, u).full().ravel()
+
+    for start in starts:
+        reset(start)
+        state = np.append(start, 0)
+        for _ in range(case.steps):
+            visited.append(state[:2])
+            began = time.perf_counter()
+            move = step(visited[-1])
+            seconds.append(time.perf_counter() - began)
+            interval = (0, case.sample_time)
+            path = solve_ivp(rates, interval, state, args=(move.item(),), rtol=1e-10, atol=1e-12)
+            state = path.y[:, -1]
+        costs.append(state[2])
+    x, (low, high) = np.array(visited), np.transpose([state.bounds for state in case.states])
+    violation = float(np.maximum(low - x, x - high).max(initial=0))
+    return {"cost": np.array(costs), "violation": violation, "visited": x, "step": seconds}
 
 
-def judged(step: Callable[[Array], Array], starts: Array) -> dict[str, Any]:
-    """Close the loop from each start, and time `step` on the measurements that it met."""
-    case, n = dcv.cases.cstr(), len(starts)
-    state, seen = np.vstack([starts.T, np.zeros(n)]), []
-
-    def rates(_: float, y: Array, u: Array) -> Array:
-        return np.concatenate(flow(y[:n], y[n : 2 * n], u))
-
-    for _ in range(case.steps):
-        seen.append(state[:2].T.copy())
-        u = np.array([step(y).item() for y in seen[-1]])
-        end = solve_ivp(
-            rates, (0, case.sample_time), state.ravel(), args=(u,), rtol=1e-10, atol=1e-12
-        )
-        state = end.y[:, -1].reshape(3, n)
-    visited, (low, high) = np.concatenate(seen), limits(case.states)
-    violation = float(np.maximum(low - visited, visited - high).max(initial=0))
-    return {
-        "cost": state[2],
-        "violation": violation,
-        "visited": visited,
-        "step": latencies(step, visited),
-    }
+def our_sampling(samples: int) -> dict[str, float]:
+    case = dcv.cases.cstr()
+    with measured() as usage:
+        dcv.dataset(case, scenarios=samples, sampling="random")
+    return usage
 
 
-def ours(samples: int, starts: Array) -> dict[str, Any]:
-    case, data = dcv.cases.cstr(), {"scenarios": samples, "sampling": "random"}
-    with measured() as whole:
-        with measured() as sampling:
-            dcv.dataset(case, **data)  # type: ignore[arg-type]
-        controller = dcv.fit(case, data=data)
+def their_sampling(samples: int) -> dict[str, float]:
+    """One solve for each state, with the sum of the stage costs, which is its quicker problem."""
+    case = dcv.cases.cstr()
+    with peer.quietly(), measured() as usage:
+        peer.sample(peer.mpc(case, integral=False), samples, length=1)
+    return usage
+
+
+def ours(method: str, trajectories: int, starts: Array) -> Row:
+    with measured() as usage:
+        data = {"scenarios": trajectories, "sampling": "random"}
+        controller = dcv.fit(dcv.cases.cstr(), method, data=data)
         controller.roots(starts[0])  # compiles it
-    result = judged(controller.step, starts)
+    result = judged(controller.step, lambda _: controller.reset(), starts)
     controller.export("controller.c")
     Path("timer.c").write_text(TIMER)
     subprocess.run(["cc", "-O2", "timer.c", "controller.c", "-lm", "-o", "timer"], check=True)
     timed = subprocess.run(
         ["./timer"], input=result["visited"].tobytes(), capture_output=True, check=True
     )
-    seconds = np.array(timed.stdout.split(), dtype=float)
-    return result | {"sampling": sampling, "whole": whole, "c": seconds}
+    return result | usage | {"c": np.array(timed.stdout.split(), dtype=float)}
 
 
-def theirs(samples: int, starts: Array) -> dict[str, Any]:
-    """do-mpc's default collocation, sampler and network, trained for 3000 epochs."""
+def approximate_mpc(samples: int, length: int, epochs: int, starts: Array) -> Row:
+    with peer.quietly(), measured() as usage:
+        mpc = peer.mpc(dcv.cases.cstr(), integral=True)
+        peer.sample(mpc, samples, length)
+        network = peer.trained(mpc, epochs)
+    return judged(network.make_step, lambda _: None, starts) | usage
+
+
+def exact_mpc(starts: Array) -> Row:
+    with peer.quietly(), measured() as usage:
+        mpc = peer.mpc(dcv.cases.cstr(), integral=True)
+    solved = []
+
+    def reset(start: Array) -> None:
+        mpc.reset_history()
+        mpc.x0 = start
+        mpc.set_initial_guess()
+
+    def step(y: Array) -> Array:
+        u = mpc.make_step(y)
+        solved.append(mpc.solver_stats["success"])
+        return u
+
+    return judged(step, reset, starts) | usage | {"failed": solved.count(False)}
+
+
+def sampling(study: Study, samples: int) -> None:
+    our, their = (isolated(side, samples) for side in (our_sampling, their_sampling))
+    seconds = our["seconds"], their["seconds"]
+    busy = our["seconds"] * our["cores"], their["seconds"] * their["cores"]
+    rows = [
+        [f"{samples} scenarios, {label} [s]", *(f"{x:.3g}" for x in (a, b, b / a))]
+        for label, (a, b) in (("wall time", seconds), ("processor time", busy))
+    ]
+    study.table("sampling", ["", "dcv", "do-mpc", "ratio"], rows)
+
+
+def controllers(study: Study, samples: int, trajectories: int, epochs: int, tests: int) -> None:
     case = dcv.cases.cstr()
-    quiet = contextlib.redirect_stdout(io.StringIO())
-    with measured() as whole, quiet, warnings.catch_warnings(action="ignore"):
-        import casadi
-        import do_mpc
-        import torch
+    solutions = dcv.solve(case, tests)
+    optima = [solution.best for solution in solutions if solution.optima]
+    print(f"{len(optima)} of {tests} test states have an optimum.", flush=True)
+    starts, optimal = np.array([o.states[0] for o in optima]), np.array([o.cost for o in optima])
+    length = case.steps // 2  # the samples of each optimum that we learn from
+    runs = f"{trajectories} runs of {length} samples"
+    results = {
+        f"dcv, {runs}": isolated(ours, "dcv", trajectories, starts),
+        f"our explicit policy, {runs}": isolated(ours, "explicit", trajectories, starts),
+        f"do-mpc approximate, {runs}": isolated(
+            approximate_mpc, trajectories, length, epochs, starts
+        ),
+        f"do-mpc approximate, {samples} states": isolated(
+            approximate_mpc, samples, 1, epochs, starts
+        ),
+        "do-mpc exact": isolated(exact_mpc, starts),
+    }
 
-        np.random.seed(0)
-        torch.manual_seed(0)
-        with measured() as sampling:
-            model = do_mpc.model.Model("continuous")
-            x1, x2 = (model.set_variable("_x", name) for name in ("x1", "x2"))
-            *rates, _ = flow(x1, x2, model.set_variable("_u", "u"), casadi.exp)
-            for name, rate in zip(("x1", "x2"), rates, strict=True):
-                model.set_rhs(name, rate)
-            model.setup()
-            mpc = do_mpc.controller.MPC(model)
-            mpc.settings.n_horizon, mpc.settings.t_step = case.steps, case.sample_time
-            mpc.settings.supress_ipopt_output()
-            cost = flow(model.x["x1"], model.x["x2"], model.u["u"], casadi.exp)[-1]
-            mpc.set_objective(lterm=cost, mterm=casadi.SX(0))
-            for kind, variable in (*(("_x", s) for s in case.states), ("_u", case.inputs[0])):
-                mpc.bounds["lower", kind, variable.name] = variable.lower
-                mpc.bounds["upper", kind, variable.name] = variable.upper
-            mpc.setup()
-            sampler = do_mpc.approximateMPC.AMPCSampler(mpc)
-            sampler.settings.n_samples, sampler.settings.dataset_name = samples, "cstr"
-            sampler.setup()
-            sampler.default_sampling()
-        network = do_mpc.approximateMPC.ApproxMPC(mpc)
-        network.setup()
-        trainer = do_mpc.approximateMPC.Trainer(network)
-        trainer.settings.dataset_name, trainer.settings.n_epochs = "cstr", 3000
-        trainer.setup()
-        trainer.default_training()
-    return judged(network.make_step, starts) | {"sampling": sampling, "whole": whole}
+    def microseconds(seconds: Array) -> str:
+        return " / ".join(f"{1e6 * t:.3g}" for t in np.quantile(seconds, [0.5, 0.999]))
+
+    rows = [
+        [
+            name,
+            # Without the sign, so that errors of the optima themselves count against a controller.
+            estimate(100 * np.abs(row["cost"] - optimal) / optimal.mean()),
+            f"{row['violation']:.2g}",
+            row.get("failed", "-"),
+            f"{row['seconds']:.3g} on {row['cores']:.1f} cores",
+            round(row["megabytes"]),
+            microseconds(row["step"]),
+        ]
+        for name, row in results.items()
+    ]
+    columns = ["Controller", "Excess cost, %", "Largest violation", "Failed solves", "Offline, s"]
+    columns += ["Largest process, MB", "Step from Python, us (median / 99.9 %)"]
+    study.table("controllers", columns, rows)
+    rows = [[name, microseconds(row["c"])] for name, row in results.items() if "c" in row]
+    study.table("exported", ["Controller", "Step in exported C, us (median / 99.9 %)"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=1600)
-    samples, case, settings = parser.parse_args().samples, dcv.cases.cstr(), DataSettings()
-    scenarios = draw(case, 200, "random", stream("test", 0))
-    test = solve_all(settings.problem(case), scenarios, settings, "test scenarios")
-    starts, optimal = case.unpack(scenarios[test.usable])[0], np.array([o.cost for o in test.best])
-    sides = [isolated(side, samples, starts) for side in (ours, theirs)]
-
-    rows = []
-
-    def add(label: str, values: list[Any], ratio: bool = True) -> None:
-        rows.append([label, *map(float, values), float(values[1] / values[0]) if ratio else ""])
-
-    for part, label in (("sampling", f"{samples} scenarios"), ("whole", "whole pipeline")):
-        add(f"{label} [s]", [side[part]["seconds"] for side in sides])
-        add(f"{label}, mean cores", [side[part]["cores"] for side in sides], ratio=False)
-    add("largest process [MB]", [side["whole"]["megabytes"] for side in sides])
-    # Without the sign, so that errors of the optima themselves count against a controller.
-    excess = [100 * np.abs(side["cost"] - optimal).mean() / optimal.mean() for side in sides]
-    add(f"excess cost on {len(starts)} states [%]", excess)
-    add("largest violation at a sample", [side["violation"] for side in sides], ratio=False)
-    for key, label in (("step", "step from Python"), ("c", "step in exported C")):
-        for share, name in ((0.5, "median"), (0.999, "99.9th percentile")):
-            times = sides[0][key], sides[1]["step"]
-            add(f"{label}, {name} [us]", [1e6 * np.quantile(t, share) for t in times])
-    Study("benchmark_peers").table("peers", ["", "dcv", "do-mpc", "ratio"], rows)
+    parser.add_argument("--sampling-only", action="store_true", help="make the first table alone")
+    parser.add_argument("--samples", type=int, default=1600, help="scenarios in the first table")
+    parser.add_argument("--trajectories", type=int, default=200, help="runs to learn from")
+    parser.add_argument("--epochs", type=int, default=3000, help="the most that do-mpc trains for")
+    parser.add_argument("--tests", type=int, default=60, help="test states")
+    args, study = parser.parse_args(), Study("benchmark_peers")
+    sampling(study, args.samples)
+    if not args.sampling_only:
+        controllers(study, args.samples, args.trajectories, args.epochs, args.tests)
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ import numpy as np
 from rich.console import Console
 from rich.table import Table
 
-from dcv.arrays import Array
-from dcv.design.subsets import best_subsets
+from dcv.design import best_subsets
+from experiments.study import Array
 
 SIZES = ((10, 30), (15, 40), (12, 50))
 

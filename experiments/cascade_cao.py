@@ -4,26 +4,16 @@ Cao's random disturbances are not published. So every structure meets the same f
 and what is compared is how much more than the gradient each one costs.
 """
 
-import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import dcv
-from dcv.arrays import Array
-from dcv.cascade.controlled_plant import ControlledPlant
-from dcv.cascade.installation import Installation
-from dcv.cascade.steps import Programme, Steps, requested
-from dcv.cascade.transient import Transient, simulate
-from dcv.data.solving import DataSettings, solve_all
-from dcv.evaluation.figures import panels
-from dcv.evaluation.settings import EvaluationSettings
-from dcv.process.variables import names
-from experiments.study import Study
+from experiments.study import Array, Study, panels
 
 DRAWS, HOUR = 8, 60
+NOMINAL = {"F1": [10]}  # the one scenario at rest, as this study is of runs in time
 # Table 2, with the signs that it leaves out, and Table 3.
 GAINS: dict[str, Any] = {"L2": [-200, 5], "X2": [-36.74, 4.6619], "P2": [-200, 6.667]}
 GRADIENT_GAIN, GRADIENT_TIME = -1000, 2000
@@ -41,9 +31,8 @@ TABLE_5_GRADIENT, TABLE_5 = 287_665.21, {30: 287_756.01, 45: 287_693.81, 60: 287
 
 def structures(case: dcv.StaticCase) -> dict[str, dcv.Controller]:
     """The gradient, and five CVs that are held at their nominally optimal values."""
-    data = DataSettings()
-    (best,) = solve_all(data.problem(case), case.nominal[None], data, "nominal scenario").best
-    y = dict(zip(names(case.measurements), best.measurements[0], strict=True))
+    optimal = dcv.solve(case)[0].best.measurements[0]
+    y = {sensor.name: value for sensor, value in zip(case.measurements, optimal, strict=True)}
     ratio = dcv.fit(case, "fixed", H=[0, 1, -y["F200"] / y["F1"]], measurements=["F200", "F1"])
     singles = [
         dcv.fit(case, "fixed", H=[-y[name], 1], measurements=[name])
@@ -52,29 +41,32 @@ def structures(case: dcv.StaticCase) -> dict[str, dcv.Controller]:
     return dict(zip(TABLE_4, [dcv.fit(case, "gradient"), ratio, *singles], strict=True))
 
 
-def plants(case: dcv.StaticCase) -> dict[str, ControlledPlant]:
-    """Install each structure with Cao's gains.
-
-    Only the gradient's outer loop is published. All CVs are scaled to a unit gain from F200, so the
-    others take the same values.
-    """
-    installed = {
-        name: Installation(controller, case, EvaluationSettings(), DataSettings())
-        for name, controller in structures(case).items()
-    }
-    outer = [GRADIENT_GAIN / installed["gradient"].cascade.weights[0, 0], GRADIENT_TIME]
-    return {
-        name: ControlledPlant(each.loop, each.cascade, each.start, GAINS | {"CV1": outer})
-        for name, each in installed.items()
-    }
+def weight(controller: dcv.Controller, case: dcv.StaticCase) -> float:
+    """Return the factor that turns c into CV1, which has a unit gain from F200."""
+    evaluation = dcv.evaluate(controller, case, scenarios=NOMINAL, simulate=False)
+    return evaluation.metrics["cv_weights"][0][0]
 
 
-def programme(case: dcv.StaticCase, hours: int, seed: int, interval: int = 0) -> Programme:
-    steps = {name: {"interval": interval or own, "lag": lag} for name, (own, lag) in TIMING.items()}
-    return requested(case, steps, hours * HOUR, HOUR, seed)
+def cascade_gains(gradient: dcv.Controller, case: dcv.StaticCase) -> dict[str, Any]:
+    """Only the gradient's outer loop is published. As CV1, the other CVs take the same values."""
+    return GAINS | {"CV1": [GRADIENT_GAIN / weight(gradient, case), GRADIENT_TIME]}
 
 
-def dollars(run: Transient) -> float:
+def random_steps(interval: int = 0) -> dict[str, Any]:
+    return {name: {"interval": interval or own, "lag": lag} for name, (own, lag) in TIMING.items()}
+
+
+def in_time(
+    controller: dcv.Controller, case: dcv.StaticCase, hours: int, **settings: Any
+) -> dcv.Transient:
+    evaluation = dcv.evaluate(
+        controller, case, scenarios=NOMINAL, duration=hours * HOUR, **settings
+    )
+    assert evaluation.transient, evaluation.notes
+    return evaluation.transient
+
+
+def dollars(run: dcv.Transient) -> float:
     return run.total_cost / HOUR
 
 
@@ -85,8 +77,12 @@ def mean_and_error(values: Array) -> str:
 def table_4(study: Study) -> None:
     for column, (title, composition) in enumerate((("cost_I", 35.5), ("cost_II", 35.05))):
         case = dcv.cases.evaporator_fixed_feed(composition)
-        draws = [programme(case, 20, seed) for seed in range(DRAWS)]
-        runs = {name: [simulate(p, d, None) for d in draws] for name, p in plants(case).items()}
+        controllers = structures(case)
+        settings = {"steps": random_steps(), "tuning": cascade_gains(controllers["gradient"], case)}
+        runs = {
+            name: [in_time(controller, case, 20, seed=seed, **settings) for seed in range(DRAWS)]
+            for name, controller in controllers.items()
+        }
         costs = {name: np.array([dollars(run) for run in each]) for name, each in runs.items()}
         rows = []
         for name, published in TABLE_4.items():
@@ -109,11 +105,12 @@ def table_4(study: Study) -> None:
             study.figure("figure_3", figure_3(case, limited))
 
 
-def figure_3(case: dcv.StaticCase, run: Transient) -> Figure:
+def figure_3(case: dcv.StaticCase, run: dcv.Transient) -> Figure:
     lines = {
-        **{state.label: run.controlled[state.name] for state in case.states},
+        **{f"{state.name} [{state.unit}]": run.controlled[state.name] for state in case.states},
         **{
-            d.label: values for d, values in zip(case.disturbances, run.disturbances.T, strict=True)
+            f"{d.name} [{d.unit}]": values
+            for d, values in zip(case.disturbances, run.disturbances.T, strict=True)
         },
         "cost [$/h]": run.cost,
         "G, as F200 [kg/min]": run.controlled["CV1"],
@@ -127,23 +124,27 @@ def figure_3(case: dcv.StaticCase, run: Transient) -> Figure:
 
 
 def table_5(study: Study) -> None:
-    case, data = dcv.cases.evaporator_fixed_feed(), DataSettings()
-    two_layer = copy.copy(gradient := plants(case)["gradient"])
-    two_layer.chains = [  # the optimiser takes the place of the outer loop
-        replace(chain, loops=chain.loops[-1:]) for chain in two_layer.chains
-    ]
-    totals, above = [], []
+    case, period = dcv.cases.evaporator_fixed_feed(), 5 * HOUR
+    gradient, pressure = (structures(case)[name] for name in ("gradient", "C: P2"))
+    # The optimiser takes the place of the outer loop: CV1 is P2, scaled, and it sets the set point.
+    scale, (gain, integral_time) = weight(pressure, case), GAINS["P2"]
+    direct = {"L2": GAINS["L2"], "X2": GAINS["X2"], "CV1": [gain / scale, integral_time]}
+    steps, tuning, totals, above = random_steps(period), cascade_gains(gradient, case), [], []
     for seed in range(DRAWS):
-        draw = programme(case, 50, seed, interval=5 * HOUR)
-        ahead = np.column_stack([draw.steps[name].values for name in case.uncertain])
-        optima = solve_all(data.problem(case), ahead, data, "set points")
-        if len(optima.steady_states) < len(ahead):
-            print(f"Draw {seed} is left out, as the optimiser has no answer: {optima.summary()}.")
+        run = in_time(gradient, case, 50, seed=seed, steps=steps, tuning=tuning)
+        settled = run.disturbances[np.isclose(run.times % period, 0)][1:]
+        ahead = {d.name: values for d, values in zip(case.disturbances, settled.T, strict=True)}
+        solutions = dcv.solve(case, ahead)
+        if unsolved := [f"{s.status}: {s.reason}" for s in solutions if not s.optima]:
+            print(f"Draw {seed} is left out, as the optimiser has no answer: {unsolved}.")
             continue
-        pressures = np.array([o.constrained for o in optima.steady_states])[:, 0].tolist()
-        filtered = ({**draw.steps, "P2": Steps(pressures, 5 * HOUR, lag)} for lag in TABLE_5)
-        totals.append(dollars(simulate(gradient, draw, None)))
-        costs = [dollars(simulate(two_layer, replace(draw, steps=s), None)) for s in filtered]
+        setpoints = [scale * pressure.cv(s.best.constrained[:1])[0] for s in solutions]
+        totals.append(dollars(run))
+        costs = []
+        for lag in TABLE_5:
+            moved = steps | {"CV1": {"values": setpoints, "interval": period, "lag": lag}}
+            run = in_time(pressure, case, 50, seed=seed, steps=moved, tuning=direct, cascade=False)
+            costs.append(dollars(run))
         above.append(np.array(costs) - totals[-1])
     total = np.mean(totals)
     rows = [["gradient", round(TABLE_5_GRADIENT), round(total), 0, "0"]]

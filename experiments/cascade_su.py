@@ -5,15 +5,10 @@ from typing import Any
 import numpy as np
 
 import dcv
-from dcv.cascade.installation import Installation
-from dcv.cascade.transient import simulate
-from dcv.data.scenarios import stream
-from dcv.data.solving import DataSettings
-from dcv.evaluation.figures import COLOURS, panels
-from dcv.evaluation.settings import EvaluationSettings
-from experiments.study import Study
+from experiments.study import COLOURS, Study, panels
 
 TOY_H = [0.3773, -0.1487, 1.1377]
+LEAST_P2, BACKOFF = 40, 1
 SENSORS = ["F5", "F100", "F2", "F200"]
 EVAPORATOR_H = [
     [-10.2683, 2.5153, 4.2310, -49.0691, 0.0713],
@@ -36,13 +31,12 @@ def toy_at_rest(study: Study, case: dcv.StaticCase, designs: dict[str, dcv.Contr
     best = np.minimum(d**2 / 4 - d / 2, 0)
     rows: list[list[Any]] = [["Su et al., Eq. 32", 0.0051, "-", "-", "-", "-", "-"]]
     for colour, (name, controller) in zip(COLOURS, designs.items(), strict=False):
-        installed = Installation(controller, case, EvaluationSettings(), DataSettings())
-        for width, cascade, label in ((1.5, None, name), (5, installed.cascade, "in cascade")):
-            g = installed.loop.equilibrium(
-                installed.start, d[:, None], cascade=cascade
-            ).state.constrained
+        for width, cascade, label in ((1.5, False, name), (5, True, "in cascade")):
+            settings: dict[str, Any] = {"cascade": cascade, "noise": False, "simulate": False}
+            rest = dcv.evaluate(controller, case, scenarios={"d": d}, **settings).steady_states
+            assert rest
             for ax in (whole, close):
-                ax.plot(d, g, color=colour, linewidth=width, alpha=1.5 / width, label=label)
+                ax.plot(d, rest.constrained, color=colour, lw=width, alpha=1.5 / width, label=label)
         evaluation = dcv.evaluate(controller, case, cascade=False, simulate=False)
         metrics, each = evaluation.metrics, evaluation.scenarios
         rows.append(
@@ -70,8 +64,8 @@ def toy_in_time(study: Study, case: dcv.StaticCase, designs: dict[str, dcv.Contr
     steps = {"d": {"values": [1, 3.5, 3.5, 1, 1], "interval": 5}}
     figure, axes = panels(4)
     for name, controller in designs.items():
-        settings = EvaluationSettings(steps=steps)
-        run = simulate(*Installation(controller, case, settings, DataSettings()).in_time(0), None)
+        run = dcv.evaluate(controller, case, steps=steps, noise=False).transient
+        assert run
         lines = (run.disturbances, run.inputs, run.constrained, run.controlled["CV1"])
         for ax, label, values in zip(axes, ("d", "u", "g", "CV1"), lines, strict=True):
             ax.plot(run.times, values, label=name)
@@ -92,12 +86,16 @@ def evaporator_in_time(study: Study) -> None:
         ("lgsoc", "figure_11_lgsoc", ours, "F200"),
         ("lgsoc", "figure_11_lgsoc_by_feed", ours, "F1"),
     ):
-        options: dict[str, Any] = {"steps": STEPS, "pairing": {"P2": valve}, "backoff": {"P2": 1}}
+        options: dict[str, Any] = {
+            "steps": STEPS,
+            "pairing": {"P2": valve},
+            "backoff": {"P2": BACKOFF},
+        }
         evaluation = dcv.evaluate(controller, case, **options)
         study.figure(file, evaluation.figures()["simulation"])
-        installed = Installation(controller, case, EvaluationSettings(**options), DataSettings())
-        run = simulate(*installed.in_time(0), stream("test", 0, 3))
-        saturated = run.times[run.setpoints["P2"] == installed.cascade.lower[0]]
+        run = evaluation.transient
+        assert run
+        saturated = run.times[run.setpoints["P2"] == LEAST_P2 + BACKOFF]
         rows.append(
             [
                 name,

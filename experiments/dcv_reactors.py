@@ -5,11 +5,7 @@ from typing import Any
 
 import dcv
 from dcv.control.roots import RootLaw, Rule
-from dcv.data.scenarios import listed
-from dcv.data.solving import DataSettings, solve_all
-from dcv.evaluation.figures import panels
-from dcv.optimal.outcome import DynamicOptimum, of_kind
-from experiments.study import SEEDS, Study
+from experiments.study import SEEDS, Study, panels
 
 # Case, optima, further options, and the paper's mean costs: optimum / DCV / explicit policy.
 ROWS: list[tuple[str, str, dict[str, Any], str]] = [
@@ -28,11 +24,9 @@ def with_rule(controller: dcv.Controller, rule: Rule) -> dcv.Controller:
 
 
 def two_optima(study: Study) -> None:
-    case, settings = dcv.cases.luus_cstr(), DataSettings()
-    corner = listed(case, {"x1": [0.09], "x2": [0.09]})
-    (outcome,) = solve_all(settings.problem(case), corner, settings, "corner").outcomes
+    (corner,) = dcv.solve(dcv.cases.luus_cstr(), {"x1": [0.09], "x2": [0.09]})
     figure, axes = panels(3, 3, 2.8)
-    for optimum in of_kind(outcome.optima, DynamicOptimum):
+    for optimum in corner.optima:
         t, x = optimum.times[:40], optimum.states[:40]
         axes[0].step(t, optimum.inputs[:40], where="post", label=f"cost {optimum.cost:.6f}")
         axes[1].plot(t, x[:, 0])

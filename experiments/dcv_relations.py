@@ -2,13 +2,10 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 import dcv
-from dcv.arrays import Array
-from dcv.data.examples import Examples
-from dcv.evaluation.figures import COLOURS, panels
-from dcv.evaluation.relation import draw_roots
-from experiments.study import SEEDS, Study
+from experiments.study import COLOURS, SEEDS, Array, Study, panels
 
 
 def branches(name: str, x: Array) -> Array:
@@ -21,8 +18,18 @@ def branches(name: str, x: Array) -> Array:
 def beside(controller: dcv.Controller, policy: dcv.Controller, x: Array, truth: Array) -> Figure:
     figure, (left, right) = panels(2, height=3.2)
     xs, ys = np.repeat(x, truth.shape[1])[:, None], truth.reshape(-1, 1)
-    draw_roots(left, controller, Examples(xs, ys, 0 * xs, np.arange(len(xs))))
-    left.set_title("DCV: c = 0 on the black line")
+    across, up = np.linspace(-10, 10, 120), 1.2 * np.linspace(ys.min(), ys.max(), 120)
+    c = np.array([[controller.cv([a], [b])[0] for a in across] for b in up])
+    size = np.abs(c).max()
+    shades = left.contourf(across, up, c, np.linspace(-size, size, 21), cmap="RdBu_r")
+    left.contour(across, up, c, [0], colors="black", linewidths=1.5)
+    figure.colorbar(shades, ax=left, label="c", ticks=MaxNLocator(5, symmetric=True))
+    roots = np.array([[value, root[0]] for value in x for root in controller.roots([value])])
+    left.plot(xs, ys, "x", color=COLOURS[2], markersize=5, label="relation")
+    left.plot(*roots.T, ".", color="gold", markersize=3, label="roots")
+    left.set(title="DCV: c = 0 on the black line", xlabel="x", ylabel="y")
+    left.legend(loc="upper center", fontsize="small")
+    left.grid(False)
     dense = np.linspace(-10, 10, 2001)
     right.plot(xs, ys, "x", color=COLOURS[2], markersize=5, label="relation")
     right.plot(dense, [policy.step([value]) for value in dense], ".", markersize=2, label="policy")

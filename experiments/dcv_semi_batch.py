@@ -2,53 +2,57 @@
 
 from typing import Any
 
-import dcv
-from dcv.cases.semi_batch import K
-from dcv.control.closed_loop import simulate
-from dcv.data.scenarios import listed
-from dcv.data.solving import DataSettings, solve_all
-from dcv.evaluation.figures import panels
-from dcv.process.plant import Plant
-from experiments.study import SEEDS, Study
+from matplotlib.figure import Figure
 
-# Options, and the paper's mean time, largest excess of T_cf and largest excess of V.
-VARIANTS: dict[str, tuple[dict[str, Any], str]] = {
-    "implicit": ({}, "22 / 0.206 / 0"),
-    "forecast": ({"form": "forecast"}, "20.46 / 0.385 / 0.00027"),
-    "explicit policy": ({"method": "explicit"}, "19.2 / 5.95 / 0.64"),
-    "implicit, backoff=auto": ({"backoff": "auto"}, "-"),
+import dcv
+from experiments.study import SEEDS, Study, panels
+
+# Options, and the paper's mean time, then the mean and the largest excess of T_cf, then those of V.
+VARIANTS: dict[str, tuple[dict[str, Any], list[object]]] = {
+    "implicit": ({}, [22, 0.03, 0.2063, 0, 0]),
+    "forecast": ({"form": "forecast"}, [20.46, 0.12, 0.3848, 0.01, 0.00027]),
+    "explicit policy": ({"method": "explicit"}, [19.2, 3.54, 5.9521, 3.54, 0.6398]),
+    "implicit, backoff=auto": ({"backoff": "auto"}, []),
 }
+COLUMNS = ["controller", "seed", "mean time [h]"]
+COLUMNS += ["T_cf: mean excess [K]", "[% of limit]", "largest [K]"]
+COLUMNS += ["V: mean excess [l]", "[% of limit]", "largest [l]"]
+COLUMNS += ["largest T_cf, 200 more", "largest V, 200 more", "failed"]
+VIOLATIONS = ("violation_mean", "violation_mean_percent", "violation_max")
 
 
 def main() -> None:
-    study, case, rows = Study("dcv_semi_batch"), dcv.cases.semi_batch(), []
+    study, case = Study("dcv_semi_batch"), dcv.cases.semi_batch()
+    rows: list[list[object]] = []
     drawn: dict[str, dcv.Controller] = {}
     for name, (options, published) in VARIANTS.items():
         for seed in SEEDS:
             controller = dcv.fit(case, seed=seed, **options)
             ten, new = (dcv.evaluate(controller, case, scenarios=n).metrics for n in (None, 200))
-            worst = [m["violation_max"][c] for m in (ten, new) for c in ("T_cf", "V")]
+            excess = [ten[key][c] for c in ("T_cf", "V") for key in VIOLATIONS]
+            excess += [new["violation_max"][c] for c in ("T_cf", "V")]
             failed = ten["failed_scenarios"] + new["failed_scenarios"]
-            rows.append([name, seed, ten["cost_mean"], *worst[:2], published, *worst[2:], failed])
+            rows.append([name, seed, ten["cost_mean"], *(f"{e:.2g}" for e in excess), failed])
             print(rows[-1], flush=True)
             drawn.setdefault(name, controller)
-    rows.append(["optimum", "-", ten["optimal_cost_mean"], 0, 0, "20.10", 0, 0, 0])
-    columns = [
-        "controller",
-        "seed",
-        "mean time [h]",
-        "T_cf excess [K]",
-        "V excess [l]",
-        "published",
-    ]
-    study.table("table_4", [*columns, "T_cf, 200 more", "V, 200 more", "failed"], rows)
+        if published:
+            time, heat, volume = published[0], published[1:3], published[3:]
+            rows.append([name, "paper", time, "-", *heat, "-", *volume, *"---"])
+    rows.append(["optimum", "-", ten["optimal_cost_mean"], *[0] * 9])
+    rows.append(["optimum", "paper", "20.10", *"-" * 9])
+    study.table("table_4", COLUMNS, rows)
+    study.figure("figure_6", slow_batch(case, drawn))
 
-    slow, settings = listed(case, {"k": [0.8 * K]}), DataSettings()
-    (best,) = solve_all(settings.problem(case), slow, settings, "slow batch").paths
+
+def slow_batch(case: dcv.DynamicCase, controllers: dict[str, dcv.Controller]) -> Figure:
+    """Draw the batch whose rate constant is 20 % low."""
+    slow = {"k": [0.8 * case.disturbances[0].distribution.mean]}
+    best = dcv.solve(case, slow)[0].best
     figure, (feed, heat, volume) = panels(3, 3, 3.0)
     paths = {}
-    for name, controller in drawn.items():
-        run = simulate(controller, Plant(case), slow, None)
+    for name, controller in controllers.items():
+        run = dcv.evaluate(controller, case, scenarios=slow, noise=False).runs
+        assert run
         paths[name] = run.times[0], run.inputs[0], run.constrained[0]
     paths["optimum"] = best.times, best.inputs, best.constrained
     for name, (t, u, constrained) in paths.items():
@@ -59,7 +63,7 @@ def main() -> None:
     for ax, label in ((feed, "u [l/h]"), (heat, "T_cf [degC]"), (volume, "V [l]")):
         ax.set(xlabel="time [h]", ylabel=label)
     figure.legend(loc="outside upper center", ncols=5, frameon=False, fontsize="small")
-    study.figure("figure_6", figure)
+    return figure
 
 
 if __name__ == "__main__":

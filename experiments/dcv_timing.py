@@ -5,23 +5,27 @@ import time
 import numpy as np
 
 import dcv
-from dcv.data.scenarios import draw, stream
-from dcv.optimal.dynamic import DynamicSolver
-from dcv.optimal.problem import Problem
 from experiments.study import Study, latencies
+from experiments.usage import isolated
+
+STATES = np.random.default_rng(0).uniform(-0.09, 0.09, (2000, 2))
+
+
+def solve_times() -> list[float]:
+    """Optimise one state at a time, so that none starts from another's optimum."""
+    case, seconds = dcv.cases.luus_cstr(starts=1), []
+    for x1, x2 in STATES[:60]:
+        start = time.perf_counter()
+        dcv.solve(case, {"x1": [x1], "x2": [x2]}, data={"workers": 1})
+        seconds.append(time.perf_counter() - start)
+    return seconds
 
 
 def main() -> None:
-    case = dcv.cases.luus_cstr()
-    scenarios = draw(case, 2000, "random", stream("test", 0))
-    solver, solves = DynamicSolver(Problem(dcv.cases.luus_cstr(starts=1))), []
-    for scenario in scenarios[:60]:
-        start = time.perf_counter()
-        solver.solve(scenario, None)
-        solves.append(time.perf_counter() - start)
+    case, solves = dcv.cases.luus_cstr(), isolated(solve_times)
     rows = [["optimisation, from one start", 1e3 * float(np.median(solves)), 1021.8]]
     for method, published in (("dcv", 45.18), ("explicit", 3.913)):
-        seconds = latencies(dcv.fit(case, method).step, case.unpack(scenarios)[0])
+        seconds = latencies(dcv.fit(case, method).step, STATES)
         rows.append([method, 1e3 * float(np.median(seconds)), published])
     Study("dcv_timing").table("table_6", ["step", "median [ms]", "published mean [ms]"], rows)
 

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 import dcv
-from dcv.evaluation.figures import curves
 from experiments.intervals import estimate, ratio
-from experiments.study import Study
+from experiments.study import Study, panels
 
 CASE = dcv.cases.evaporator()
 PRESSURE, STEAM = ["F5", "P2", "F2", "F200"], ["F5", "F100", "F2", "F200"]
@@ -102,10 +101,12 @@ def comparison(study: Study, controllers: dict[str, dcv.Controller]) -> None:
 def figure_9(study: Study) -> None:
     record = dcv.fit(CASE, "lgsoc", subset_size=4).record
     curve = record.curves["Loss against subset size"]
-    figure = curves({**curve, "y": "average loss [$/h]"})
-    figure.axes[0].plot(list(FIGURE_9), list(FIGURE_9.values()), "k*", ms=10, label="Su et al.")
-    figure.axes[0].set(yscale="linear", ylim=(0, None))
-    figure.axes[0].legend(frameon=False)
+    figure, (ax,) = panels(1, height=3.0)
+    for name, (sizes, losses) in curve["lines"].items():
+        ax.plot(sizes, losses, marker="o", label=name)
+    ax.plot(list(FIGURE_9), list(FIGURE_9.values()), "k*", ms=10, label="Su et al.")
+    ax.set(xlabel=curve["x"], ylabel=r"average loss [\$/h]", ylim=(0, None))
+    ax.legend(frameon=False)
     study.figure("figure_9", figure)
     screened = curve["lines"]["least screening loss"][1]
     best = record.tables["Best measurements of each size"]["rows"]

@@ -5,12 +5,8 @@ from typing import Any
 import numpy as np
 
 import dcv
-from dcv.cascade.installation import Installation
-from dcv.data.solving import DataSettings
-from dcv.evaluation.figures import panels
-from dcv.evaluation.settings import EvaluationSettings
 from experiments.intervals import estimate
-from experiments.study import Study
+from experiments.study import Study, panels
 
 # Each design's options, and what the paper gives for it.
 TOY: dict[str, tuple[dict[str, Any], str, float]] = {
@@ -46,8 +42,8 @@ def toy(study: Study) -> None:
         mean = dcv.evaluate(controller, case).metrics["loss_mean"]
         ours = ", ".join(f"{h:g}" for h in controller.H[0].round(5) + 0)
         rows.append([label, ours, printed_h, f"{round(mean, 12) + 0:.4g}", printed_loss])
-        installed = Installation(controller, case, EvaluationSettings(), DataSettings())
-        state = installed.loop.equilibrium(installed.start, d[:, None]).state
+        state = dcv.evaluate(controller, case, scenarios={"d": d}, simulate=False).steady_states
+        assert state
         (line,) = gradient.plot(d, state.inputs[:, 0] - d, label=label)
         if mean > 1e-12:
             loss.semilogy(d, state.cost, color=line.get_color())

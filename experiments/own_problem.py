@@ -7,15 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 import dcv
-from dcv.arrays import Array
-from dcv.control.closed_loop import simulate
 from dcv.control.formula import Formula
 from dcv.control.law import FeedbackLaw
-from dcv.data.scenarios import draw, stream
-from dcv.process.plant import Plant
-from dcv.process.variables import limits, names
 from examples.my_reactor import reactor
-from experiments.study import Study
+from experiments.study import Array, Study
 
 # Each variable is multiplied by its factor, and so is the cost.
 FACTORS = {"cA": 1e-4, "cB": 1e5, "T": 1e-4, "flow": 1e-4, "T_jacket": 1e5, "cA_feed": 1e5}
@@ -32,7 +27,7 @@ def rescaled(case: dcv.DynamicCase) -> dcv.DynamicCase:
 
     def original(v: Any) -> list[Any]:
         groups = (case.states, (), case.inputs, case.disturbances)
-        return [*(ca.vertcat(*(v[n] / FACTORS[n] for n in names(g))) for g in groups), v.t]
+        return [*(ca.vertcat(*(v[e.name] / FACTORS[e.name] for e in g)) for g in groups), v.t]
 
     return dcv.DynamicCase(
         "rescaled",
@@ -49,8 +44,7 @@ def rescaled(case: dcv.DynamicCase) -> dcv.DynamicCase:
             dcv.Measurement(y.name, noise=scaled(y.name, y.noise)) for y in case.measurements
         ],
         dynamics=lambda v: {
-            name: FACTORS[name] * case.rates(*original(v))[i]
-            for i, name in enumerate(names(case.states))
+            s.name: FACTORS[s.name] * case.rates(*original(v))[i] for i, s in enumerate(case.states)
         },
         stage_cost=lambda v: FACTORS["cost"] * case.stage_cost(*original(v)),
         sample_time=case.sample_time,
@@ -60,9 +54,8 @@ def rescaled(case: dcv.DynamicCase) -> dcv.DynamicCase:
 
 
 def best_constant(case: dcv.DynamicCase, like: dcv.Controller) -> dcv.Controller:
-    """Return the constant input of least mean training cost, heedless of constraints."""
-    signals, plant = like.signals, Plant(case)
-    scenarios, (low, high) = draw(case, 400, "sobol", stream("training", 0)), limits(case.inputs)
+    """Return the constant input of least mean cost on other scenarios, heedless of constraints."""
+    signals, (low, high) = like.signals, np.array([u.bounds for u in case.inputs], float).T
     u, observation = ca.SX.sym("u", len(low)), ca.SX.sym("y", signals.observation_size)
 
     def constant(share: Array) -> dcv.Controller:
@@ -70,7 +63,8 @@ def best_constant(case: dcv.DynamicCase, like: dcv.Controller) -> dcv.Controller
         return dcv.Controller(signals, FeedbackLaw(formula, np.eye(len(low))))
 
     def cost(share: Array) -> float:
-        return float(simulate(constant(share), plant, scenarios, None).cost.mean())
+        own: dict[str, Any] = {"scenarios": 400, "sampling": "sobol", "seed": 1, "noise": False}
+        return dcv.evaluate(constant(share), case, **own).metrics["cost_mean"]
 
     return constant(minimize(cost, np.full(len(low), 0.5), bounds=[(0, 1)] * len(low), tol=1e-6).x)
 

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from dcv.optimal.supervisor import stop_solvers
+import dcv
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ def measured() -> Iterator[dict[str, float]]:
     start, busy = time.perf_counter(), sum(os.times()[:4])
     yield usage
     usage["seconds"] = time.perf_counter() - start
-    stop_solvers()  # a child's usage is known once it has ended
+    dcv.stop_solvers()  # a child's usage is known once it has ended
     usage["cores"] = (sum(os.times()[:4]) - busy) / usage["seconds"]
     peaks = (
         resource.getrusage(who).ru_maxrss

@@ -40,27 +40,30 @@ class ControlledPlant:
     The CVs are named CV1, CV2 and so on. `tuning` gives loops, by name, a closed-loop time for SIMC
     or else their [gain, integral time]. Loops are tuned where the plant rests at nominal values.
 
+    `spans` are the widths of the working ranges of all the inputs, held ones included.
+
     Attributes:
         model: the open loop, a function of (x, z, the commanded inputs u, d, the errors of sensors
             and inputs). Its `signals` are all that is readable, then what is held, then the CVs.
         response_time: the longest closed-loop time constant.
-        sizes: the typical size of "x", "z" and "signals".
+        sizes: the typical size of "x", "z", "u" and "signals".
 
     Raises:
         ConfigError: if `tuning` names no loop.
         DesignError, SolveError: if the loops cannot be tuned, or are unstable together.
     """
 
-    def __init__(self, loop: SteadyLoop, cascade: Cascade, start: Array, tuning: Tuning) -> None:
+    def __init__(
+        self, loop: SteadyLoop, cascade: Cascade, start: Array, spans: Array, tuning: Tuning
+    ) -> None:
         self.case, self._loop, self._cascade, self._start = loop.plant.case, loop, cascade, start
         self.model = self._open_loop()
         nominal = self._rest(self.case.nominal)
-        linear = self._linearised(nominal)
+        linear = self._linearised(nominal, spans)
         self.chains, self.response_time = self._tuned(linear, tuning)
         x, z, _ = self._split(loop.plant.sizes(nominal)[0][0])
-        low, high = limits(self.case.all_inputs)
-        signals = np.abs(linear.C) @ x + np.abs(linear.D) @ (high - low)
-        self.sizes = {"x": x, "z": z, "signals": signals}
+        signals = np.abs(linear.C) @ x + np.abs(linear.D) @ spans
+        self.sizes = {"x": x, "z": z, "u": spans, "signals": signals}
 
     def at_rest(self, d: Array) -> dict[str, Array]:
         """Return the arguments of `model` where the loops rest without noise."""
@@ -105,9 +108,9 @@ class ControlledPlant:
         arguments = {"x": x, "z": z, "u": command, "d": d, "errors": errors}
         return ca.Function("plant", {**arguments, **values}, list(arguments), list(values))
 
-    def _linearised(self, state: SteadyState) -> LinearModel:
+    def _linearised(self, state: SteadyState, spans: Array) -> LinearModel:
         point, (low, high) = self._arguments(state), limits(self.case.all_inputs)
-        inside = 1e-9 * (high - low)  # on its bound, a valve has no slope
+        inside = 1e-9 * spans  # on its bound, a valve has no slope
         point["u"] = np.clip(point["u"], low + inside, high - inside)
         x, z, u, *_ = arguments = self.model.sx_in()
         rates, residuals, signals, *_ = self.model(*arguments)

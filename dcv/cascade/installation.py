@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
@@ -13,6 +14,7 @@ from dcv.cascade.steps import Programme, requested, tour
 from dcv.cascade.structure import Cascade, design_cascade
 from dcv.control.controller import Controller
 from dcv.control.law import FeedbackLaw
+from dcv.data.ranges import working_range
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, solve_all
 from dcv.errors import CheckpointError, DesignError
@@ -20,6 +22,7 @@ from dcv.optimal.outcome import StaticOptimum
 from dcv.optimal.problem import Problem
 from dcv.process.static import StaticCase
 from dcv.process.steady import SteadyPlant, SteadyState
+from dcv.process.variables import limits, names
 
 _SCENARIOS = 256  # that the cascade is chosen on: no test scenarios, and alike for all controllers
 _SETTLING = 30  # closed-loop times between steps
@@ -49,15 +52,22 @@ class Installation:
             )
         self.case, self.settings, self.start = case, settings, signals.start
         gain = law.gain if isinstance(law, FeedbackLaw) else np.eye(len(case.inputs))
-        self.loop = SteadyLoop(SteadyPlant(case), law.cv(signals), gain, controller.measurements)
         backed_off = Problem(case, backoff=settings.backoff)
         scenarios = draw(case, _SCENARIOS, "sobol", stream("calibration", 0))
         self.optima = solve_all(
             data.problem(case), scenarios, data, "cascade scenarios"
         ).steady_states
+        low, high = _working_ranges(case, self.optima)
+        free = [names(case.all_inputs).index(name) for name in names(case.inputs)]
+        self._spans, working = high - low, (low[free], high[free])
+        cv = _of_measurements(controller)
+        self.loop = SteadyLoop(SteadyPlant(case), cv, gain, controller.measurements, working)
         optimal = self.optimal_states(self.optima)
         cv_gain = self.loop.linearised(optimal.inputs, *self.loop.readings(optimal))[1].mean(axis=0)
-        design = partial(design_cascade, backed_off, self.optima, cv_gain, pairing=settings.pairing)
+        span = self._spans[free]
+        design = partial(
+            design_cascade, backed_off, self.optima, cv_gain, span, pairing=settings.pairing
+        )
 
         unguarded, self.obstacle = design([]), ""
         try:
@@ -90,8 +100,28 @@ class Installation:
     def in_time(self, seed: int) -> tuple[ControlledPlant, Programme]:
         """Return the plant under its PI loops, and the disturbances that it is to meet."""
         case, settings = self.case, self.settings
-        plant = ControlledPlant(self.loop, self.in_use, self.start, settings.tuning)
+        plant = ControlledPlant(self.loop, self.in_use, self.start, self._spans, settings.tuning)
         timing = settings.duration, float(f"{_SETTLING * plant.response_time:.1g}")
         if settings.steps:
-            return plant, requested(case, settings.steps, *timing, seed)
+            outermost = [chain.loops[0].name for chain in plant.chains]
+            return plant, requested(case, outermost, settings.steps, *timing, seed)
         return plant, tour(case, self.optima, *timing)
+
+
+def _working_ranges(case: StaticCase, optima: Sequence[StaticOptimum]) -> tuple[Array, Array]:
+    """Return the working range of every input, held ones included."""
+    known = (*names(case.inputs), *case.unknowns)
+    columns = [known.index(name) for name in names(case.all_inputs)]
+    optimal = np.array([np.append(optimum.inputs, optimum.unknowns) for optimum in optima])
+    return working_range(optimal[:, columns], *limits(case.all_inputs))
+
+
+def _of_measurements(controller: Controller) -> ca.Function:
+    """Return c as a function of (u, y) that scalar expressions can call, whatever c is made of."""
+    signals, cv = controller.signals, controller.law.cv(controller.signals)
+    y = ca.SX.sym("y", len(signals.measurements))
+    observation = signals.observe(y, ca.SX.zeros(signals.memory_size))[0]
+    observe = ca.Function("observe", [y], [observation])
+    u, y = ca.MX.sym("u", len(signals.inputs)), ca.MX.sym("y", y.numel())
+    options = {"never_inline": not cv.is_a("SXFunction")}
+    return ca.Function("cv", [u, y], [cv(u, observe(y))], options)

@@ -14,7 +14,7 @@ from dcv.process.variables import limits
 
 CV, BOUND = -1, -2  # what an input may be holding, apart from a constraint
 _ITERATIONS = 120
-_REACH = 0.25  # the longest step, as a share of the input range
+_REACH = 0.25  # the longest step, as a share of the working range, or of the distance from it
 _CAUTION = 0.6  # each overshoot shortens it for good, so that the steps cannot cycle
 _TOLERANCE = 1e-9
 _RUNAWAY = 1e3  # times its usual size, a steady state is only a pole of the model
@@ -41,12 +41,20 @@ class Equilibrium:
 
 
 class SteadyLoop:
-    """Integral action u <- u - gain @ c on a plant, c being `cv` of u and the signals `reads`."""
+    """Integral action u <- u - gain @ c on a plant, c being `cv` of u and the signals `reads`.
+
+    `working` is the least and the most that each input usually is; see `working_range`.
+    """
 
     def __init__(
-        self, plant: SteadyPlant, cv: ca.Function, gain: Array, reads: Sequence[str]
+        self,
+        plant: SteadyPlant,
+        cv: ca.Function,
+        gain: Array,
+        reads: Sequence[str],
+        working: tuple[Array, Array],
     ) -> None:
-        self.plant, self.cv, self.gain = plant, cv, gain
+        self.plant, self.cv, self.gain, self.working = plant, cv, gain, working
         self.columns = [plant.case.readable.index(name) for name in reads]
         u, y = ca.SX.sym("u", len(gain)), ca.SX.sym("y", len(reads))
         c = cv(u, y)
@@ -63,8 +71,8 @@ class SteadyLoop:
         would, so that a root is only ever found if integral action can hold it.
         """
         case, count = self.plant.case, len(d)
+        centre, span = np.mean(self.working, axis=0), self.working[1] - self.working[0]
         n_y, (low, high) = len(case.measurements), limits(case.inputs)
-        span = high - low
         errors = np.zeros((count, n_y + len(span))) if errors is None else errors
         moves = np.eye(len(span)) if cascade is None else cascade.moves * span / span[:, None]
 
@@ -79,14 +87,15 @@ class SteadyLoop:
             error, slope, holding[live] = self._errors(state, errors[live], cascade)
             lost = ~np.isfinite(state.cost + error.sum(axis=1) + slope.sum(axis=(1, 2)))
 
+            far = np.maximum(np.abs((u - centre) / span).max(axis=1), 1)
             back = live[lost]  # no steady state here, so take half of the last step back
             last[back] /= 2
             u[back] -= last[back] * span
-            reach[back] = np.abs(last[back]).max(axis=1)
+            reach[back] = np.abs(last[back]).max(axis=1) / far[back]
 
             on = live[~lost]
             step = _step(error[~lost] / span, slope[~lost] * span / span[:, None], moves)
-            length, before = (np.abs(a).max(axis=1) for a in (step, last[on]))
+            length, before = (np.abs(a).max(axis=1) / far[on] for a in (step, last[on]))
             turned = (step * last[on]).sum(axis=1) < 0
             overshot = turned & (length > before / 2)
             ceiling[on] *= np.where(overshot, _CAUTION, 1)

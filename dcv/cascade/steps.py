@@ -65,6 +65,7 @@ class Programme:
 
 def requested(
     case: StaticCase,
+    loops: Sequence[str],
     options: Mapping[str, Mapping[str, Any]],
     duration: float | None,
     interval: float,
@@ -72,31 +73,40 @@ def requested(
 ) -> Programme:
     """Return the programme of `evaluation.steps`. Values that are not listed are drawn at random.
 
+    An entry steps a disturbance, or the set point of one of `loops`.
+
     Raises:
-        ConfigError: if an entry names no disturbance, or holds a wrong setting.
+        ConfigError: if an entry names neither, or holds a wrong setting.
     """
     given = {}
     for name, entry in options.items():
-        if name not in case.uncertain:
+        if name not in (known := [*case.uncertain, *loops]):
             raise ConfigError(
-                f"evaluation.steps names no disturbance: {name!r}. "
-                f"{suggestion(name, case.uncertain)}"
+                f"evaluation.steps names no outermost loop and no disturbance: {name!r}. "
+                f"{suggestion(name, known)}"
             )
         given[name] = step = configured(StepSettings, section := f"evaluation.steps.{name}", entry)
         require_positive(step, section, "interval", "lag")
         if step.values is not None and not (step.values and np.isfinite(step.values).all()):
             raise ConfigError(f"{section}.values must be finite numbers, 1 or more.")
+        if step.values is None and name not in case.uncertain:
+            raise ConfigError(f"{section}.values must be given, as a set point is not random.")
     duration = duration or max(
         len(s.values or range(4)) * (s.interval or interval) for s in given.values()
     )
     steps = {}
     for name, step in given.items():
-        every, position = step.interval or interval, case.uncertain.index(name)
-        count = min(math.ceil(duration / every), _MOST_SAMPLES)
-        chances = stream("test", seed, 2, position).uniform(1e-12, 1, count - 1)
-        drawn = [case.nominal[position], *case.uncertainties[position].quantile(chances)]
-        steps[name] = Steps(step.values or drawn, every, step.lag or _LAG * every)
+        every = step.interval or interval
+        values = step.values or _drawn(case, name, math.ceil(duration / every), seed)
+        steps[name] = Steps(values, every, step.lag or _LAG * every)
     return Programme(steps, duration)
+
+
+def _drawn(case: StaticCase, name: str, count: int, seed: int) -> list[float]:
+    """Return the nominal value of a disturbance, and then random ones."""
+    position = case.uncertain.index(name)
+    chances = stream("test", seed, 2, position).uniform(1e-12, 1, min(count, _MOST_SAMPLES) - 1)
+    return [case.nominal[position], *case.uncertainties[position].quantile(chances)]
 
 
 def tour(

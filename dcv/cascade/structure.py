@@ -51,20 +51,20 @@ def design_cascade(
     problem: Problem,
     optima: Sequence[StaticOptimum],
     cv_gain: Array,
+    span: Array,
     guarded: Sequence[int],
     pairing: Mapping[str, str],
 ) -> Cascade:
     """Give each `guarded` constraint a loop, around a CV whose typical dc/du is `cv_gain`.
 
-    `pairing` fixes the input of some constraints, by name; the rest follow the relative gains.
+    `pairing` fixes the input of some constraints, by name. The rest follow the relative gains,
+    with each input scaled by the width `span` of its working range.
 
     Raises:
         ConfigError: if `pairing` names what the case lacks.
         DesignError: if the inputs do not move the CVs, or a constraint in one direction.
     """
     case = problem.case
-    low, high = limits(case.inputs)
-    span = high - low
     if not np.isfinite(cv_gain).all() or not _independent(cv_gain * span):
         raise DesignError(
             f"dc/du is singular at the optima of {case.name!r}, so {', '.join(names(case.inputs))} "

@@ -13,6 +13,7 @@ from dcv.cascade.controlled_plant import ControlledPlant
 from dcv.cascade.steps import Programme, Steps
 from dcv.data.scenarios import noise
 from dcv.errors import SolveError
+from dcv.process.interrupts import interruptible
 from dcv.process.rowwise import Rowwise
 from dcv.process.variables import names
 
@@ -27,15 +28,21 @@ _INTEGRATOR = {
 
 @dataclass(frozen=True)
 class Transient:
-    """One run, a row to a sample. These are true values, not what the sensors read."""
+    """One run, a row to a sample. These are true values, not what the sensors read.
+
+    Attributes:
+        inputs: all of them, held ones included, as applied.
+        cost, total_cost: the cost per unit of time, and its integral.
+        controlled, setpoints: of each PI loop, by name.
+    """
 
     times: Array
     disturbances: Array
-    inputs: Array  # all of them, as applied
+    inputs: Array
     constrained: Array
-    cost: Array  # the rate
-    total_cost: float  # its integral over time
-    controlled: dict[str, Array]  # by loop
+    cost: Array
+    total_cost: float
+    controlled: dict[str, Array]
     setpoints: dict[str, Array]
 
 
@@ -121,9 +128,9 @@ def _initial(plant: ControlledPlant, targets: Array) -> tuple[dict[str, Array], 
     values, sizes = [point["x"], targets[0]], [plant.sizes["x"], np.where(largest, largest, 1)]
     for chain in plant.chains:
         # At rest a loop's filter holds its own signal, and its integral holds the next one.
-        rows, valve = [loop.signal for loop in chain.loops], plant.case.all_inputs[chain.input]
+        rows, span = [loop.signal for loop in chain.loops], plant.sizes["u"][chain.input]
         values += map(np.array, pairwise([*signals[rows], point["u"][chain.input]]))
-        sizes += map(np.array, pairwise([*plant.sizes["signals"][rows], valve.upper - valve.lower]))
+        sizes += map(np.array, pairwise([*plant.sizes["signals"][rows], span]))
     return (
         {"x": np.concatenate(values), "z": point["z"]},
         {"x": np.concatenate(sizes), "z": plant.sizes["z"]},
@@ -143,7 +150,7 @@ def _integrate(
         "sample", "idas" if size["z"].size else "cvodes", scaled, 0, dt, _INTEGRATOR
     )
     run = sample.mapaccum("run", len(held), ["x0", "z0"], ["xf", "zf"])
-    with contextlib.redirect_stderr(io.StringIO()):
+    with interruptible(), contextlib.redirect_stderr(io.StringIO()):
         path = run(x0=start["x"] / size["x"], z0=start["z"] / size["z"], p=held.T)
     x, z = (
         np.vstack(

@@ -1,5 +1,6 @@
 """Run a controller on the plant of a dynamic case, for many scenarios at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,20 +13,38 @@ from dcv.process.rowwise import Rowwise
 from dcv.process.variables import limits, names
 from dcv.progress import progress
 
+# (step, the runs that are still going, all their measurements) -> their inputs and status flags
+Policy = Callable[[int, Indices, Array], tuple[Array, Array]]
+
 
 @dataclass(frozen=True)
 class Runs:
-    """Closed-loop runs, as (n, steps, ...). Entries past the end of a run are NaN."""
+    """Closed-loop runs, as (n, steps, ...). Entries past the end of a run are NaN.
 
-    measurements: Array  # of every sensor of the case, with noise
-    inputs: Array  # as commanded
-    states: Array  # (n, steps + 1, n_x)
-    times: Array  # (n, steps + 1)
-    constrained: Array  # at the end of each interval
-    excess: Array  # the most by which each constraint passes its bounds, within each interval
+    Attributes:
+        measurements: of every sensor of the case, with noise.
+        inputs: as the controller commanded them.
+        applied: as the plant got them, with their noise.
+        states, times: have one more entry, for the end of the run.
+        algebraics, constrained: at the end of each interval.
+        excess: the most by which each constraint passes its bounds, within each interval.
+        status: the controller's flags.
+        lengths: (n,), the number of steps taken.
+        cost: (n,), NaN if the run failed.
+        failures: the reason that each run failed, or "".
+    """
+
+    measurements: Array
+    inputs: Array
+    applied: Array
+    states: Array
+    times: Array
+    algebraics: Array
+    constrained: Array
+    excess: Array
     status: Array
     lengths: Indices
-    cost: Array  # (n,), NaN if the run failed
+    cost: Array
     failures: list[str]
 
     @property
@@ -48,65 +67,91 @@ def simulate(
     case, n = plant.case, len(scenarios)
     sensors, steps = (*case.measurements, *case.inputs), case.steps
     errors = noise(sensors, (n, steps), rng) if rng else np.zeros((n, steps, len(sensors)))
-    y_errors, u_errors = np.split(errors, [len(case.measurements)], axis=2)
     read = [names(case.measurements).index(name) for name in controller.measurements]
     signals, transition = controller.signals, Rowwise(controller.to_casadi())
-    terminal = np.array([constraint.terminal for constraint in case.constraints], dtype=bool)
-
-    def blank(*shape: int) -> Array:
-        return np.full((n, *shape), np.nan)
-
-    runs = Runs(
-        blank(steps, len(case.measurements)),
-        blank(steps, len(case.inputs)),
-        blank(steps + 1, len(case.states)),
-        blank(steps + 1),
-        blank(steps, len(terminal)),
-        blank(steps, len(terminal)),
-        blank(steps),
-        np.zeros(n, dtype=np.intp),
-        np.zeros(n),
-        [""] * n,
-    )
-    runs.states[:, 0], disturbances = case.unpack(scenarios)
-    runs.times[:, 0] = 0
-    z, applied = (np.tile(value, (n, 1)) for value in case.nominal_point[1:3])
-    memory, live = np.zeros((n, signals.memory_size)), np.arange(n)
+    memory = np.zeros((n, signals.memory_size))
     with progress("Closing the loop", steps) as advance:
-        for k in range(steps):
-            x, d, t = runs.states[live, k], disturbances[live, k], runs.times[live, k]
-            y = plant.measure(x, z[live], applied[live], d, t) + y_errors[live, k]
+
+        def policy(k: int, live: Indices, y: Array) -> tuple[Array, Array]:
             u, memory[live], status = transition.outputs(y[:, read], memory[live])
             if dither is not None:
                 u = np.clip(u + dither[live, k], *limits(case.inputs))
                 memory[live] = signals.overridden(memory[live], u)
-            applied[live] = np.clip(u + u_errors[live, k], *limits(case.inputs))
-            path, duration, met = _interval(plant, x, z[live], applied[live], d, t)
-            x, z[live] = path.states[:, -1], path.algebraics[:, -1]
-            ending = met | (k == steps - 1)
-            excess = plant.excess(path.constrained)
-            at_end = np.where(ending[:, None], excess[:, -1], np.nan)
-            runs.excess[live, k] = np.where(terminal, at_end, excess[:, int(k == 0) :].max(axis=1))
-            runs.measurements[live, k], runs.inputs[live, k] = y, u
-            runs.states[live, k + 1], runs.times[live, k + 1] = x, t + duration
-            runs.constrained[live, k], runs.status[live, k] = path.constrained[:, -1], status[:, 0]
-            runs.lengths[live] += 1
-            final = plant.terminal_cost(x, z[live], applied[live], d, t + duration)
-            runs.cost[live] += path.cost[:, -1] + np.where(ending, final, 0)
-            broken = ~np.isfinite(runs.cost[live] + x.sum(axis=1) + y[:, read].sum(axis=1))
-            late = ending & ~met & (case.horizon == "free")
-            for i in np.flatnonzero(broken | late):
-                runs.cost[live[i]] = np.nan
-                runs.failures[live[i]] = (
-                    "the plant blew up or gave NaN"
-                    if broken[i]
-                    else f"{case.constraints[-1].name} was not reached in {steps} steps"
-                )
-            live = live[~(ending | broken)]
             advance(1)
-            if not live.size:
-                break
+            u[~np.isfinite(y[:, read].sum(axis=1))] = np.nan  # a refused step ends the run
+            return u, status[:, 0]
+
+        return run_policy(policy, plant, scenarios, errors)
+
+
+def run_policy(policy: Policy, plant: Plant, scenarios: Array, errors: Array) -> Runs:
+    """Close the loop with any policy, under the errors (n, steps, n_y + n_u) of sensors and inputs.
+
+    A run fails, and stops, where the plant or the policy gives NaN.
+    """
+    case, runs = plant.case, _blank(plant, len(scenarios))
+    y_errors, u_errors = np.split(errors, [len(case.measurements)], axis=2)
+    terminal = np.array([constraint.terminal for constraint in case.constraints], dtype=bool)
+    runs.states[:, 0], disturbances = case.unpack(scenarios)
+    runs.times[:, 0] = 0
+    live = np.arange(len(scenarios))
+    z, applied = (np.tile(value, (len(live), 1)) for value in case.nominal_point[1:3])
+    for k in range(case.steps):
+        x, d, t = runs.states[live, k], disturbances[live, k], runs.times[live, k]
+        y = plant.measure(x, z, applied, d, t) + y_errors[live, k]
+        u, runs.status[live, k] = policy(k, live, y)
+        applied = np.clip(u + u_errors[live, k], *limits(case.inputs))
+        path, duration, met = _interval(plant, x, z, applied, d, t)
+        x, z, t = path.states[:, -1], path.algebraics[:, -1], t + duration
+        ending = met | (k == case.steps - 1)
+
+        excess = plant.excess(path.constrained)
+        at_end = np.where(ending[:, None], excess[:, -1], np.nan)
+        runs.excess[live, k] = np.where(terminal, at_end, excess[:, int(k == 0) :].max(axis=1))
+        runs.measurements[live, k], runs.inputs[live, k], runs.applied[live, k] = y, u, applied
+        runs.states[live, k + 1], runs.times[live, k + 1] = x, t
+        runs.algebraics[live, k], runs.constrained[live, k] = z, path.constrained[:, -1]
+        runs.lengths[live] += 1
+        runs.cost[live] += path.cost[:, -1]
+        if ending.any():
+            runs.cost[live] += np.where(ending, plant.terminal_cost(x, z, applied, d, t), 0)
+
+        broken = ~np.isfinite(runs.cost[live] + x.sum(axis=1) + u.sum(axis=1))
+        late = ending & ~met & (case.horizon == "free")
+        for i in np.flatnonzero(broken | late):
+            runs.cost[live[i]] = np.nan
+            runs.failures[live[i]] = (
+                "the plant blew up or gave NaN"
+                if broken[i]
+                else f"{case.constraints[-1].name} was not reached in {case.steps} steps"
+            )
+        going = ~(ending | broken)
+        live, z, applied = live[going], z[going], applied[going]
+        if not live.size:
+            break
     return runs
+
+
+def _blank(plant: Plant, n: int) -> Runs:
+    case, steps = plant.case, plant.case.steps
+
+    def blank(*shape: int) -> Array:
+        return np.full((n, *shape), np.nan)
+
+    return Runs(
+        measurements=blank(steps, len(case.measurements)),
+        inputs=blank(steps, len(case.inputs)),
+        applied=blank(steps, len(case.inputs)),
+        states=blank(steps + 1, len(case.states)),
+        times=blank(steps + 1),
+        algebraics=blank(steps, len(case.algebraics)),
+        constrained=blank(steps, len(case.constraints)),
+        excess=blank(steps, len(case.constraints)),
+        status=blank(steps),
+        lengths=np.zeros(n, dtype=np.intp),
+        cost=np.zeros(n),
+        failures=[""] * n,
+    )
 
 
 def _interval(

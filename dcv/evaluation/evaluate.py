@@ -10,6 +10,7 @@ from dcv.errors import CheckpointError
 from dcv.evaluation import figures
 from dcv.evaluation.dynamic import evaluate_dynamic
 from dcv.evaluation.held_out import evaluate_table
+from dcv.evaluation.overlap import seen_in_training
 from dcv.evaluation.relation import evaluate_relation
 from dcv.evaluation.result import Evaluation, Plot
 from dcv.evaluation.settings import EvaluationSettings
@@ -49,7 +50,7 @@ def evaluate_on(
     if scenarios := evaluation.scenarios:
         evaluation.plots["losses"] = Plot(
             "Loss per scenario",
-            "None of these scenarios was used in the design.",
+            _overlap(evaluation, case, settings),
             partial(figures.losses, scenarios["scenario"], scenarios["loss"]),
         )
     for title, curve in record.curves.items():
@@ -58,6 +59,22 @@ def evaluate_on(
             title, curve.get("caption", ""), partial(figures.curves, curve)
         )
     return evaluation
+
+
+def _overlap(evaluation: Evaluation, case: Case, settings: EvaluationSettings) -> str:
+    """Count the evaluated scenarios that were trained on, and return what can be said of that."""
+    tested = settings.test_scenarios(case)[evaluation.scenarios["scenario"].astype(int)]
+    seen = seen_in_training(evaluation.record, case, tested)
+    if seen is None:
+        return ""
+    evaluation.metrics["scenarios_seen_in_training"] = int(seen.sum())
+    if not seen.any():
+        return "None of these scenarios was trained on."
+    evaluation.notes.append(
+        f"{seen.sum()} of the {len(seen)} test scenarios were trained on, so the loss on new ones "
+        "may be higher. A number of evaluation.scenarios with random sampling gives new ones."
+    )
+    return f"{seen.sum()} of these scenarios were trained on."
 
 
 def _require_match(controller: Controller, case: Case) -> None:

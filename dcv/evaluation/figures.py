@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,10 +12,13 @@ from matplotlib.ticker import MaxNLocator
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
+from dcv.control.signals import Signals
 from dcv.data.examples import Examples
+from dcv.data.ranges import working_range
 from dcv.process.rowwise import Rowwise
 
 COLOURS = ("#1f6fb2", "#d9701f", "#2f9160", "#8a56a8", "#b8383f", "#6b7785")
+_GRID = 120  # points along each axis of a zero set
 
 
 def panels(count: int, columns: int = 2, height: float = 2.6) -> tuple[Figure, list[Axes]]:
@@ -79,14 +83,15 @@ def draw_zero_set(ax: Axes, controller: Controller, examples: Examples, i: int, 
     signals, points = controller.signals, examples.points
     gaps = np.abs(points - np.median(points, axis=0)) / (points.std(axis=0) + 1e-300)
     typical = gaps.sum(axis=1).argmin()
-    y, u = np.meshgrid(
-        np.linspace(signals.seen_lower[j], signals.seen_upper[j], 160),
-        np.linspace(signals.lower[i], signals.upper[i], 160),
-    )
-    inputs = np.tile(examples.inputs[typical], (*y.shape, 1))
-    observations = np.tile(examples.observations[typical], (*y.shape, 1))
-    inputs[..., i], observations[..., j] = u, y
-    c = Rowwise(controller.law.cv(signals))(inputs, observations)[..., i]
+    low, high = working_range(examples.inputs, signals.lower, signals.upper, margin=0.5)
+    y = np.linspace(signals.seen_lower[j], signals.seen_upper[j], _GRID)
+    u = np.linspace(low[i], high[i], _GRID)
+    inputs = np.tile(examples.inputs[typical], (_GRID, 1, 1))
+    inputs[:, 0, i] = u
+    observations = _swept(signals, examples.observations[typical], j, y)
+    arguments = [ca.MX.sym("argument", array.shape[-1]) for array in (inputs, observations)]
+    cv = ca.Function("c", arguments, [controller.law.cv(signals)(*arguments)[i]])
+    c = Rowwise(cv)(inputs, observations)[..., 0]
     size = np.abs(c).max() or 1.0
     shades = ax.contourf(y, u, c, np.linspace(-size, size, 21), cmap="RdBu_r")
     if c.min() < 0 < c.max():
@@ -95,6 +100,16 @@ def draw_zero_set(ax: Axes, controller: Controller, examples: Examples, i: int, 
     ax.grid(False)
     ax.set_xlabel(text(signals.measurements[j], signals.measurement_units[j]))
     ax.set_ylabel(text(signals.inputs[i], signals.input_units[i]))
+
+
+def _swept(signals: Signals, observation: Array, j: int, values: Array) -> Array:
+    """Return copies of an observation in which the present measurement `j` takes these values."""
+    y, u = np.tile(signals.seen_lower, (2, 1)), np.tile(signals.start, (2, 1))
+    rows = []
+    for value in values:
+        y[-1, j] = value
+        rows.append(signals.observations(y, u)[-1])
+    return np.where(np.ptp(rows, axis=0) > 0, rows, observation)
 
 
 def parity(labels: Sequence[str], wanted: Array, found: Array) -> Figure:

@@ -1,10 +1,10 @@
 """Judge a controller on optimal rows that it has not seen, with no closed loop."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from dcv.arrays import Array
 from dcv.control.controller import Controller
 from dcv.data.dataset import Trajectory
 from dcv.data.examples import Examples
@@ -12,7 +12,7 @@ from dcv.data.scenarios import stream
 from dcv.data.solving import DataSettings, Solved
 from dcv.data.table import TableCase
 from dcv.evaluation import figures
-from dcv.evaluation.indices import add_indices
+from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.result import Evaluation, Plot
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.process.case import Case
@@ -27,15 +27,15 @@ ZERO_SET = (
 
 def seen_by(
     controller: Controller, case: Case, runs: list[Trajectory], settings: EvaluationSettings
-) -> tuple[Examples, Examples]:
-    """Return the runs as the controller would observe them, without and with noise."""
+) -> tuple[list[Trajectory], list[Trajectory]]:
+    """Return the runs with the controller's measurements alone, without and with noise."""
     read = [names(case.measurements).index(name) for name in controller.measurements]
     rng = stream("test", settings.seed, 2)
 
-    def observe(measurements: Array, inputs: Array) -> Array:
-        return controller.signals.observations(measurements[:, read], inputs)
+    def narrowed(run: Trajectory) -> Trajectory:
+        return replace(run, measurements=run.measurements[:, read])
 
-    return Examples.of(runs, observe), Examples.of([run.noisy(case, rng) for run in runs], observe)
+    return [narrowed(run) for run in runs], [narrowed(run.noisy(case, rng)) for run in runs]
 
 
 def best_runs(solved: Solved) -> list[Trajectory]:
@@ -47,7 +47,8 @@ def evaluate_table(
 ) -> Evaluation:
     """Report how near c = 0 comes to the table's held-out inputs."""
     signals, held_out = controller.signals, case.part("test")
-    exact, noisy = seen_by(controller, case, best_runs(held_out), settings)
+    runs, noisy = seen_by(controller, case, best_runs(held_out), settings)
+    exact = Examples.of(runs, signals.observations)
     # Only a law that feeds back reads the last input: its move away from u* is its error.
     last = exact.inputs if controller.law.kind == "feedback" else signals.start
     found = Rowwise(controller.law.move(signals))(exact.observations, last)
@@ -64,11 +65,8 @@ def evaluate_table(
             "Each point is a row of the table that the fit has not seen.",
             partial(figures.parity, signals.inputs, exact.inputs, found),
         )
-    response = None
-    if case.gain is not None:
-        read = [names(case.measurements).index(name) for name in signals.measurements]
-        response = np.tile(case.gain[read], (len(exact), 1, 1))
-    add_indices(
-        evaluation, controller, exact.inputs, exact.observations, noisy.observations, response
-    )
+    read = [names(case.measurements).index(name) for name in signals.measurements]
+    gain = np.zeros((len(read), len(signals.inputs))) if case.gain is None else case.gain[read]
+    response = Response.at_once(np.tile(gain, (len(runs), 1, 1)), controller.law.lag)
+    add_indices(evaluation, controller, runs, noisy, response)
     return evaluation

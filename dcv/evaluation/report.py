@@ -7,27 +7,8 @@ from typing import Any
 import jinja2
 
 from dcv.control.record import Record
+from dcv.evaluation.headlines import headlines
 from dcv.storage import replacing
-
-_HEADLINES = {
-    "loss_mean": "Mean loss",
-    "excess_percent": "Above the optimum, %",
-    "loss_max": "Largest loss",
-    "lagrangian_loss_mean": "Mean Lagrangian loss",
-    "cost_mean": "Mean cost",
-    "optimal_cost_mean": "Mean optimal cost",
-    "scenarios": "Test scenarios",
-    "failed_scenarios": "Failed scenarios",
-    "no_solution_scenarios": "No solution of c = 0",
-}
-
-
-def headlines(metrics: dict[str, Any]) -> list[tuple[str, Any]]:
-    """Return the few figures that sum up a run, with their labels."""
-    rows = [(label, metrics[key]) for key, label in _HEADLINES.items() if key in metrics]
-    for key, label in (("violation_max", "Largest violation"), ("input_rmse", "Held-out error")):
-        rows += [(f"{label} of {name}", value) for name, value in metrics.get(key, {}).items()]
-    return rows
 
 
 def flattened(values: dict[str, Any], separator: str = ".") -> dict[str, Any]:

@@ -4,17 +4,23 @@ import json
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.cascade.transient import Transient
+from dcv.control.closed_loop import Runs
 from dcv.control.record import Record
 from dcv.data.solving import Solved
 from dcv.errors import SolveError
+from dcv.evaluation.headlines import mean_loss
+from dcv.evaluation.precision import half_width
 from dcv.evaluation.report import write_report
+from dcv.evaluation.violations import Violations, violations_table
+from dcv.process.steady import SteadyState
 from dcv.settings import plain
 from dcv.storage import replacing
 from dcv.tables import write_table
@@ -23,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
+Rows = TypeVar("Rows", Runs, SteadyState)
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,9 @@ class Evaluation:
         metrics: what `metrics.json` holds.
         scenarios: a column each for the number, cost, optimal cost and loss of the test scenarios.
         notes: what the figures alone would not tell.
+        runs: the closed loop of a dynamic case, with a row for every test scenario.
+        steady_states: where that of a static case comes to rest, likewise.
+        transient: the run of a static case in time, if there was one.
     """
 
     metrics: dict[str, Any]
@@ -50,10 +60,13 @@ class Evaluation:
     tables: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)  # as in Record
     plots: dict[str, Plot] = field(default_factory=dict, repr=False)  # by file name
     record: Record = field(default_factory=Record, repr=False)
+    runs: Runs | None = field(default=None, repr=False)
+    steady_states: SteadyState | None = field(default=None, repr=False)
+    transient: Transient | None = field(default=None, repr=False)
 
     def __repr__(self) -> str:
-        shown = [key for key in ("loss_mean", "scenarios") if key in self.metrics]
-        return f"<evaluation: {', '.join(f'{key} {self.metrics[key]:.4g}' for key in shown)}>"
+        loss = f", mean loss {mean_loss(self.metrics)}" if "loss_mean" in self.metrics else ""
+        return f"<evaluation: {self.metrics.get('scenarios', 0)} scenarios{loss}>"
 
     def figures(self) -> dict[str, "Figure"]:
         """Draw the figures, by name."""
@@ -79,12 +92,16 @@ class Evaluation:
 
 
 def summarise(
-    solved: Solved, costs: Array, violations: dict[str, Array], failures: Sequence[str]
+    solved: Solved,
+    costs: Array,
+    failures: Sequence[str],
+    accuracy: float = 0.0,
+    violations: Violations | None = None,
 ) -> Evaluation:
     """Compare the closed loop with the optimum, on the usable scenarios of `solved`.
 
-    Each argument has an entry for each of those scenarios. One whose `failures` entry names a
-    reason is counted and listed, and left out of the means.
+    A scenario whose entry in `failures` names a reason is counted and listed, and left out of the
+    mean costs. `accuracy` is that of the optimal costs.
 
     Raises:
         SolveError: if the closed loop failed in every scenario.
@@ -102,11 +119,14 @@ def summarise(
         "loss_mean": loss.mean(),
         "loss_max": loss.max(),
         "loss_std": loss.std(ddof=int(len(loss) > 1)),
+        "loss_accuracy": accuracy,
     }
+    if len(loss) > 1:
+        metrics["loss_ci95"] = half_width(loss)
     if optimal.mean():
         metrics["excess_percent"] = 100 * loss.mean() / abs(optimal.mean())
+    metrics |= violations.metrics() if violations else {"violation_max": {}}
     metrics |= {
-        "violation_max": {name: np.nanmax(v, initial=0.0) for name, v in violations.items()},
         "scenarios": good.sum(),
         "infeasible_scenarios": statuses["infeasible"],
         "failed_scenarios": statuses["failed"] + statuses["lost"] + (~good).sum(),
@@ -121,12 +141,34 @@ def summarise(
         "loss": loss,
     }
     evaluation = Evaluation(plain(metrics), columns)
+    if violations and (table := violations_table(violations.constraints, metrics))["rows"]:
+        evaluation.tables["Constraint violations"] = table
     evaluation.tables["Test scenarios"] = outcomes_table(tally)
+    if abs(loss.mean()) < accuracy:
+        evaluation.notes.append(
+            f"The mean loss is below the accuracy of the optimal costs, about {accuracy:.1g}, so "
+            "it cannot be told from zero."
+        )
     if left_out := metrics["failed_scenarios"]:
         evaluation.notes.append(
             f"{left_out} test scenarios failed and are not in the means; the report gives reasons."
         )
     return evaluation
+
+
+def for_every_scenario(rows: Rows, solved: Solved) -> Rows:
+    """Given rows for the usable scenarios, add one of NaN in the place of each that is not."""
+
+    def padded(values: Any) -> Any:
+        if isinstance(values, list):
+            reasons = iter(values)
+            return [next(reasons) if o.optima else f"not run: {o.status}" for o in solved.outcomes]
+        blank = np.nan if values.dtype.kind == "f" else 0
+        full = np.full((len(solved.outcomes), *values.shape[1:]), blank, values.dtype)
+        full[solved.usable] = values
+        return full
+
+    return replace(rows, **{f.name: padded(getattr(rows, f.name)) for f in fields(rows)})
 
 
 def outcomes_table(tally: Counter[str]) -> dict[str, Any]:

@@ -10,18 +10,23 @@ from dcv.cascade.installation import Installation
 from dcv.cascade.steady_loop import Equilibrium
 from dcv.cascade.transient import simulate
 from dcv.control.controller import Controller
+from dcv.data.dataset import Trajectory
+from dcv.data.ranges import spread
 from dcv.data.scenarios import noise, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import DesignError, SolveError
 from dcv.evaluation import static_figures
-from dcv.evaluation.indices import add_indices
-from dcv.evaluation.result import Evaluation, Plot, summarise
+from dcv.evaluation.indices import Response, add_indices
+from dcv.evaluation.precision import significant
+from dcv.evaluation.result import Evaluation, Plot, for_every_scenario, summarise
 from dcv.evaluation.settings import EvaluationSettings
+from dcv.evaluation.violations import Violations, violated
 from dcv.process.static import StaticCase
 from dcv.process.steady import SteadyState
 from dcv.process.variables import limits, names
 
 _OPTIMAL_POINTS = 96  # along a simulation, at which its optimum is drawn
+_ACCURACY = 1e-8  # of an optimal cost, relative to its size
 
 
 def evaluate_static(
@@ -47,6 +52,8 @@ def evaluate_static(
         )
     chosen = "with_cascade" if installed.in_use.guarded else "without_cascade"
     evaluation = _judged(case, solved, optimal, equilibria[chosen])
+    evaluation.steady_states = for_every_scenario(equilibria[chosen].state, solved)
+    evaluation.metrics["cv_weights"] = installed.in_use.weights.tolist()
     evaluation.metrics["cascade"] = {
         variable.name: [case.constraints[j].name for j in chain]
         for variable, chain in zip(case.inputs, installed.in_use.chains, strict=True)
@@ -61,8 +68,8 @@ def evaluate_static(
     values, slopes = loop.readings(optimal)
     noisy = values.copy()
     noisy[:, : len(case.measurements)] += errors[:, : len(case.measurements)]
-    exact, noisy, response = (a[:, loop.columns] for a in (values, noisy, slopes))
-    add_indices(evaluation, controller, optimal.inputs, exact, noisy, response)
+    exact, seen = (_runs(y[:, loop.columns], optimal) for y in (values, noisy))
+    add_indices(evaluation, controller, exact, seen, Response.at_once(slopes[:, loop.columns]))
     if given := [name for name in controller.measurements if name not in names(case.measurements)]:
         evaluation.metrics["given_unmeasured"] = given
         evaluation.notes.append(
@@ -84,10 +91,15 @@ def evaluate_static(
     return evaluation
 
 
-def _violations(case: StaticCase, constrained: Array) -> dict[str, Array]:
+def _runs(measurements: Array, optimal: SteadyState) -> list[Trajectory]:
+    """Return each steady state as a run of one sample."""
+    rows = zip(measurements[:, None], optimal.inputs[:, None], optimal.cost[:, None], strict=True)
+    return [Trajectory(*row, np.ones(1, dtype=bool)) for row in rows]
+
+
+def _excess(case: StaticCase, constrained: Array) -> Array:
     lower, upper = limits(case.constraints)
-    excess = np.maximum(lower - constrained, constrained - upper)
-    return dict(zip(names(case.constraints), excess.T, strict=True))
+    return np.maximum(lower - constrained, constrained - upper)
 
 
 def _judged(
@@ -95,13 +107,18 @@ def _judged(
 ) -> Evaluation:
     """Compare one closed loop with the optima."""
     state, good = equilibrium.state, ~equilibrium.failed
-    violations = _violations(case, state.constrained)
+    typical, moves = solved.steady_states[0], spread(optimal.inputs, *limits(case.inputs))
+    at_stake = float(np.abs(moves @ typical.hessian @ moves))  # the cost of inputs that stood still
+    accuracy = _ACCURACY * max(float(np.abs(optimal.cost).mean()), at_stake)
+    spreads = spread(optimal.constrained, *limits(case.constraints))
+    violations = Violations(
+        case.constraints, _excess(case, state.constrained), state.constrained, spreads
+    )
     failures = ["" if ok else "it comes to no steady state" for ok in good]
-    evaluation = summarise(solved, state.cost, violations, failures)
+    evaluation = summarise(solved, state.cost, failures, accuracy, violations)
     moved = np.hstack([state.constrained - optimal.constrained, state.inputs - optimal.inputs])
     priced = (np.array([o.multipliers for o in solved.steady_states]) * moved).sum(axis=1)
     lagrangian = evaluation.scenarios["loss"] + priced[good]
-    slack = 1e-7 * np.abs(optimal.constrained).max(axis=0) + 1e-9 * np.nanstd(state.constrained, 0)
     evaluation.scenarios |= {
         "lagrangian_loss": lagrangian,
         "no_solution": equilibrium.unsolved[good].astype(float),
@@ -110,14 +127,9 @@ def _judged(
         "lagrangian_loss_mean": float(lagrangian.mean()),
         "lagrangian_loss_max": float(lagrangian.max()),
         "lagrangian_loss_std": float(lagrangian.std(ddof=int(len(lagrangian) > 1))),
-        "violation_share": {
-            name: float((excess[good] > least).mean())
-            for (name, excess), least in zip(violations.items(), slack, strict=True)
-        },
         "no_solution_scenarios": int(equilibrium.unsolved.sum()),
     }
-    span = np.subtract(*limits(case.inputs))
-    if abs(optimal.cost.mean()) < 1e-12 * np.abs(span @ solved.steady_states[0].hessian @ span):
+    if abs(optimal.cost.mean()) < _ACCURACY * at_stake:
         evaluation.metrics.pop("excess_percent", None)  # a share of nothing
     if saturated := int(equilibrium.unsolved[good].sum()):
         evaluation.notes.append(
@@ -149,13 +161,16 @@ def _compare(
         if not equilibrium.failed.all()
         and (metrics := _judged(case, solved, optimal, equilibrium).metrics)
     }
+    broken = dict.fromkeys(name for side in sides.values() for name in violated(side))
     rows: list[list[Any]] = []
     for key, label in labels.items():
         cells = [side[key] for side in sides.values()]
         if isinstance(cells[0], dict):
-            rows += [[f"{label} {name}", *(cell[name] for cell in cells)] for name in cells[0]]
+            for name in broken:
+                figures = [s[key][name] * (name in violated(s)) for s in sides.values()]
+                rows.append([f"{label} {name}", *map(significant, figures)])
         else:
-            rows.append([label, *cells])
+            rows.append([label, *(significant(c) if isinstance(c, float) else c for c in cells)])
     evaluation.metrics |= sides
     evaluation.tables["Steady state with and without the cascade"] = {
         "columns": ["", *(side.replace("_", " ").capitalize() for side in sides)],
@@ -206,13 +221,12 @@ def _simulate(
     case = installed.case
     plant, programme = installed.in_time(settings.seed)
     run = simulate(plant, programme, stream("test", settings.seed, 3) if settings.noise else None)
+    evaluation.transient = run
+    worst = _excess(case, run.constrained).max(axis=0, initial=0.0)
     evaluation.metrics["simulation"] = {
         "duration": programme.duration,
         "cost_mean": run.total_cost / programme.duration,
-        "violation_max": {
-            name: float(excess.max(initial=0.0))
-            for name, excess in _violations(case, run.constrained).items()
-        },
+        "violation_max": dict(zip(names(case.constraints), worst.tolist(), strict=True)),
     }
     rows = []
     for chain in plant.chains:

@@ -123,11 +123,12 @@ def test_a_plant_that_loses_its_steady_state_is_a_failure_and_errors_shift_the_r
     u, y = ca.SX.sym("u"), ca.SX.sym("y", 2)
     plant, d = SteadyPlant(case), np.array([[0.1], [1.5], [-1.0]])
     errors = np.tile([0.05, 0, 0.3], (3, 1))  # of z, d and u
-    loop = SteadyLoop(plant, ca.Function("c", [u, y], [y[0] - y[1]]), np.eye(1), ["z", "d"])
+    wiring = np.eye(1), ["z", "d"], (np.array([-4.0]), np.array([4.0]))
+    loop = SteadyLoop(plant, ca.Function("c", [u, y], [y[0] - y[1]]), *wiring)
     equilibrium = loop.equilibrium(np.array([2.0]), d, errors)
     np.testing.assert_allclose(equilibrium.state.unknowns[:, 0], [0.05, 1.45, np.nan])
     assert equilibrium.unsolved.tolist() == [False, False, True]
-    loop = SteadyLoop(plant, ca.Function("c", [u, y], [u - y[1] - 2]), np.eye(1), ["z", "d"])
+    loop = SteadyLoop(plant, ca.Function("c", [u, y], [u - y[1] - 2]), *wiring)
     np.testing.assert_allclose(loop.equilibrium(np.array([2.0]), d, errors).state.inputs, d + 2.3)
 
 

@@ -9,9 +9,10 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Indices, Mask
 from dcv.cascade.installation import Installation
 from dcv.cascade.steady_loop import BOUND, CV, SteadyLoop
+from dcv.control.closed_loop import Runs, run_policy
 from dcv.data.scenarios import noise
 from dcv.data.solving import Solved
 from dcv.methods.linear.base import errors
@@ -45,55 +46,44 @@ class BatchLoss:
         self._stacked, self._trials = stacked, trials
 
     def __call__(self, H: Array) -> tuple[float, Array]:
-        runs, terms, cost, commanded, applied = self._simulated(H)
-        if not np.isfinite(cost).all():
+        trials, n, m = self._trials, len(self._trials.scenarios), len(H)
+        runs, terms, commanded = self._closed_loop(H)
+        if any(runs.failures):
             return np.inf, np.zeros_like(H)
-        m, n_y = len(H), len(self._stacked.columns)
-        measured = np.insert(np.arange(H.shape[1] - 1) % (n_y + runs.inputs.shape[2]) < n_y, 0, 0)
-        adjoints = np.empty((len(cost), m))
-        for rows, derivatives in self._stacked.differentiated(runs, second=False):
+        n_y, n_u = len(self._stacked.columns), runs.inputs.shape[2]
+        measured = np.insert(np.arange(H.shape[1] - 1) % (n_y + n_u) < n_y, 0, 0)
+        applied = (runs.applied == runs.inputs + trials.errors[..., -n_u:]).reshape(n, m)
+        batches = Batches(trials.scenarios, runs.states, runs.algebraics, runs.applied)
+        adjoints = np.empty((n, m))
+        for rows, derivatives in self._stacked.differentiated(batches, second=False):
             # The plant follows the applied input, and the controller remembers the commanded one.
             gains = self._stacked.slopes(derivatives)[..., :m]
             gains[:, measured] *= applied[rows, None]
             slopes = np.where(commanded[rows, :, None], H @ gains, -np.eye(m))
             gradient = derivatives.gradient[:, :m] * applied[rows]
             adjoints[rows] = np.linalg.solve(slopes.mT, gradient[..., None])[..., 0]
-        loss = float(np.mean(cost - self._trials.optimal_cost))
-        return loss, -(adjoints * commanded).T @ terms / len(cost)
+        loss = float(np.mean(runs.cost - trials.optimal_cost))
+        return loss, -(adjoints * commanded).T @ terms / n
 
-    def _simulated(self, H: Array) -> tuple[Batches, Array, Array, Array, Array]:
-        """Return the runs, their terms and costs, and where the bounds let each input pass."""
-        case, plant, trials = self._stacked.case, self._stacked.sensitivity.plant, self._trials
-        n, columns, bounds = len(trials.scenarios), self._stacked.columns, limits(case.inputs)
-        y_errors, u_errors = np.split(trials.errors, [len(case.measurements)], axis=2)
-        x, d = case.unpack(trials.scenarios)
-        z, u = (np.tile(value, (n, 1)) for value in case.nominal_point[1:3])
-        terms, cost = np.zeros((n, H.shape[1])), np.zeros(n)
-        terms[:, 0], pairs = 1, np.arange(1, H.shape[1]).reshape(case.steps, -1)
-        history, start = [], x
-        for k, rows in enumerate(np.split(H, case.steps)):
-            t = np.full(n, k * case.sample_time)
-            y = plant.measure(x, z, u, d[:, k], t) + y_errors[:, k]
-            terms[:, pairs[k, : len(columns)]] = y[:, columns]
-            wanted = terms @ rows.T
-            terms[:, pairs[k, len(columns) :]] = command = np.clip(wanted, *bounds)
-            u = np.clip(command + u_errors[:, k], *bounds)
-            path = plant.advance(x, z, u, d[:, k], t)
-            x, z, cost = path.states[:, -1], path.algebraics[:, -1], cost + path.cost[:, -1]
-            history.append((x, z, u, command == wanted, u == command + u_errors[:, k]))
-        cost += plant.terminal_cost(x, z, u, d[:, -1], t + case.sample_time)
-        states, algebraics, inputs, *free = (
-            np.stack(a, axis=1) for a in zip(*history, strict=True)
-        )
-        states = np.concatenate([start[:, None], states], axis=1)
-        commanded, applied = (passed.reshape(n, -1) for passed in free)
-        return (
-            Batches(trials.scenarios, states, algebraics, inputs),
-            terms,
-            cost,
-            commanded,
-            applied,
-        )
+    def _closed_loop(self, H: Array) -> tuple[Runs, Array, Mask]:
+        """Return the runs, their terms, and which inputs (n, m) were commanded within bounds."""
+        case, columns, trials = self._stacked.case, self._stacked.columns, self._trials
+        terms = np.zeros((len(trials.scenarios), H.shape[1]))
+        terms[:, 0] = 1
+        unsaturated = np.zeros((len(terms), case.steps, len(case.inputs)), dtype=bool)
+        rows, pairs = np.split(H, case.steps), np.arange(1, H.shape[1]).reshape(case.steps, -1)
+
+        def policy(k: int, live: Indices, y: Array) -> tuple[Array, Array]:
+            terms[np.ix_(live, pairs[k, : len(columns)])] = y[:, columns]
+            wanted = (terms @ rows[k].T)[live]
+            u = terms[np.ix_(live, pairs[k, len(columns) :])] = np.clip(
+                wanted, *limits(case.inputs)
+            )
+            unsaturated[live, k] = u == wanted
+            return u, np.zeros(len(live))
+
+        runs = run_policy(policy, self._stacked.sensitivity.plant, trials.scenarios, trials.errors)
+        return runs, terms, unsaturated.reshape(len(terms), -1)
 
 
 class SteadyLoss:
@@ -131,7 +121,8 @@ class SteadyLoss:
         decoupled = np.linalg.solve(H @ self._gain, H)
         u, y = ca.SX.sym("u", n_u), ca.SX.sym("y", len(columns))
         cv = ca.Function("cv", [u, y], [ca.DM(decoupled) @ ca.vertcat(1, y)])
-        equilibrium = SteadyLoop(plant, cv, np.eye(n_u), self._data.sensors).equilibrium(
+        loop = SteadyLoop(plant, cv, np.eye(n_u), self._data.sensors, installed.loop.working)
+        equilibrium = loop.equilibrium(
             installed.start,
             trials.scenarios,
             trials.errors[:, 0],

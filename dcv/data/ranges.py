@@ -1,0 +1,29 @@
+"""The range that an input is really worked over, which its bounds may overstate by any amount."""
+
+import numpy as np
+
+from dcv.arrays import Array
+
+_MARGIN = 10.0
+
+
+def spread(optimal: Array, lower: Array, upper: Array) -> Array:
+    """Return how far each column of optimal values (n, m) varies. It is never zero.
+
+    One that stays put counts as varying by a hundredth of its size. If that is zero too, as for
+    a valve that stays shut, it varies by 1, or less if its bounds are closer.
+    """
+    fallback = np.minimum(upper - lower, 1.0)
+    size = np.maximum(np.ptp(optimal, axis=0), 1e-2 * np.abs(optimal).max(axis=0))
+    return np.where(size > 1e-6 * fallback, size, fallback)
+
+
+def working_range(
+    optimal: Array, lower: Array, upper: Array, margin: float = _MARGIN
+) -> tuple[Array, Array]:
+    """Return the bounds, drawn in to at most `margin` spreads beyond the optimal values (n, m)."""
+    room = margin * spread(optimal, lower, upper)
+    return (
+        np.maximum(lower, optimal.min(axis=0) - room),
+        np.minimum(upper, optimal.max(axis=0) + room),
+    )
