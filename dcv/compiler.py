@@ -4,6 +4,7 @@ import hashlib
 import logging
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -20,18 +21,67 @@ log = logging.getLogger(__name__)
 
 # No fused operations: compiled and interpreted functions then round alike.
 _FLAGS = ("-O1", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC")
-_LARGEST = 60_000  # lines of C; beyond this, compiling takes longer than it saves
+_LARGEST = 60_000  # statements of C; beyond this, compiling takes longer than it saves
+
+# z += x @ y, by columns. CasADi's own loop strides through x and cannot use vector instructions.
+# This one adds the same terms in the same order, four columns of x at a time, and passes over the
+# zeros of y, which a ReLU makes half of them.
+_PRODUCT = """\
+#if defined(__GNUC__) && !defined(__clang__)
+__attribute__((optimize("O3", "fp-contract=off")))
+#if defined(__x86_64__) && defined(__GLIBC__)
+__attribute__((target_clones("avx2", "default")))
+#endif
+#endif
+static void casadi_mtimes_dense(const casadi_real* restrict x, casadi_int nrow_x,
+    casadi_int ncol_x, const casadi_real* restrict y, casadi_int ncol_y, casadi_real* restrict z,
+    casadi_int tr) {
+  casadi_int i, j, k, n, held[4];
+  for (i=0; i<ncol_y; ++i) {
+    if (tr) {
+      for (j=0; j<ncol_x; ++j) {
+        for (k=0; k<nrow_x; ++k) z[j + i*ncol_x] += x[k + j*nrow_x] * y[k + i*nrow_x];
+      }
+      continue;
+    }
+    for (k=0, n=0; k<ncol_x; ++k) {
+      held[n] = k;
+      n += y[k] != 0;
+      if (n == 4) {
+        const casadi_real *a = x + held[0]*nrow_x, *b = x + held[1]*nrow_x;
+        const casadi_real *c = x + held[2]*nrow_x, *d = x + held[3]*nrow_x;
+        casadi_real p = y[held[0]], q = y[held[1]], r = y[held[2]], s = y[held[3]];
+        for (j=0; j<nrow_x; ++j) z[j] = z[j] + a[j]*p + b[j]*q + c[j]*r + d[j]*s;
+        n = 0;
+      }
+    }
+    for (k=0; k<n; ++k) {
+      for (j=0; j<nrow_x; ++j) z[j] += x[j + held[k]*nrow_x] * y[held[k]];
+    }
+    y += ncol_x;
+    z += nrow_x;
+  }
+}
+"""
+_CASADI_PRODUCT = re.compile(
+    r"^(static )?void casadi_mtimes_dense\([^)]*casadi_int tr\) \{\n.*?^\}\n", re.M | re.S
+)
+
+
+def c_source(function: ca.Function, name: str, with_export: bool = True) -> str:
+    """Return a function as C99, with a quick product of dense matrices."""
+    generator = ca.CodeGenerator(name, {"with_export": with_export, "verbose": False})
+    generator.add(function)
+    return _CASADI_PRODUCT.sub(_PRODUCT, generator.dump())
 
 
 def compiled(function: ca.Function) -> ca.Function:
     """Return a compiled function that gives the same values, or else the function itself."""
     command = compiler()
-    if not command:
+    if not command or _calls_python(function):
         return function
-    generator = ca.CodeGenerator("source")
-    generator.add(function)
-    source = generator.dump()
-    if source.count("\n") > _LARGEST:
+    source = c_source(function, "source")
+    if source.count(";\n") > _LARGEST:
         return function
     key = "\0".join([source, *command, *_FLAGS, platform.machine(), platform.system()])
     library = cache_directory() / "compiled" / f"{_digest(key.encode())[:32]}.so"
@@ -54,6 +104,10 @@ def compiler() -> list[str]:
             return command
     _say_once("No C compiler was found. Everything works without one, but more slowly.")
     return []
+
+
+def _calls_python(function: ca.Function) -> bool:
+    return any(f.class_name() == "CallbackInternal" for f in [function, *function.find_functions()])
 
 
 def _build(command: list[str], source: str, library: Path) -> None:

@@ -36,6 +36,10 @@ class ControlError(DcvError, ValueError):
     """A controller was given something that it cannot act on."""
 
 
+class TraceError(DcvError, ValueError):
+    """A network cannot be turned into a CasADi function."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return the end of a message about an unknown name: the nearest match and the choices."""
     choices = list(known)

@@ -16,7 +16,7 @@ LAYERS = [
     "optimal",
     "data",
     "control",
-    "cascade",
+    "cascade tracing",
     "evaluation",
     "models",
     "methods",
@@ -30,7 +30,7 @@ HOMES = {
     "omegaconf": {"cli"},
     "wandb": {"tracking"},
     "lightning": {"data", "models", "methods", "run", "tracking"},
-    "torch": {"checkpoint", "data", "models", "methods"},
+    "torch": {"checkpoint", "tracing", "data", "models", "methods"},
 }
 
 

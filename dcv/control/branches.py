@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from dcv.arrays import Array, Indices, Mask
-from dcv.control.formula import Formula
+from dcv.control.law import Expression
 from dcv.control.roots import Branches, RootLaw, Rule
 from dcv.data.examples import Examples, column_scales
 
@@ -24,7 +24,7 @@ _NEAR = 0.05  # where roots compete, a search should start this close to the rig
 
 
 def root_law(
-    formula: Formula, lower: Array, upper: Array, examples: Examples, rule: Rule
+    formula: Expression, lower: Array, upper: Array, examples: Examples, rule: Rule
 ) -> RootLaw:
     """Return the law that holds this CV at zero on the branches that the examples favour."""
     span = column_scales(examples.points)
@@ -94,7 +94,7 @@ def _condensed(law: RootLaw, examples: Examples, roots: Array, wanted: Mask) -> 
         return law.branches.anchors
     observations, roots, wanted = examples.observations[rows], roots[rows], wanted[rows]
     targets = roots[np.arange(len(rows)), wanted.argmax(axis=1)]
-    seen, tangents = observations / span[:-n_u], law.tangents(observations, targets)
+    seen = observations / span[:-n_u]
     contested = (np.abs(roots - targets[:, None]) > _SAME * span[-n_u:]).any(axis=(1, 2))
     nearest, faults = np.full(len(rows), np.inf), np.zeros(len(rows))
     anchors: list[int] = []
@@ -105,7 +105,8 @@ def _condensed(law: RootLaw, examples: Examples, roots: Array, wanted: Mask) -> 
         distance = ((seen - seen[anchor]) ** 2).sum(axis=1)
         taken = distance < nearest
         nearest[taken] = distance[taken]
-        moved = (observations[taken] - observations[anchor]) @ tangents[anchor].T
+        (tangent,) = law.tangents(observations[[anchor]], targets[[anchor]])
+        moved = (observations[taken] - observations[anchor]) @ tangent.T
         starts = np.clip(targets[anchor] + moved, law.lower, law.upper)
         found = law.roots_from(observations[taken], starts)
         matches = (np.abs(found[:, None] - roots[taken]) <= _SAME * span[-n_u:]).all(axis=2)

@@ -7,6 +7,7 @@ from pathlib import Path
 import casadi as ca
 import jinja2
 
+from dcv.compiler import c_source
 from dcv.control.law import Law
 from dcv.control.signals import Signals, Status
 from dcv.errors import ControlError
@@ -17,6 +18,10 @@ from dcv.tables import spreadsheet_text
 def export(path: Path, function: ca.Function, signals: Signals, law: Law) -> None:
     """Write the form that the suffix of `path` asks for."""
     suffix = path.suffix.lower()
+    if suffix in (".c", ".casadi") and (reason := law.untraced()) is not None:
+        raise ControlError(
+            f"This controller runs its network through torch, so it cannot be exported. {reason}"
+        )
     if suffix == ".c":
         _write_c(path, function, signals)
     elif suffix == ".casadi":
@@ -41,8 +46,7 @@ def _write_c(path: Path, function: ca.Function, signals: Signals) -> None:
         )
     arguments = function.mx_in()
     core = ca.Function(f"{name}_core", arguments, function.call(arguments, True, False))
-    generator = ca.CodeGenerator(f"{name}_generated", {"with_export": False})
-    generator.add(core)
+    generated = c_source(core, f"{name}_generated", with_export=False)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("dcv.control"), keep_trailing_newline=True
     )
@@ -53,7 +57,7 @@ def _write_c(path: Path, function: ca.Function, signals: Signals) -> None:
         "stem": path.stem,
         "flags": list(Status),
     }
-    values |= {"signals": signals, "core": core, "generated": generator.dump()}
+    values |= {"signals": signals, "core": core, "generated": generated}
     for target in (path.with_suffix(".h"), path):
         text = templates.get_template(f"controller{target.suffix.lower()}.jinja").render(values)
         with replacing(target) as partial:

@@ -9,7 +9,11 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.control.formula import Formula
+from dcv.control.graph import Graph
+from dcv.control.opaque import Opaque
 from dcv.control.signals import Signals, Status
+
+Expression = Formula | Graph | Opaque  # each has `sizes`, and a `function` of (u, observation)
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,11 @@ class Law(ABC):
         """Return the admissible roots (n, n_u) that `move` may have passed over."""
         return np.empty((0, len(signals.inputs)))
 
+    def untraced(self) -> str | None:
+        """Return why the CV has no expression to export, or None if it has one."""
+        formula = getattr(self, "formula", None)
+        return formula.reason if isinstance(formula, Opaque) else None
+
 
 @dataclass(frozen=True)
 class FeedbackLaw(Law):
@@ -49,7 +58,7 @@ class FeedbackLaw(Law):
     """
 
     kind = "feedback"
-    formula: Formula
+    formula: Expression
     gain: Array
     lag: int = 0
     combination: Combination | None = None
@@ -58,9 +67,14 @@ class FeedbackLaw(Law):
         return self.formula.function
 
     def move(self, signals: Signals) -> ca.Function:
-        last, observation = self.formula.function.sx_in()
+        last, observation = symbols(self.formula.function)
         wanted = last - ca.DM(self.gain) @ self.formula.function(last, observation)
         return ca.Function("move", [observation, last], saturated(wanted, signals))
+
+
+def symbols(function: ca.Function) -> list[ca.SX | ca.MX]:
+    """Return symbols for a function's arguments, scalar ones only if it is itself of scalars."""
+    return function.sx_in() if function.is_a("SXFunction") else function.mx_in()
 
 
 def saturated(wanted: ca.SX | ca.MX, signals: Signals) -> list[ca.SX | ca.MX]:

@@ -1,20 +1,24 @@
 """The law of an implicit DCV: solve c(u, observation) = 0 for u, on the right branch."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.control.formula import Formula
-from dcv.control.law import Law
-from dcv.control.newton import root_finder
+from dcv.compiler import compiled
+from dcv.control.law import Expression, Law, symbols
+from dcv.control.newton import batch_root_finder, root_finder
+from dcv.control.opaque import Opaque, original_errors
 from dcv.control.signals import Signals, Status
 from dcv.process.rowwise import Rowwise
 
 Rule = Literal["cost_to_go", "previous", "first"]
+
+_NEAR, _FAR = 2, 10  # distances from the inputs in the data, in units of their range
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class RootLaw(Law):
     """Finds a root each step. `rule` says where the search starts, and so which root it finds."""
 
     kind = "root"
-    formula: Formula
+    formula: Expression
     lower: Array
     upper: Array
     branches: Branches
@@ -49,12 +53,23 @@ class RootLaw(Law):
     def move(self, signals: Signals) -> ca.Function:
         observation = ca.MX.sym("observation", signals.observation_size)
         last = ca.MX.sym("last", len(self.lower))
-        if self.rule == "first":  # climb from the lower bounds in small steps
-            found = self._finder(1 / 48)(observation, self.lower)
+        if self.rule == "first":  # climb from the low end of the working range in small steps
+            found = self._finder(1 / 48)(observation, self.working_range[0])
         else:
-            start = last if self.rule == "previous" else self._nearest_anchor()(observation)
+            start = last if self.rule == "previous" else self._nearest_anchor(observation)
             found = self._finder(1 / 2)(observation, start)
         return ca.Function("move", [observation, last], found)
+
+    @property
+    def working_range(self) -> tuple[Array, Array]:
+        """The bounds, but for any that is far from the data, in whose place is a point near it."""
+        inputs = self.branches.cover[:, -len(self.lower) :] * self._span
+        low, high = inputs.min(axis=0), inputs.max(axis=0)
+        width = np.maximum(high - low, self._span)
+        return (
+            np.where(self.lower < low - _FAR * width, low - _NEAR * width, self.lower),
+            np.where(self.upper > high + _FAR * width, high + _NEAR * width, self.upper),
+        )
 
     def alternatives(self, signals: Signals, observation: Array) -> Array:
         branches, n = self.branches, len(observation)
@@ -67,15 +82,14 @@ class RootLaw(Law):
 
     def roots_from(self, observations: Array, starts: Array) -> Array:
         """Return the root that each start leads to, or NaN where the search does not settle."""
-        roots, flags = self._rowwise.outputs(observations, starts)
+        roots, flags = self._search(observations, starts)
         return np.where(flags == Status.NOT_CONVERGED, np.nan, roots)
 
     def tangents(self, observations: Array, roots: Array) -> Array:
         """Return du/d(observation) along each root, or zero where it is on a bound or c is flat."""
-        arguments, n_u = self.formula.function.sx_in(), len(self.lower)
-        jacobian = ca.jacobian(self.formula.function(*arguments), ca.vertcat(*arguments))
-        slopes = Rowwise(ca.Function("slopes", arguments, [ca.densify(jacobian).T]))
-        slopes_there = slopes(roots, observations).reshape(len(roots), n_u, -1)
+        n_u = len(self.lower)
+        with original_errors():
+            slopes_there = self._slopes(roots, observations).reshape(len(roots), n_u, -1)
         by_input, by_observation = np.split(slopes_there, [n_u], axis=2)
         inside = np.minimum(roots - self.lower, self.upper - roots).min(axis=1) > 0
         rows = inside & (np.linalg.det(by_input) > 1e-6)
@@ -83,29 +97,68 @@ class RootLaw(Law):
         tangents[rows] = -np.linalg.solve(by_input[rows], by_observation[rows])
         return tangents
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def _span(self) -> Array:
+        return self.branches.span[-len(self.lower) :]
+
     @cached_property
-    def _rowwise(self) -> Rowwise:
-        return Rowwise(self._finder(1 / 2))
+    def _search(self) -> Callable[[Array, Array], list[Array]]:
+        """The root finder, for rows of observations and starts."""
+        if isinstance(self.formula, Opaque):
+            limits = self.lower, self.upper, self._span, self._reach(1 / 2)
+            return batch_root_finder(self.formula.linearised, *limits)
+        finder, small = self._finder(1 / 2), self.formula.function.is_a("SXFunction")
+        return Rowwise(finder if small else compiled(finder)).outputs
+
+    @cached_property
+    def _slopes(self) -> Rowwise:
+        """The Jacobian of c by u and the observation, row after row."""
+        arguments = symbols(self.formula.function)
+        jacobian = ca.jacobian(
+            self.formula.function(*arguments), ca.vertcat(*arguments), {"allow_reverse": False}
+        )
+        return Rowwise(ca.Function("slopes", arguments, [ca.densify(jacobian).T]))
+
+    def _reach(self, share: float) -> float:
+        low, high = self.working_range
+        return share * float(((high - low) / self._span).max())
 
     def _finder(self, share: float) -> ca.Function:
-        """Return a root finder whose steps are at most this share of the input range."""
-        span = self.branches.span[-len(self.lower) :]
-        reach = share * float(((self.upper - self.lower) / span).max())
-        return root_finder(self.formula.function, self.lower, self.upper, span, reach)
+        """Return a root finder whose steps are at most this share of the working range."""
+        cv, reach = self.formula.function, self._reach(share)
+        return root_finder(cv, self.lower, self.upper, self._span, reach)
 
-    def _nearest_anchor(self) -> ca.Function:
-        """Return the start of the search: the nearest anchor's root, moved along its tangent."""
+    def _nearest_anchor(self, observation: ca.MX) -> ca.MX:
+        """Return the start of the search: the nearest anchor's root, moved along its tangent.
+
+        The anchors are a table that a loop runs over, so the code hardly grows with them.
+        """
         span, n = self.branches.span, self.formula.sizes[1]
         places, roots = np.split(self.branches.anchors * span, [n], axis=1)
-        observation = ca.SX.sym("observation", n)
-        least, start = ca.SX(np.inf), ca.SX(roots[0])
-        for place, root, tangent in zip(places, roots, self.tangents(places, roots), strict=True):
-            offset = observation - place
-            distance = ca.sumsqr(offset * (1 / span[:n]))
-            nearer = distance < least
-            least = ca.if_else(nearer, distance, least)
-            start = ca.if_else(nearer, root + ca.DM(tangent) @ offset, start)
+        tangents = self.tangents(places, roots)
+        table = np.hstack([places, roots, tangents.mT.reshape(len(places), -1)])
+
+        seen, place = ca.SX.sym("observation", n), ca.SX.sym("place", n)
+        gap = ca.Function("gap", [seen, place], [ca.sumsqr((seen - place) * (1 / span[:n]))])
+        gaps = gap.map("gaps", "serial", len(places), [0], [])(observation, places.T)
+        row = _first_least(len(places))(gaps) * table.shape[1] + np.arange(table.shape[1])
+
+        root, tangent = ca.SX.sym("root", len(self.lower)), ca.SX.sym("K", *tangents.shape[1:])
+        start = root + tangent @ (seen - place)
         start = ca.if_else(start < self.lower, self.lower, start)
-        return ca.Function(
-            "anchor", [observation], [ca.if_else(start > self.upper, self.upper, start)]
-        )
+        start = ca.if_else(start > self.upper, self.upper, start)
+        moved = ca.Function("anchor", [seen, ca.veccat(place, root, tangent)], [start])
+        return moved(observation, ca.MX(ca.DM(table.ravel()))[row])
+
+
+def _first_least(count: int) -> ca.Function:
+    """Return the place of the least of so many values, or 0 if none is finite."""
+    values = ca.SX.sym("values", count)
+    least, place = ca.SX(np.inf), ca.SX(0)
+    for number, value in enumerate(ca.vertsplit(values)):
+        lower = value < least
+        least, place = ca.if_else(lower, value, least), place + lower * (number - place)
+    return ca.Function("first_least", [values], [place])
