@@ -159,7 +159,7 @@ def _row(case: str, variant: _Variant, first: _Variant) -> dict[str, Any]:
 def _difference(row: dict[str, Any]) -> list[str]:
     if row["low"] is None:
         return [f"{row['difference']:.3g}" if row["difference"] else "-", "-"]
-    if abs(row["difference"]) < row["loss_accuracy"]:
+    if max(-row["low"], row["high"]) < row["loss_accuracy"]:
         return [f"below {row['loss_accuracy']:.1g}", "-"]
     half = max((row["high"] - row["low"]) / 2, row["loss_accuracy"])
     difference, low, high = (to_within(row[key], half) for key in ("difference", "low", "high"))

@@ -26,7 +26,7 @@ def mean_loss(metrics: dict[str, Any]) -> str:
     """Write the mean loss with its interval, or the accuracy that it is below."""
     loss, accuracy = metrics["loss_mean"], metrics.get("loss_accuracy", 0.0)
     error = metrics.get("loss_ci95", 0.0)
-    return with_error(loss, error) if min(abs(loss), error) > accuracy else _loss(loss, accuracy)
+    return with_error(loss, error) if error > accuracy else _loss(loss, accuracy)
 
 
 def _loss(loss: float, accuracy: float) -> str:

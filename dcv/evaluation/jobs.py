@@ -72,7 +72,7 @@ def _read(folder: Path, since: float) -> Job | None:
         return None
     given = yaml.safe_load(config.read_text(encoding="utf-8")) if config.exists() else {}
     settings = {
-        key: str(value)
+        key: f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value)
         for key, value in flattened(given).items()
         if key.partition(".")[0] not in _NO_VARIANT and str(folder.absolute()) not in str(value)
     }

@@ -144,7 +144,7 @@ def summarise(
     if violations and (table := violations_table(violations.constraints, metrics))["rows"]:
         evaluation.tables["Constraint violations"] = table
     evaluation.tables["Test scenarios"] = outcomes_table(tally)
-    if abs(loss.mean()) < accuracy:
+    if max(abs(loss.mean()), metrics.get("loss_ci95", 0)) < accuracy:
         evaluation.notes.append(
             f"The mean loss is below the accuracy of the optimal costs, about {accuracy:.1g}, so "
             "it cannot be told from zero."

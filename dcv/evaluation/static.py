@@ -191,7 +191,7 @@ def _describe_cascade(evaluation: Evaluation, installed: Installation) -> None:
                 limited[k] for k in np.flatnonzero(active[active[:, j]].any(axis=0)) if k != j
             ]
             bounds = [float(cascade.lower[j]), float(cascade.upper[j])]
-            share, relative = float(active[:, j].mean()), cascade.relative_gains[j]
+            share, relative = map(significant, (active[:, j].mean(), cascade.relative_gains[j]))
             rows.append([path, limited[j], bounds, share, ", ".join(partners) or None, relative])
     evaluation.tables["Cascade structure"] = {
         "columns": [
@@ -235,7 +235,8 @@ def _simulate(
             chain.loops, [*moved, case.all_inputs[chain.input].name], strict=True
         ):
             pi = loop.pi
-            rows.append([loop.name, output, pi.gain, pi.integral_gain, pi.lag, pi.source])
+            values = map(significant, (pi.gain, pi.integral_gain, pi.lag))
+            rows.append([loop.name, output, *values, pi.source])
     evaluation.tables["PI loops"] = {
         "columns": ["Controls", "By", "Gain", "Integral gain", "Filter time", "Tuning"],
         "rows": rows,

@@ -306,3 +306,11 @@ def test_a_cv_that_no_input_moves_is_refused(nested):
     law = replace(controller.law, formula=controller.law.formula.of([u, y], y[-1]))
     with pytest.raises(DesignError, match="dc/du is singular"):
         evaluated((dcv.Controller(controller.signals, law), case))
+
+
+def test_the_set_point_of_a_cv_can_be_stepped(nested):
+    # CV1 is u - d, in the unit of u.
+    run = run_in_time(nested, cascade=False, steps=held_for(100, CV1=[0, 0.5]))
+    assert run.inputs[[1199, -1], 0] == pytest.approx([2, 2.5], abs=1e-4)
+    with pytest.raises(ConfigError, match="values must be given"):
+        run_in_time(nested, steps={"CV1": {}})
