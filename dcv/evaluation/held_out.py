@@ -57,6 +57,7 @@ def evaluate_table(
         "No closed loop was run, as a table has no model. These figures say how well the "
         "controlled variable fits held-out rows, and not what it loses in operation."
     )
+    evaluation.notes.extend(case.notes)
     if not case.has_gradients:  # with gradients, the rows are not optima
         error = np.sqrt(np.mean((found - exact.inputs) ** 2, axis=0))
         evaluation.metrics["input_rmse"] = dict(zip(signals.inputs, error.tolist(), strict=True))

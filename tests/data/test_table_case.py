@@ -43,6 +43,14 @@ def test_steady_states_need_no_scenario_or_time(tmp_path):
         dcv.fit(dcv.TableCase(path, inputs=["u"], measurements=["y", "u"]))
 
 
+def test_the_report_says_where_a_log_was_split():
+    time = np.delete(np.arange(60), 17)
+    log = {"time": time, "x": np.sin(time), "u": -np.sin(time)}
+    case = dcv.TableCase(log, inputs=["u"], measurements=["x"], time="time")
+    controller = dcv.fit(case, "explicit", trainer={"max_epochs": 1})
+    assert any("before dict, row 18" in note for note in dcv.evaluate(controller, case).notes)
+
+
 def test_runs_are_never_split_and_their_rows_are_put_in_order(tmp_path):
     rows = np.random.default_rng(0).permutation(60)
     run, time = np.divmod(rows, 6)
