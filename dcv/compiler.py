@@ -20,16 +20,17 @@ from dcv.storage import cache_directory, replacing
 log = logging.getLogger(__name__)
 
 # No fused operations: compiled and interpreted functions then round alike.
-_FLAGS = ("-O1", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC")
+_FLAGS = ("-O1", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC", "-DDCV_DISPATCH")
+_LARGE = 3000  # numbers in the work vector, which holds the weights of a network
 _LARGEST = 60_000  # statements of C; beyond this, compiling takes longer than it saves
 
 # z += x @ y, by columns. CasADi's own loop strides through x and cannot use vector instructions.
 # This one adds the same terms in the same order, four columns of x at a time, and passes over the
-# zeros of y, which a ReLU makes half of them.
+# zeros of y, which a ReLU makes half of them. Only our own builds choose instructions at run time.
 _PRODUCT = """\
 #if defined(__GNUC__) && !defined(__clang__)
 __attribute__((optimize("O3", "fp-contract=off")))
-#if defined(__x86_64__) && defined(__GLIBC__)
+#if defined(DCV_DISPATCH) && defined(__x86_64__) && defined(__GLIBC__)
 __attribute__((target_clones("avx2", "default")))
 #endif
 #endif
@@ -94,6 +95,11 @@ def compiled(function: ca.Function) -> ca.Function:
     except (OSError, RuntimeError, DataError, subprocess.SubprocessError) as error:
         _say_once(f"Compiling failed ({type(error).__name__}), so this runs more slowly.")
         return function
+
+
+def compiled_if_large(function: ca.Function) -> ca.Function:
+    """Compile a function only if it is so large that a few thousand calls repay that."""
+    return compiled(function) if function.sz_w() > _LARGE else function
 
 
 def compiler() -> list[str]:

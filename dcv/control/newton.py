@@ -27,7 +27,8 @@ def root_finder(
     (u, features), n = symbols(rest), len(span)
     advance = _newton_step(lower, upper, span)
     c = rest.call([u, features], True, False)[0]
-    slope = ca.densify(ca.jacobian(c, u, {"allow_reverse": rest.is_a("SXFunction")}))
+    # Reverse mode would need each weight matrix a second time, transposed.
+    slope = ca.densify(ca.jacobian(c, u, {"allow_reverse": False}))
     linearised = ca.Function("linearised", [u, features], [c, slope], {"cse": True})
     state = symbols(advance)[0] if rest.is_a("SXFunction") else advance.mx_in(0)
     after = advance(state, *linearised(state[1 : 1 + n], features))

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.compiler import compiled
+from dcv.compiler import compiled_if_large
 from dcv.control.law import Expression, Law, symbols
 from dcv.control.newton import batch_root_finder, root_finder
 from dcv.control.opaque import Opaque, original_errors
@@ -90,6 +90,7 @@ class RootLaw(Law):
         n_u = len(self.lower)
         with original_errors():
             slopes_there = self._slopes(roots, observations).reshape(len(roots), n_u, -1)
+        slopes_there[~np.isfinite(slopes_there).all(axis=(1, 2))] = 0
         by_input, by_observation = np.split(slopes_there, [n_u], axis=2)
         inside = np.minimum(roots - self.lower, self.upper - roots).min(axis=1) > 0
         rows = inside & (np.linalg.det(by_input) > 1e-6)
@@ -110,16 +111,14 @@ class RootLaw(Law):
         if isinstance(self.formula, Opaque):
             limits = self.lower, self.upper, self._span, self._reach(1 / 2)
             return batch_root_finder(self.formula.linearised, *limits)
-        finder, small = self._finder(1 / 2), self.formula.function.is_a("SXFunction")
-        return Rowwise(finder if small else compiled(finder)).outputs
+        return Rowwise(compiled_if_large(self._finder(1 / 2))).outputs
 
     @cached_property
     def _slopes(self) -> Rowwise:
         """The Jacobian of c by u and the observation, row after row."""
-        arguments = symbols(self.formula.function)
-        jacobian = ca.jacobian(
-            self.formula.function(*arguments), ca.vertcat(*arguments), {"allow_reverse": False}
-        )
+        cv, modes = self.formula.function, {"allow_reverse": not isinstance(self.formula, Opaque)}
+        arguments = symbols(cv)
+        jacobian = ca.jacobian(cv(*arguments), ca.vertcat(*arguments), modes)
         return Rowwise(ca.Function("slopes", arguments, [ca.densify(jacobian).T]))
 
     def _reach(self, share: float) -> float:

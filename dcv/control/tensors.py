@@ -48,7 +48,7 @@ def entries(vector: ca.MX | ca.DM, dependence: int) -> Tensor:
 def column(tensor: Tensor) -> ca.MX | ca.DM:
     """Return a tensor as one vector, last axis fastest."""
     if not dependences(tensor).any():
-        return ca.DM(tensor.astype(float).ravel().tolist())
+        return ca.DM(tensor.astype(float).ravel())
     numbers = [float(item) for item in tensor.flat if not isinstance(item, Entry)]
     vectors, starts = [ca.MX(ca.DM(numbers))], {}
     rows, size, next_number = [], len(numbers), iter(range(len(numbers)))

@@ -1,5 +1,6 @@
 """Capture a module's operations with `torch.export`, and check them against the module."""
 
+import gc
 import logging
 import traceback
 import warnings
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.export import ExportedProgram
+from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
 
 from dcv.control.graph import Graph
 from dcv.control.operations import OPERATIONS
@@ -21,6 +23,7 @@ from dcv.tracing.conversion import aten_name, graph_of, unknown_operations
 from dcv.tracing.replica import converted, evaluated, float64, replica
 
 _TOLERANCE = 1e-9  # relative to the largest value of each CV
+_ROUNDING = 1e-12  # relative to u, for when every row is a root
 _MOST_ROWS = 256  # that are checked
 
 
@@ -60,20 +63,21 @@ def check(graph: Graph, module: nn.Module, u: Tensor, observation: Tensor) -> No
         expected = evaluated(replica(module), *rows)
     found = Rowwise(graph.function)(*rows)
     size = np.abs(expected).max(axis=0, where=np.isfinite(expected), initial=0)
-    agree = np.isclose(found, expected, rtol=0, atol=_TOLERANCE * size, equal_nan=True)
+    allowed = _TOLERANCE * size + _ROUNDING * (1 + np.abs(rows[0]).max(axis=0))
+    agree = np.isclose(found, expected, rtol=0, atol=allowed, equal_nan=True)
     if not agree.all():
         row, cv = np.argwhere(~agree)[0]
         raise TraceError(
             f"The traced network gives {found[row, cv]:.12g} where the module gives "
             f"{expected[row, cv]:.12g}. Its forward() may mix the rows of a batch, keep state "
-            "from call to call, draw random numbers or compute in float32."
+            "from call to call or draw random numbers."
         )
 
 
 def _exported(module: nn.Module, row: tuple[Tensor, Tensor]) -> ExportedProgram:
     """Export the module, and decompose those of its operations that are not in our table."""
     try:
-        with _quiet():
+        with _quiet(), _no_garbage_collection():
             program = torch.export.export(module, row, strict=False)
             if not unknown_operations(program):
                 return program  # decomposing takes longer than all the rest
@@ -83,15 +87,18 @@ def _exported(module: nn.Module, row: tuple[Tensor, Tensor]) -> ExportedProgram:
             )
     except Exception as error:
         problem = str(error).strip().partition("\n")[0] or type(error).__name__
+        if isinstance(error, GuardOnDataDependentSymNode):
+            problem = "what it does depends on a tensor's value. Use torch.where in place of `if`."
         raise TraceError(f"torch.export cannot follow {_culprit(error)}: {problem}") from error
 
 
 def _culprit(error: Exception) -> str:
     """Return the innermost line outside the libraries that led to an error."""
-    libraries = [Path(library.__file__ or "").parent for library in (torch, np)]
+    files = (torch.__file__, np.__file__, __file__)
+    libraries = [Path(file).parent for file in files]
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         path = Path(frame.filename)
-        if frame.filename != __file__ and not any(map(path.is_relative_to, libraries)):
+        if not any(map(path.is_relative_to, libraries)):
             return f"`{frame.line or frame.name}` ({path.name}, line {frame.lineno})"
     return "the module"
 
@@ -106,3 +113,15 @@ def _quiet() -> Iterator[None]:
             yield
     finally:
         logging.disable(before)
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Collections take half the time of a first export, which imports hundreds of modules."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

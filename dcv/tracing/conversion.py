@@ -112,6 +112,10 @@ def _kind(node: fx.Node) -> str:
     return "bool" if dtype == torch.bool else "float" if dtype.is_floating_point else "int"
 
 
+def _is_mask(node: fx.Node | None) -> bool:
+    return node is not None and _kind(node) == "bool"
+
+
 def _name(node: fx.Node) -> str:
     name = aten_name(node.target)
     if name in _CASTS:
@@ -129,5 +133,7 @@ def _arguments(node: fx.Node) -> list[Any]:
         *(node.kwargs.get(each.name, each.default_value) for each in rest),
     ]
     if _name(node) == "scaled_dot_product_attention":  # its mask may select or be added
-        arguments.append(arguments[3] is not None and _kind(arguments[3]) == "bool")
+        arguments.append(_is_mask(arguments[3]))
+    if _name(node) in ("index.Tensor", "index_put"):
+        arguments.append([_is_mask(index) for index in arguments[1]])
     return arguments

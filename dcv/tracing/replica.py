@@ -1,11 +1,13 @@
 """A module as a controller sees it: a copy in float64 and evaluation mode, on the CPU."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from dcv.arrays import Array
 from dcv.errors import TraceError
@@ -36,7 +38,7 @@ def evaluated(module: nn.Module, u: Array, observation: Array) -> Array:
     Raises:
         TraceError: if that is not a tensor of the shape of `u`.
     """
-    with float64(), torch.no_grad():
+    with float64(), torch.enable_grad():  # forward() may itself differentiate
         c = module(torch.tensor(u), torch.tensor(observation))
     if not isinstance(c, Tensor) or c.shape != u.shape:
         found = f"shape {tuple(c.shape)}" if isinstance(c, Tensor) else f"a {type(c).__name__}"
@@ -46,11 +48,24 @@ def evaluated(module: nn.Module, u: Array, observation: Array) -> Array:
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """Make new tensors in float64, whatever mode a Trainer has put PyTorch in."""
+    """Compute in float64, whatever the module asks for and whatever mode a Trainer has set."""
     before = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)
     try:
-        with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+        with torch.inference_mode(False), torch.autocast("cpu", enabled=False), _Widened():
             yield
     finally:
         torch.set_default_dtype(before)
+
+
+class _Widened(TorchFunctionMode):
+    """Reads `x.float()` and `dtype=torch.float32` as float64, to match a replica's weights."""
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        def widened(value: Any) -> Any:
+            return torch.float64 if value is torch.float32 else value
+
+        function = Tensor.double if function is Tensor.float else function
+        return function(*map(widened, args), **{k: widened(v) for k, v in (kwargs or {}).items()})

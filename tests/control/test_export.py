@@ -18,7 +18,7 @@ from dcv.process.variables import names
 from tests.processes import linear_quadratic, tank
 
 STORED = Path(__file__).parents[1] / "stored" / "1"
-STRICT = ["cc", "-std=c99", "-O2", "-Wall", "-Wextra", "-pedantic", "-Werror", "-shared", "-fPIC"]
+STRICT = ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-shared", "-fPIC"]
 CASES = {
     "dcv": tank,
     "dcv_forecast": linear_quadratic,
@@ -38,9 +38,10 @@ CASES = {
 class Exported:
     """The exported C, compiled with warnings as errors."""
 
-    def __init__(self, controller, folder):
+    def __init__(self, controller, folder, optimisation="-O2"):
         controller.export(folder / "my-loop.c")
-        subprocess.run([*STRICT, "my-loop.c", "-o", "loop.so", "-lm"], cwd=folder, check=True)
+        command = [*STRICT, optimisation, "my-loop.c", "-o", "loop.so", "-lm"]
+        subprocess.run(command, cwd=folder, check=True)
         self.library = ctypes.CDLL(str(folder / "loop.so"))
         self.state, self.u = np.full(100_000, np.nan), np.empty(len(controller.inputs))
 

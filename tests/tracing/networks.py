@@ -59,7 +59,8 @@ def monotone_and_convex():
         groups = F.linear(h, w.exp() + F.softplus(w) + w.clamp(min=0)).view(-1, 2, 3)
         extremes = groups.max(dim=2).values.min(dim=1).values, groups.amax(1), groups.amin((1, 2))
         ordered = h.sort(descending=True).values, h.topk(2).values
-        return [*extremes, *ordered, groups.logsumexp(2), h.cumsum(1), torch.maximum(h, -2 * h)]
+        running = h.cumsum(1), h.cummax(1).values, h.logcumsumexp(1)
+        return [*extremes, *ordered, *running, groups.logsumexp(2), torch.maximum(h, -2 * h)]
 
     return Network(body, nn.Linear(N, 6), nn.Linear(6, 6))
 
@@ -70,8 +71,20 @@ def arithmetic():
         size = 1 + a.square()
         return [
             *(a.sin(), a.cos(), size.log(), size.sqrt(), size.rsqrt(), a**3 / 9, size ** b.tanh()),
-            *(torch.atan2(b, size), 1 - a / size, torch.logaddexp(a, b), (-size).exp(), 2**b),
-            *(torch.where((a > 0) & ~(b >= 9), a, a / 2), b.round(), b % 0.7, b // 0.3, b.long()),
+            *(
+                torch.atan2(b, size),
+                1 - a / size,
+                torch.logaddexp(a, b),
+                (-size).exp(),
+                2 ** b.sin(),
+            ),
+            *(
+                torch.where((a > 0) & ~(b >= 9), a, a / 2),
+                b.round(),
+                b % 0.7,
+                b.div(0.3, rounding_mode="floor"),
+                b.long(),
+            ),
             *(x.mean(1), x.var(1), x.std(1), x.norm(dim=1), x.norm(p=1, dim=1), b.prod(1)),
             *(F.normalize(x), (b > 0).to(x.dtype), (b > 0).any(1), (b > 0) + (b > -1)),
         ]
@@ -84,6 +97,7 @@ def products():
         m = x.view(-1, 2, 7)
         return [
             bilinear(x[:, :4], x[:, 4:]),
+            torch.cdist(x[:, :10], bilinear.weight[0]),
             torch.bmm(m, m.mT) / 7,
             torch.einsum("bi,kij->bkj", x[:, :4], bilinear.weight),
             bilinear.weight[0, :, :2] @ m,
@@ -97,6 +111,7 @@ def indexing():
         m, written = x.view(-1, 2, 7), torch.zeros(len(x), 5)
         written[:, 1:3] = x[:, :2]
         written[:, 4] += x[:, 5]
+        written[written < -1] = -1
         return [
             *(x[:, [5, 0, 0]], m[:, 1, ::2], m.flip(2), m.roll(2, 2), m.transpose(1, 2), written),
             *(torch.stack(m.unbind(1), 2), x.split(4, 1)[3], x.chunk(3, 1)[1], x.unfold(1, 4, 3)),
@@ -127,12 +142,14 @@ def cells():
 
 
 def convolution():
+    pool = nn.Sequential(nn.AvgPool2d((1, 2), 1), nn.MaxPool2d((2, 1)))
     return beside(
         nn.Conv1d(2, 3, 3, stride=2, padding=1),
         nn.Conv1d(2, 4, 2, dilation=3, groups=2, padding="same", bias=False),
         nn.Conv1d(2, 1, 3, padding=2, padding_mode="circular"),
         *(nn.MaxPool1d(2, ceil_mode=True), nn.MaxPool1d(3, 1, 1, 2), nn.AdaptiveMaxPool1d(2)),
         *(nn.AvgPool1d(3, 2, 1), nn.AvgPool1d(4, 3, 1, True, False), nn.AdaptiveAvgPool1d(3)),
+        nn.Sequential(nn.Unflatten(1, (1, 2)), nn.Conv2d(1, 2, (2, 3), (1, 2), (1, 0)), pool),
         shape=(2, 7),
     )
 

@@ -1,13 +1,14 @@
 """PyTorch's operations on tensors of CasADi symbols, by their ATen names.
 
 Each takes all the arguments of its ATen schema, in order. Tensors here have no types, so
-"cast" and attention take one more argument, which gives a type. Stored graphs refer to these
-names, so only ever add to them.
+"cast", indexing and attention take one more argument, which tells of a type. Stored graphs refer
+to these names, so only ever add to them.
 """
 
 from collections.abc import Callable
 from typing import Any
 
+from dcv.control.operations.convolution import CONVOLUTION
 from dcv.control.operations.layers import LAYERS
 from dcv.control.operations.pointwise import POINTWISE
 from dcv.control.operations.recurrent import RECURRENT
@@ -16,7 +17,7 @@ from dcv.control.operations.shapes import SHAPES
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     name: operation
-    for family in (LAYERS, POINTWISE, RECURRENT, REDUCTIONS, SHAPES)
+    for family in (CONVOLUTION, LAYERS, POINTWISE, RECURRENT, REDUCTIONS, SHAPES)
     for names, operation in family.items()
     for name in names.split()
 }

@@ -1,4 +1,4 @@
-"""Matrix products, convolution, pooling, normalisation and attention."""
+"""Matrix products, normalisation and attention."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 
 from dcv.control.operations.reductions import largest, mean, norm, softmax, total
-from dcv.control.operations.shapes import pad, windows
 from dcv.control.tensors import Tensor, elementwise, product
 
 
@@ -38,92 +37,6 @@ def _addmm(offset: Tensor, a: Tensor, b: Tensor, beta: float, alpha: float) -> T
 def _bilinear(a: Tensor, b: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     halves = linear(b, weight.reshape(-1, b.shape[-1])).reshape(*a.shape[:-1], *weight.shape[:2])
     return _affine(total(elementwise(ca.times, halves, a[..., None, :]), -1), None, bias)
-
-
-def _patches(
-    x: Tensor,
-    kernel: list[int],
-    stride: list[int],
-    padding: list[int],
-    dilation: list[int],
-    fill: float = 0.0,
-) -> Tensor:
-    """Return (..., *places, *kernel): what a kernel covers as it slides over the last axes."""
-    n = len(kernel)
-    steps, margins, gaps = (np.broadcast_to(v, n) for v in (stride or kernel, padding, dilation))
-    x = pad(x, np.repeat(margins[::-1], 2).tolist(), value=fill)
-    for size, step, gap in zip(kernel, steps, gaps, strict=True):
-        x = windows(x, -n, size, step, gap)
-    return x
-
-
-def _convolution(
-    x: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    stride: list[int],
-    padding: list[int] | str,
-    dilation: list[int],
-    groups: int,
-) -> Tensor:
-    kernel, n = list(weight.shape[2:]), weight.ndim - 2
-    if padding == "same":
-        lost = np.multiply(dilation, np.subtract(kernel, 1))[::-1]
-        x = pad(x, np.column_stack([lost // 2, lost - lost // 2]).ravel().tolist())
-    patches = _patches(x, kernel, stride, [0] if isinstance(padding, str) else padding, dilation)
-    patches = np.moveaxis(patches, -2 * n - 1, -n - 1)  # (..., *places, channels, *kernel)
-    rows = patches.reshape(*patches.shape[: -n - 1], groups, -1)
-    filters = weight.reshape(groups, len(weight) // groups, -1)
-    y = np.concatenate([linear(rows[..., i, :], filters[i]) for i in range(groups)], axis=-1)
-    return np.moveaxis(_affine(y, None, bias), -1, -n - 1)
-
-
-def _max_pool(
-    x: Tensor,
-    kernel: list[int],
-    stride: list[int],
-    padding: list[int],
-    dilation: list[int],
-    ceil_mode: bool,
-) -> Tensor:
-    return largest(_pooled(x, kernel, stride, padding, dilation, ceil_mode, -math.inf), -1)
-
-
-def _average_pool(
-    x: Tensor,
-    kernel: list[int],
-    stride: list[int],
-    padding: list[int],
-    ceil_mode: bool,
-    count_padding: bool,
-) -> Tensor:
-    def sums(values: Tensor, margin: list[int]) -> Tensor:
-        return total(_pooled(values, kernel, stride, margin, [1], ceil_mode, 0.0), -1)
-
-    means, counted = sums(x, padding), pad(np.ones(x.shape[-1]), padding * 2, value=count_padding)
-    return elementwise(ca.rdivide, means, sums(counted, [0])[: means.shape[-1]])
-
-
-def _pooled(
-    x: Tensor,
-    kernel: list[int],
-    stride: list[int],
-    padding: list[int],
-    dilation: list[int],
-    ceil_mode: bool,
-    fill: float,
-) -> Tensor:
-    """Return windows along the last axis. With `ceil_mode`, the last may hang over the end."""
-    (step,), (margin,) = stride or kernel, padding
-    starts_inside = math.ceil((x.shape[-1] + margin) / step)
-    x = pad(x, [0, (step - 1) * ceil_mode], value=fill)
-    return _patches(x, kernel, stride, padding, dilation, fill)[..., :starts_inside, :]
-
-
-def _adaptive_pool(reduce: Callable[..., Tensor], x: Tensor, size: list[int]) -> Tensor:
-    (count,), n = size, x.shape[-1]
-    parts = [x[..., i * n // count : math.ceil((i + 1) * n / count)] for i in range(count)]
-    return np.concatenate([reduce(part, -1, True) for part in parts], axis=-1)
 
 
 def _affine(x: Tensor, weight: Tensor | None, bias: Tensor | None) -> Tensor:
@@ -233,11 +146,6 @@ LAYERS: dict[str, Callable[..., Any]] = {
     "matmul mm bmm mv dot": matmul,
     "addmm addmv baddbmm": _addmm,
     "bilinear": _bilinear,
-    "conv1d conv1d.padding conv2d conv2d.padding": _convolution,
-    "max_pool1d": _max_pool,
-    "avg_pool1d": _average_pool,
-    "adaptive_avg_pool1d": lambda x, size: _adaptive_pool(mean, x, size),
-    "adaptive_max_pool1d": lambda x, size: [_adaptive_pool(largest, x, size)],
     "layer_norm": _layer_norm,
     "rms_norm": _rms_norm,
     "group_norm": _group_norm,

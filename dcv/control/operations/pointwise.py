@@ -35,8 +35,17 @@ def sigmoid(x: ca.MX) -> ca.MX:
 
 
 def root(x: ca.MX) -> ca.MX:
-    """Return the square root, with the slope 0 at 0 that PyTorch gives a norm."""
+    """Return the square root, with slope 0 at 0, as in PyTorch for a norm or after a ReLU."""
     return ca.if_else(x == 0, 0, ca.sqrt(x))
+
+
+def power(x: Tensor, n: float) -> Tensor:
+    """Return x ** n, with slope 0 at 0 where it would be infinite."""
+    if n in range(5):  # pow is a slow library call in C
+        return elementwise(lambda z: math.prod([z] * int(n), start=z.ones(z.shape)), x)
+    if 0 < n < 1:
+        return elementwise(lambda z: ca.if_else(z == 0, 0, ca.constpow(z, n)), x)
+    return elementwise(ca.constpow, x, n)
 
 
 def _minus_abs(x: ca.MX) -> ca.MX:
@@ -52,7 +61,7 @@ def _thresholded_softplus(x: ca.MX, beta: ca.MX, threshold: ca.MX) -> ca.MX:
     return ca.if_else(beta * x > threshold, x, _softplus(beta * x) / beta)
 
 
-def _logaddexp(a: ca.MX, b: ca.MX) -> ca.MX:
+def logaddexp(a: ca.MX, b: ca.MX) -> ca.MX:
     return ca.if_else(a > b, a, b) + ca.log1p(ca.exp(ca.if_else(a > b, b - a, a - b)))
 
 
@@ -127,14 +136,13 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "floor_divide": _floor_divide,
     "remainder.Tensor remainder.Scalar": _remainder,
     "fmod.Tensor fmod.Scalar": ca.fmod,
-    "pow.Tensor_Scalar": lambda x, n: ca.if_else(n == 0, 1, ca.constpow(x, n)),
     "pow.Tensor_Tensor pow.Scalar": ca.power,
     "neg": lambda x: -x,
     "abs": ca.fabs,
     "sign sgn": ca.sign,
     "reciprocal": lambda x: 1 / x,
     "square": lambda x: x * x,
-    "sqrt": ca.sqrt,
+    "sqrt": root,
     "rsqrt": lambda x: 1 / ca.sqrt(x),
     "exp": ca.exp,
     "exp2": lambda x: 2**x,
@@ -143,7 +151,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "log2": lambda x: ca.log(x) / math.log(2),
     "log10": ca.log10,
     "log1p": ca.log1p,
-    "logaddexp": _logaddexp,
+    "logaddexp": logaddexp,
     "sin": ca.sin,
     "cos": ca.cos,
     "tan": ca.tan,
@@ -177,6 +185,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "ge.Tensor ge.Scalar": ca.ge,
     "isnan": lambda x: ca.logic_not(ca.fabs(x) <= math.inf),
     "isinf": lambda x: ca.fabs(x) == math.inf,
+    "isfinite": lambda x: ca.fabs(x) < math.inf,
     "logical_not": ca.logic_not,
     "logical_and": lambda a, b: (a != 0) * (b != 0),
     "logical_or": lambda a, b: (a != 0) + (b != 0) > 0,
@@ -200,6 +209,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
 }
 POINTWISE: dict[str, Callable[..., Any]] = {
     **{names: partial(elementwise, formula) for names, formula in _FORMULAS.items()},
+    "pow.Tensor_Scalar": power,
     "gelu": _gelu,
     "prelu": _prelu,
     "clamp clamp.Tensor clip clamp_min clamp_min.Tensor": _clamp,

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dcv.control.operations.pointwise import maximum, minimum, root
+from dcv.control.operations.pointwise import logaddexp, maximum, minimum, power, root
 from dcv.control.tensors import Tensor, elementwise, product
 
 Dims = int | list[int] | None
@@ -47,8 +47,7 @@ def norm(x: Tensor, order: float, dims: Dims, keep: bool, _dtype: None = None) -
         return (largest if order > 0 else _smallest)(sizes, dims, keep)
     if order == 0:
         return total(elementwise(ca.sign, sizes), dims, keep)
-    sums = total(elementwise(ca.constpow, sizes, order), dims, keep)
-    return elementwise(lambda z: ca.if_else(z == 0, 0, z ** (1 / order)), sums)
+    return power(total(power(sizes, order), dims, keep), 1 / order)
 
 
 def softmax(x: Tensor, dim: int, *_: Any) -> Tensor:
@@ -86,6 +85,10 @@ def _any(x: Tensor, dims: Dims = None, keep: bool = False) -> Tensor:
 
 def _all(x: Tensor, dims: Dims = None, keep: bool = False) -> Tensor:
     return _smallest(elementwise(ca.ne, x, 0), dims, keep)
+
+
+def _distances(a: Tensor, b: Tensor, order: float, _mode: int | None) -> Tensor:
+    return norm(elementwise(ca.minus, a[..., None, :], b[..., None, :, :]), order, -1, False)
 
 
 def _logsumexp(x: Tensor, dims: Dims, keep: bool) -> Tensor:
@@ -139,6 +142,10 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "log_softmax.int _log_softmax": _log_softmax,
     "cumsum": lambda x, dim, _: _running(ca.plus, x, dim),
     "cumprod": lambda x, dim, _: _running(ca.times, x, dim),
+    "logcumsumexp": partial(_running, logaddexp),
+    "cummax": lambda x, dim: [_running(maximum, x, dim)],
+    "cummin": lambda x, dim: [_running(minimum, x, dim)],
+    "cdist _cdist_forward": _distances,
     "sort": lambda *arguments: [_sorted(*arguments)],
     "topk": _top,
 }

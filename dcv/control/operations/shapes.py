@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from dcv.control.tensors import Tensor, integers
+from dcv.control.tensors import Tensor, elementwise, integers
 
 
 def windows(x: Tensor, dim: int, size: int, step: int, dilation: int = 1) -> Tensor:
@@ -70,8 +71,12 @@ def _split(x: Tensor, size: int, dim: int) -> list[Tensor]:
     return np.split(x, range(size, x.shape[dim], size), dim)
 
 
-def _key(indices: list[Tensor | None]) -> tuple[Any, ...]:
-    return (*(slice(None) if index is None else integers(index) for index in indices), ...)
+def _key(indices: list[Tensor | None], masks: list[bool]) -> tuple[Any, ...]:
+    parts = (
+        slice(None) if index is None else integers(index).astype(bool if mask else np.intp)
+        for index, mask in zip(indices, masks, strict=True)
+    )
+    return (*parts, ...)
 
 
 def _gather(x: Tensor, dim: int, index: Tensor, _sparse: bool) -> Tensor:
@@ -86,10 +91,15 @@ def _written(x: Tensor, key: tuple[Any, ...], values: Tensor) -> Tensor:
     return x
 
 
-def _index_put(x: Tensor, indices: list[Tensor | None], values: Tensor, add: bool) -> Tensor:
+def _index_put(
+    x: Tensor, indices: list[Any], values: Tensor, add: bool, masks: list[bool]
+) -> Tensor:
     if add:
         raise ValueError("it accumulates")
-    return _written(x, _key(indices), values)
+    if masks == [True] and values.size == 1:  # x[mask] = value, where the data may decide
+        mask = indices[0].reshape(indices[0].shape + (1,) * (x.ndim - indices[0].ndim))
+        return elementwise(ca.if_else, mask, values.reshape(()), x)
+    return _written(x, _key(indices, masks), values)
 
 
 def _triangle(x: Tensor, keep: Tensor) -> Tensor:
@@ -126,7 +136,7 @@ SHAPES: dict[str, Callable[..., Any]] = {
     "split_with_sizes": lambda x, sizes, dim: np.split(x, np.cumsum(sizes)[:-1], dim),
     "chunk": lambda x, count, dim: _split(x, -(-x.shape[dim] // count), dim),
     "unbind.int": lambda x, dim: [x[_along(x, dim, i)] for i in range(x.shape[dim])],
-    "index.Tensor": lambda x, indices: x[_key(indices)],
+    "index.Tensor": lambda x, indices, masks: x[_key(indices, masks)],
     "index_select": lambda x, dim, index: x.take(integers(index).ravel(), dim),
     "embedding": lambda table, index, *_: table[integers(index)],
     "gather": _gather,
