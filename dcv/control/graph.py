@@ -59,7 +59,8 @@ class Graph:
             results.append(_applied(operation["name"], resolved(operation["arguments"])))
         if results[-1].size != self.sizes[2]:
             raise TraceError(f"One row gives c of shape {results[-1].shape}, not that of u.")
-        function = ca.Function("graph", [u, observation], [ca.MX(column(results[-1]))])
+        c = ca.cse(ca.MX(column(results[-1])))  # a recurrent layer repeats its weights
+        function = ca.Function("graph", [u, observation], [c])
         small = _scalar_operations(function) <= _MOST_SCALAR_OPERATIONS
         return function.expand() if small else function
 

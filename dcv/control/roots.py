@@ -133,18 +133,20 @@ class RootLaw(Law):
     def _nearest_anchor(self, observation: ca.MX) -> ca.MX:
         """Return the start of the search: the nearest anchor's root, moved along its tangent.
 
-        The anchors are a table that a loop runs over, so the code hardly grows with them.
+        The anchors are held in tables, so the code hardly grows with them.
         """
         span, n = self.branches.span, self.formula.sizes[1]
         places, roots = np.split(self.branches.anchors * span, [n], axis=1)
         tangents = self.tangents(places, roots)
         table = np.hstack([places, roots, tangents.mT.reshape(len(places), -1)])
 
-        seen, place = ca.SX.sym("observation", n), ca.SX.sym("place", n)
-        gap = ca.Function("gap", [seen, place], [ca.sumsqr((seen - place) * (1 / span[:n]))])
-        gaps = gap.map("gaps", "serial", len(places), [0], [])(observation, places.T)
+        centre = places.mean(axis=0)
+        offsets = (places - centre) / span[:n]
+        # Each squared distance, less the observation's own square, which they all share.
+        gaps = (offsets**2).sum(axis=1) + ca.DM(-2 * offsets / span[:n]) @ (observation - centre)
         row = _first_least(len(places))(gaps) * table.shape[1] + np.arange(table.shape[1])
 
+        seen, place = ca.SX.sym("observation", n), ca.SX.sym("place", n)
         root, tangent = ca.SX.sym("root", len(self.lower)), ca.SX.sym("K", *tangents.shape[1:])
         start = root + tangent @ (seen - place)
         start = ca.if_else(start < self.lower, self.lower, start)
