@@ -4,15 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dcv import cases, design
+    from dcv import callbacks, cases, design, losses, methods, networks, options
     from dcv.cascade.transient import Transient
-    from dcv.control.controller import Controller, load
+    from dcv.control.controller import Controller
     from dcv.control.signals import Status
     from dcv.data.dataset import Dataset
     from dcv.data.table import TableCase
     from dcv.errors import DcvError
     from dcv.evaluation.result import Evaluation
     from dcv.evaluation.solutions import Solution, solve
+    from dcv.loading import load
+    from dcv.methods.base import Job, Method
     from dcv.optimal.supervisor import stop_solvers
     from dcv.process.distributions import Normal, Uniform
     from dcv.process.dynamic import DynamicCase
@@ -28,8 +30,14 @@ if TYPE_CHECKING:
         State,
     )
     from dcv.run import dataset, evaluate, fit
+    from dcv.tracking import log_to_wandb
+    from dcv.training.data import OptimalDataModule
+    from dcv.training.dcv import DCV, ExplicitPolicy
+    from dcv.training.levenberg_marquardt import LevenbergMarquardt
+    from dcv.training.linear import LinearCV
 
 __all__ = [
+    "DCV",
     "Algebraic",
     "Constraint",
     "Controller",
@@ -38,10 +46,16 @@ __all__ = [
     "Disturbance",
     "DynamicCase",
     "Evaluation",
+    "ExplicitPolicy",
     "Held",
     "Input",
+    "Job",
+    "LevenbergMarquardt",
+    "LinearCV",
     "Measurement",
+    "Method",
     "Normal",
+    "OptimalDataModule",
     "RelationCase",
     "Solution",
     "State",
@@ -50,19 +64,32 @@ __all__ = [
     "TableCase",
     "Transient",
     "Uniform",
+    "callbacks",
     "cases",
     "dataset",
     "design",
     "evaluate",
     "fit",
     "load",
+    "log_to_wandb",
+    "losses",
+    "methods",
+    "networks",
+    "options",
     "solve",
     "stop_solvers",
 ]
 
 _HOMES = {
     "cascade.transient": "Transient",
-    "control.controller": "Controller load",
+    "control.controller": "Controller",
+    "loading": "load",
+    "methods.base": "Job Method",
+    "training.data": "OptimalDataModule",
+    "training.dcv": "DCV ExplicitPolicy",
+    "training.levenberg_marquardt": "LevenbergMarquardt",
+    "training.linear": "LinearCV",
+    "tracking": "log_to_wandb",
     "control.signals": "Status",
     "data.dataset": "Dataset",
     "data.table": "TableCase",
@@ -80,7 +107,16 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("cases", "design", "errors"):
+    if name in (
+        "callbacks",
+        "cases",
+        "design",
+        "errors",
+        "losses",
+        "methods",
+        "networks",
+        "options",
+    ):
         return importlib.import_module(f"dcv.{name}")
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("dcv")

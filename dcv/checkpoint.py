@@ -11,28 +11,28 @@ import numpy as np
 from dcv.errors import CheckpointError
 from dcv.storage import replacing
 
-FORMAT = 1
+FORMAT = 2
 
 
-def write_checkpoint(
-    path: str | os.PathLike[str], lightning: dict[str, Any], content: dict[str, Any]
-) -> None:
-    """Write Lightning's own entries, and beside them ours, whose arrays become tensors."""
+def write_checkpoint(path: str | os.PathLike[str], checkpoint: dict[str, Any]) -> None:
     import torch  # slow to import, so only on use
 
-    ours = _converted(content, np.ndarray, lambda array: torch.from_numpy(array.copy()))
     with replacing(Path(path)) as partial, partial.open("wb") as file:
-        torch.save({**lightning, "dcv": {"format": FORMAT, **ours}}, file)
+        torch.save(checkpoint, file)
 
 
-def read_checkpoint(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return Lightning's entries and ours. Nothing that the file names is imported or run.
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return Lightning's entries, and ours as `dcv`. Nothing that the file names is run.
+
+    A folder stands for the one checkpoint in it.
 
     Raises:
         CheckpointError: if the file is missing, damaged, foreign or of a later format.
     """
+    if len(inside := sorted(Path(path).glob("*.ckpt")) if Path(path).is_dir() else []) == 1:
+        (path,) = inside
     if not Path(path).is_file():
-        hint = " Give the model.ckpt inside that folder." if Path(path).is_dir() else ""
+        hint = f" Give one of {', '.join(file.name for file in inside)}." if inside else ""
         raise CheckpointError(f"There is no checkpoint file at {path}.{hint}")
     if not is_whole(path):
         raise CheckpointError(f"{path} is truncated or damaged, or is not a checkpoint at all.")
@@ -45,14 +45,27 @@ def read_checkpoint(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[
             entries = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
         raise CheckpointError(f"{foreign}: it holds more than tensors and plain values.") from error
-    ours = entries.pop("dcv", None) if isinstance(entries, dict) else None
+    ours = entries.get("dcv") if isinstance(entries, dict) else None
     if not isinstance(ours, dict) or not isinstance(ours.get("format"), int):
         raise CheckpointError(f"{foreign}: it holds no controller.")
-    if (version := ours.pop("format")) > FORMAT:
+    if (version := ours["format"]) > FORMAT:
         raise CheckpointError(
             f"{path} has format {version}, and this release reads up to {FORMAT}. Upgrade dcv."
         )
-    return entries, _converted(ours, torch.Tensor, lambda tensor: tensor.detach().numpy())
+    return entries
+
+
+def as_tensors(value: Any) -> Any:
+    """Return nested plain values with a tensor in place of each array."""
+    import torch
+
+    return _converted(value, np.ndarray, lambda array: torch.from_numpy(array.copy()))
+
+
+def as_arrays(value: Any) -> Any:
+    import torch
+
+    return _converted(value, torch.Tensor, lambda tensor: tensor.detach().cpu().numpy())
 
 
 def is_whole(path: str | os.PathLike[str]) -> bool:

@@ -14,7 +14,9 @@ T = TypeVar("T")
 
 
 def configured(kind: type[T], section: str, *layers: Mapping[str, Any] | None) -> T:
-    """Make `kind` from layers of options, later ones winning. An option that is None is not set.
+    """Make `kind` from layers of options, later ones winning.
+
+    An option that is None is not set, nor one that is "auto" where that is none of its values.
 
     Raises:
         ConfigError: if an option is unknown, missing or of the wrong type.
@@ -25,7 +27,9 @@ def configured(kind: type[T], section: str, *layers: Mapping[str, Any] | None) -
     for name, given in (item for layer in layers for item in (layer or {}).items()):
         if name not in known:
             raise ConfigError(f"Unknown setting {section}.{name}. {suggestion(name, known)}")
-        if (value := plain(given)) is None:
+        value = given if hints[name] is Any else plain(given)
+        automatic = isinstance(value, str) and value == "auto"
+        if value is None or (automatic and (hints[name] is Any or not _fits(value, hints[name]))):
             continue
         if not _fits(value, hints[name]):
             raise ConfigError(f"{section}.{name} must be {_expected(hints[name])}, not {given!r}.")
@@ -43,6 +47,24 @@ def require_positive(settings: object, section: str, *names: str, zero: bool = F
         if value is not None and not (0 < value < np.inf or (zero and value == 0)):
             least = "0 or more" if zero else "above 0"
             raise ConfigError(f"{section}.{name} must be {least}, not {value!r}.")
+
+
+def checked_seed(given: int) -> int:
+    if not isinstance(seed := plain(given), int) or seed < 0:
+        raise ConfigError(f"seed must be a whole number, 0 or more, not {given!r}.")
+    return seed
+
+
+def recordable(value: Any) -> Any:
+    """Return settings as plain values, with its name in place of any other object."""
+    value = plain(value)
+    if isinstance(value, dict):
+        return {str(key): recordable(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [recordable(item) for item in value]
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    return getattr(value, "__name__", type(value).__name__)
 
 
 def plain(value: Any) -> Any:
@@ -68,7 +90,9 @@ def _fits(value: Any, hint: Any) -> bool:
         return isinstance(value, dict) and all(_fits(v, arguments[1]) for v in value.values())
     if hint in (int, float) and isinstance(value, bool):
         return False
-    return hint is Any or isinstance(value, int | float if hint is float else hint)
+    if hint is Any or origin or not isinstance(hint, type):  # a user's own method may hint anything
+        return True
+    return isinstance(value, int | float if hint is float else list if hint is tuple else hint)
 
 
 def _expected(hint: Any) -> str:

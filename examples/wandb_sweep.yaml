@@ -1,4 +1,5 @@
 # wandb sweep examples/wandb_sweep.yaml, and then wandb agent with the id that it prints.
+project: dcv
 method: random
 run_cap: 20
 metric:

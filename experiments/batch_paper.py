@@ -16,7 +16,7 @@ from experiments.intervals import estimate
 from experiments.study import Array, Study, panels
 
 CASE = dcv.cases.fed_batch()
-DESIGN = {"scenarios": 100, "sampling": "random"}
+DESIGN: dcv.options.DataOptions = {"scenarios": 100, "sampling": "random"}
 TESTS = 500
 UNIT = 1e-4
 

@@ -10,15 +10,16 @@ import resource
 import sys
 import tempfile
 import time
+from typing import Any
 
 import dcv
 from dcv.errors import ConfigError
 from experiments.study import Study
 
-DATA = {"scenarios": 100, "workers": 1}
+DATA: dcv.options.DataOptions = {"scenarios": 100, "workers": 1}
 
 
-def measured(steps: int, method: str, structure: int) -> list[str]:
+def measured(steps: int, method: str, structure: Any) -> list[str]:
     dcv.fit(dcv.cases.toy_quadratic(), "nullspace", data=DATA)  # imports are no part of a design
     case = dcv.cases.fed_batch(steps)
     wall, cpu = time.perf_counter(), time.process_time()

@@ -86,7 +86,7 @@ def their_sampling(samples: int) -> dict[str, float]:
 
 def ours(method: str, trajectories: int, starts: Array) -> Row:
     with measured() as usage:
-        data = {"scenarios": trajectories, "sampling": "random"}
+        data: dcv.options.DataOptions = {"scenarios": trajectories, "sampling": "random"}
         controller = dcv.fit(dcv.cases.cstr(), method, data=data)
         controller.roots(starts[0])  # compiles it
     result = judged(controller.step, lambda _: controller.reset(), starts)

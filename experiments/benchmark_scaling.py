@@ -1,5 +1,7 @@
 """How time and memory grow with the number of `cstr` scenarios, and with the rows of a fit."""
 
+from typing import Any
+
 import dcv
 from experiments.study import Study
 from experiments.usage import isolated, measured
@@ -15,15 +17,19 @@ def one_step(rows: int) -> float:
     """Return the megabytes that one Levenberg-Marquardt step adds to those of its rows."""
     import torch
 
-    from dcv.models.levenberg_marquardt import LevenbergMarquardt
-    from dcv.models.neural import ContrastiveDcv
+    network = dcv.networks.MLP(1, 2).double()
+    names = [name for name, _ in network.named_parameters()]
 
-    model = ContrastiveDcv(3, 1, 16, 2, "relu", "lm", 0.01, 1)
+    def residuals(weights: Any, rows: Any) -> torch.Tensor:
+        u, observation, target = rows
+        named = dict(zip(names, weights, strict=True))
+        return torch.func.functional_call(network, named, (u, observation)) - target
+
+    optimizer = dcv.LevenbergMarquardt(network.parameters())
     with measured() as before:
-        features, target = (torch.randn(rows, n, dtype=torch.float64) for n in (3, 1))
+        columns = [torch.randn(rows, n, dtype=torch.float64) for n in (1, 2, 1)]
     with measured() as after:
-        optimizer = LevenbergMarquardt(model.parameters())
-        optimizer.step(lambda: (model.residuals_with, [features, target, target]))
+        optimizer.step(lambda: (residuals, columns))
     return after["megabytes"] - before["megabytes"]
 
 

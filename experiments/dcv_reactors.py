@@ -1,10 +1,8 @@
 """Table 5 and Figs. 7 and 8 of Zhou et al. on dynamic CVs: the two stirred-tank reactors."""
 
-from dataclasses import replace
 from typing import Any
 
 import dcv
-from dcv.control.roots import RootLaw, Rule
 from experiments.study import SEEDS, Study, panels
 
 # Case, optima, further options, and the paper's mean costs: optimum / DCV / explicit policy.
@@ -17,10 +15,10 @@ ROWS: list[tuple[str, str, dict[str, Any], str]] = [
 ]
 
 
-def with_rule(controller: dcv.Controller, rule: Rule) -> dcv.Controller:
+def with_rule(controller: dcv.Controller, rule: str) -> dcv.Controller:
     """Return the same network under another rule for choosing a root, as `method.root` would."""
-    assert isinstance(controller.law, RootLaw)
-    return dcv.Controller(controller.signals, replace(controller.law, rule=rule))
+    controller.module.root = rule
+    return controller.module.to_controller()
 
 
 def two_optima(study: Study) -> None:

@@ -4,11 +4,10 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import torch
 from scipy.optimize import minimize
 
 import dcv
-from dcv.control.formula import Formula
-from dcv.control.law import FeedbackLaw
 from examples.my_reactor import reactor
 from experiments.study import Array, Study
 
@@ -53,20 +52,29 @@ def rescaled(case: dcv.DynamicCase) -> dcv.DynamicCase:
     )
 
 
-def best_constant(case: dcv.DynamicCase, like: dcv.Controller) -> dcv.Controller:
+class Constant(torch.nn.Module):
+    def __init__(self, n_inputs: int, n_observation: int) -> None:
+        super().__init__()
+        self.value = torch.nn.Parameter(torch.zeros(n_inputs))
+
+    def forward(self, observation: torch.Tensor) -> torch.Tensor:
+        return self.value.expand(len(observation), -1)
+
+
+def best_constant(case: dcv.DynamicCase) -> dcv.Controller:
     """Return the constant input of least mean cost on other scenarios, heedless of constraints."""
-    signals, (low, high) = like.signals, np.array([u.bounds for u in case.inputs], float).T
-    u, observation = ca.SX.sym("u", len(low)), ca.SX.sym("y", signals.observation_size)
+    policy = dcv.ExplicitPolicy(Constant)
+    policy.prepare(dcv.OptimalDataModule(case))
 
-    def constant(share: Array) -> dcv.Controller:
-        formula = Formula.of([u, observation], u - (low + share * (high - low)))
-        return dcv.Controller(signals, FeedbackLaw(formula, np.eye(len(low))))
+    def constant(standardised: Array) -> dcv.Controller:
+        policy.network.load_state_dict({"value": torch.tensor(standardised)})
+        return policy.to_controller()
 
-    def cost(share: Array) -> float:
+    def cost(standardised: Array) -> float:
         own: dict[str, Any] = {"scenarios": 400, "sampling": "sobol", "seed": 1, "noise": False}
-        return dcv.evaluate(constant(share), case, **own).metrics["cost_mean"]
+        return dcv.evaluate(constant(standardised), case, **own).metrics["cost_mean"]
 
-    return constant(minimize(cost, np.full(len(low), 0.5), bounds=[(0, 1)] * len(low), tol=1e-6).x)
+    return constant(minimize(cost, np.zeros(len(case.inputs)), method="COBYQA", tol=1e-2).x)
 
 
 def main() -> None:
@@ -81,7 +89,7 @@ def main() -> None:
 
     table = study.folder / "optimal.csv"
     add("dcv, default settings", controller := dcv.fit(case, export=table))
-    add("best constant input", best_constant(case, controller))
+    add("best constant input", best_constant(case))
     add("dcv, in other units", dcv.fit(other := rescaled(case)), other)
     logged = dcv.TableCase(
         table,
@@ -93,7 +101,10 @@ def main() -> None:
         optimal="optimal",
         bounds={u.name: (u.lower, u.upper) for u in case.inputs},
     )
-    add("dcv, from the exported table", dcv.fit(logged, window=controller.signals.window))
+    add(
+        "dcv, from the exported table",
+        dcv.fit(logged, window=controller.record.config["method"]["window"]),
+    )
     add("explicit policy", dcv.fit(case, "explicit"))
     study.table("losses", ["controller", "mean loss", "largest violation of T [K]", "failed"], rows)
 

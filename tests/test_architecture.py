@@ -8,17 +8,18 @@ import dcv
 
 ROOT = Path(dcv.__file__).parent
 LAYERS = [
-    "arrays errors conf",
+    "arrays errors",
     "storage progress settings",
-    "tables compiler checkpoint",
+    "tables compiler checkpoint networks losses",
     "process",
-    "cases design",
+    "cases design options",
     "optimal",
     "data",
     "control",
     "cascade tracing",
     "evaluation",
-    "models",
+    "training",
+    "callbacks loading",
     "methods",
     "run tracking",
     "cli",
@@ -29,8 +30,8 @@ HOMES = {
     "hydra": {"cli"},
     "omegaconf": {"cli"},
     "wandb": {"tracking"},
-    "lightning": {"data", "models", "methods", "run", "tracking"},
-    "torch": {"checkpoint", "tracing", "data", "models", "methods"},
+    "lightning": {"training", "callbacks", "run"},
+    "torch": {"checkpoint", "networks", "losses", "tracing", "training"},
 }
 
 
@@ -44,7 +45,10 @@ def imports():
             elif isinstance(node, ast.ImportFrom):
                 assert node.level == 0, f"{module} has a relative import"
                 inner = [f"{node.module}.{alias.name}" for alias in node.names]
-                modules = [n for n in inner if (ROOT.parent / n.replace(".", "/")).is_dir()]
+                paths = {n: ROOT.parent / n.replace(".", "/") for n in inner}
+                modules = [
+                    n for n, p in paths.items() if p.is_dir() or p.with_suffix(".py").exists()
+                ]
                 yield from ((module, name) for name in modules or [node.module])
 
 

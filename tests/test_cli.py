@@ -1,28 +1,32 @@
 import csv
 import inspect
 import json
+import shutil
 import struct
 import subprocess
 import sys
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import yaml
-from hydra import compose, initialize_config_module
+from hydra import compose, initialize_config_dir
+from hydra.utils import get_class
 from scipy import stats
 
 import dcv
 from dcv import cli
+from dcv.cli import job
+from dcv.cli.cases import configured_case
+from dcv.cli.config import CONF, made, plain
 from dcv.data.solving import DataSettings
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.methods import registry
-from dcv.models.training import TrainerSettings
-from dcv.process.loading import configured_case
+from dcv.methods import BUILT_IN
+from dcv.training import parts, trainer
 
 ROOT = Path(__file__).parents[1]
-CONF = Path(dcv.__file__).parent / "conf"
 QUICK = "data.scenarios=32 data.validation=16 evaluation.scenarios=8 trainer.max_epochs=5"
 MINE = f"--config-dir my_conf case=mine method.width=4 method.examples=200 {QUICK}"
 NAME = "<script>alert(1)</script> $x^$"
@@ -52,7 +56,7 @@ def command(folder, monkeypatch):
     def run(arguments):
         monkeypatch.setattr(sys, "argv", ["dcv", *arguments.split()])
         monkeypatch.setattr(sys, "path", list(sys.path))
-        monkeypatch.setattr(cli, "_speak", lambda: None)
+        monkeypatch.setattr(job, "_speak", lambda: None)
         monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
         cli.main()
 
@@ -60,7 +64,7 @@ def command(folder, monkeypatch):
 
 
 def composed(*overrides):
-    with initialize_config_module("dcv.conf", version_base="1.3"):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
         return compose("config", list(overrides))
 
 
@@ -69,14 +73,25 @@ def options(group):
 
 
 def test_the_configuration_has_exactly_the_settings_that_the_code_has():
-    assert options("method") == list(registry())
-    for name, method in registry().items():
+    assert options("method") == sorted(BUILT_IN)
+    sections = [(composed().data, DataSettings), (composed().evaluation, EvaluationSettings)]
+    for name, method in BUILT_IN.items():
         section = composed(f"method={name}").method
-        assert section.name == name
-        assert set(section) == {"name", *(field.name for field in fields(method))}
-    sections = {"data": DataSettings, "evaluation": EvaluationSettings, "trainer": TrainerSettings}
-    for section, settings in sections.items():
-        assert set(composed()[section]) == {field.name for field in fields(settings)}
+        assert (section.name, get_class(section._target_)) == (name, method)
+        sections.append((section, method))
+    for section, settings in sections:
+        assert set(section) - {"name", "_target_"} == {field.name for field in fields(settings)}
+        for field in fields(settings):
+            assert field.default in (None, MISSING) or section[field.name] in (
+                "auto",
+                field.default,
+            )
+    assert composed().trainer == trainer.DEFAULTS | {"max_epochs": "auto"}
+    for role, named in parts.NAMED.items():
+        assert options(f"method/{role}") == sorted(named)
+        for name, part in named.items():
+            node = plain(composed(f"method/{role}={name}").method[role])
+            assert parts.described(made(node, partial=True)) == parts.described(part)
     assert options("case") == sorted([*dcv.cases.__all__, "table"])
     for name in dcv.cases.__all__:
         written = yaml.safe_load((CONF / "case" / f"{name}.yaml").read_text())
@@ -86,6 +101,77 @@ def test_the_configuration_has_exactly_the_settings_that_the_code_has():
         "optima",
         *inspect.signature(dcv.TableCase).parameters,
     }
+
+
+def test_the_typed_options_are_those_of_the_configuration():
+    of_methods = {field.name for method in BUILT_IN.values() for field in fields(method)}
+    assert set(dcv.options.MethodOptions.__annotations__) == of_methods
+    assert set(dcv.options.DataOptions.__annotations__) == set(composed().data)
+    assert set(dcv.options.EvaluationOptions.__annotations__) == set(composed().evaluation)
+
+
+def test_a_key_that_a_built_in_case_has_its_own_default_for_shows_as_auto():
+    for name in dcv.cases.__all__:
+        for section, values in getattr(dcv.cases, name)().defaults.items():
+            shown = (
+                composed(f"method={section}").method if section in BUILT_IN else composed()[section]
+            )
+            assert {shown[key] for key in values} == {"auto"}, (name, section)
+
+
+def used(folder, key):
+    return yaml.safe_load((folder / "config.yaml").read_text())[key]
+
+
+def test_a_cases_own_default_gives_way_only_to_what_the_user_sets(folder, command):
+    source = folder / "my_conf" / "wide.py"
+    source.write_text(
+        "from tests.processes import tank\ncase = tank(defaults={'dcv': {'width': 3}})"
+    )
+    (folder / "my_conf" / "case" / "wide.yaml").write_text("_target_: wide.case")
+    (folder / "my_conf" / "experiment").mkdir()
+    (folder / "my_conf/experiment/usual.yaml").write_text(
+        "# @package _global_\nmethod: {width: 16}"
+    )
+    for choice, width in (("", 3), ("method.width=16", 16), ("experiment=usual", 16)):
+        command(f"--config-dir my_conf case=wide {QUICK} {choice} hydra.run.dir=out")
+        assert used(folder / "out", "method")["network"]["width"] == width
+
+
+def test_ones_own_parts_and_any_trainer_argument_work_from_the_command_line(folder, command):
+    (folder / "my_conf" / "method").mkdir()
+    (folder / "my_conf/method/affine.yaml").write_text("_target_: my_ideas.Affine\nbias: false")
+    (folder / "my_ideas.py").write_text("from tests.training.test_modules import Affine, Mine")
+    mine = f"--config-dir my_conf case=mine {QUICK} hydra.run.dir=out"
+    command(f"{mine} method=affine")
+    assert used(folder / "out", "method") == {"name": "affine", "bias": False}
+
+    own = "method.network._target_=my_ideas.Mine +method.network.hidden=3 method.optimizer=adam"
+    flags = "trainer.gradient_clip_val=1 +trainer.precision=32-true"
+    command(f"{mine} {own} {flags} callbacks=[model_checkpoint,closed_loop,zero_set]")
+    method, weights = used(folder / "out", "method"), torch.load("out/model.ckpt")["state_dict"]
+    assert method["optimizer"] == {"_target_": "torch.optim.Adam", "lr": 0.01}
+    assert weights["network.bent.0.weight"].shape == (3, 1)
+    assert weights["network.bent.0.weight"].dtype == torch.float32
+    assert "loss/closed_loop" in (folder / "out/curves/metrics.csv").read_text()
+    assert (folder / "out/curves/zero_set/0000.png").exists()
+    assert dcv.load(folder / "out/checkpoints").inputs == ["u"]
+
+
+def test_the_tutorials_parts_run_in_a_multirun_against_the_built_in_ones(folder, command):
+    parts = "method/network=mlp,gated method/loss=contrastive,bracketing method.examples=200"
+    command(f"-m --config-dir {ROOT}/examples/my_conf {QUICK} {parts} hydra.sweep.dir=sweep")
+    with (folder / "sweep" / "comparison.csv").open() as file:
+        variants = [row["variant"].lower() for row in csv.DictReader(file)]
+    assert len(set(variants)) == 4
+    assert [sum(word in v for v in variants) for word in ("gated", "bracketing")] == [2, 2]
+
+
+def test_every_key_of_the_first_release_can_still_be_set():
+    released = json.loads((ROOT / "tests" / "released_keys.json").read_text())
+    for choice, keys in released.items():
+        composed(choice, *(f"{key}=null" for key in keys))
+    assert len(released) > 25
 
 
 @pytest.mark.parametrize("name", options("experiment"))
@@ -98,7 +184,7 @@ def test_the_wandb_sweep_file_gives_overrides_that_compose():
     sweep = yaml.safe_load((ROOT / "examples" / "wandb_sweep.yaml").read_text())
     drawn = [f"{key}={choice['values'][0]}" for key, choice in sweep["parameters"].items()]
     config = composed(*(part for part in sweep["command"] if "=" in part), *drawn)
-    assert (config.logger.name, config.method.width) == ("wandb", 8)
+    assert (config.logger.project, config.method.width) == (sweep["project"], 8)
 
 
 def test_a_run_is_quiet_and_leaves_everything_in_its_folder(folder, command):
@@ -138,6 +224,11 @@ def test_a_run_is_quiet_and_leaves_everything_in_its_folder(folder, command):
         ("case.steps=1.5", "whole number"),
         ("case=fed_batch case.spread=wide", "case.spread must be a number"),
         ("+case.colour=red", "unexpected keyword argument 'colour'"),
+        ("case=3", "takes a name"),
+        ("method.network._target_=nowhere.Net", "Cannot import nowhere.Net"),
+        ("trainer.max_epoch=3", "Did you mean 'max_epochs'"),
+        (f"logger=wandb logger.tags=[{'x' * 65}]", "1 to 64 characters"),
+        ("logger=wandb logger.project=team/project", "goes in logger.entity"),
         ("case=table", "case.path must be given"),
         ("case=evaporator method=gdsoc", "does not suit 'evaporator'.*These do:.* lgsoc"),
         ("checkpoint=my_conf/my_tank.py", "not a checkpoint"),
@@ -188,7 +279,9 @@ def test_a_multirun_is_compared_and_logged_to_wandb_a_run_for_each_job(folder, c
     with pytest.raises(SystemExit, match="seed must be"):
         command(f"-m {MINE} {sweep}")
     jobs = [folder / "sweep" / str(i) for i in range(6)]
-    assert "2 of 6 jobs failed" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "2 of 6 jobs failed" in printed.out
+    assert printed.err.count("failed. ConfigError: seed must be") == 2
 
     with (folder / "sweep" / "comparison.csv").open() as file:
         best, other = csv.DictReader(file)
@@ -216,11 +309,17 @@ def test_a_multirun_is_compared_and_logged_to_wandb_a_run_for_each_job(folder, c
     assert config["method"]["activation"] == "relu"
     history = [items(row.item) for row in of_kind(jobs[0], "history")]
     assert sum("loss/validation" in row for row in history) == 5
+    assert any({"loss/closed_loop", "loss/validation"} <= set(row) for row in history)
+    assert any(key.startswith("zero_set") for row in history for key in row)
     assert history[-1]["loss_mean"] == pytest.approx(losses["dcv"][0].mean())
     assert history[-1]["figures/trajectories/_type"] == "image-file"
     assert history[-1]["tables/scenarios/nrows"] == 8
     (model,) = (artifact for artifact in of_kind(jobs[0], "artifact") if artifact.type == "model")
     assert [entry.path for entry in model.manifest.contents] == ["model.ckpt"]
+    (folder / "downloaded").mkdir()
+    shutil.copy(model.manifest.contents[0].local_path, folder / "downloaded" / "model.ckpt")
+    steps = [dcv.load(place).step([0.3]) for place in (folder / "downloaded", jobs[0])]
+    assert steps[0] == steps[1]
     assert items(of_kind(folder / "sweep", "history")[0].item)["comparison/nrows"] == 2
 
 

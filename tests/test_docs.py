@@ -1,5 +1,6 @@
 """The code in the README and the manual runs, on fewer scenarios than it asks for."""
 
+import json
 import re
 import shlex
 import subprocess
@@ -7,11 +8,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from hydra import compose, initialize_config_module
+from hydra import compose, initialize_config_dir
 
 import dcv
-from dcv import methods
-from tests.processes import FEW, tank
+from dcv.cli.config import CONF
+from tests.processes import FEW
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -46,7 +47,7 @@ def reader(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
-def test_the_code_on_a_page_runs(page, reader, monkeypatch):
+def test_the_code_on_a_page_runs(page, reader):
     names = executed(page)
     for program in blocks(page, "c"):
         Path("main.c").write_text(program)
@@ -54,10 +55,6 @@ def test_the_code_on_a_page_runs(page, reader, monkeypatch):
         assert (
             subprocess.check_output(["./a.out"], text=True) == f"u = {float(names['u']):g} l/min\n"
         )
-    if ridge := names.get("Ridge"):
-        monkeypatch.setitem(methods.registry(), "ridge", ridge)
-        dcv.fit(tank(), "ridge").save("ridge.ckpt")
-        assert dcv.load("ridge.ckpt").step([0.2]) < 0
 
 
 def test_the_worked_example_is_the_one_in_the_repository():
@@ -66,16 +63,43 @@ def test_the_worked_example_is_the_one_in_the_repository():
         assert (ROOT / "examples" / name).read_text() in page
 
 
+def test_the_tutorial_runs_and_its_c_gives_the_input_of_its_controller(tmp_path):
+    tutorial = ROOT / "examples" / "tutorial.py"
+    printed = subprocess.check_output([sys.executable, tutorial], cwd=tmp_path, text=True)
+    excess = [float(x) for x in re.findall(r"(?:optimum|Fine-tuned): (\S+) %", printed)]
+    assert len(excess) == 2
+    assert max(excess) < 1
+    assert list(tmp_path.glob("wandb/offline-run-*/*.wandb"))
+    (tmp_path / "main.c").write_text(
+        '#include <stdio.h>\n#include "controller.h"\nint main(void) { static controller_state s;'
+        'double y[] = {0.3, 0.6}, u; controller_step(&s, y, &u); printf("%g", u); }'
+    )
+    subprocess.run(["cc", "main.c", "controller.c", "-lm"], cwd=tmp_path, check=True)
+    exported = float(subprocess.check_output(tmp_path / "a.out"))
+    assert exported == pytest.approx(dcv.load(tmp_path / "model.ckpt").step([0.3, 0.6]), abs=0.2)
+
+
+def test_the_notebook_is_the_tutorial_and_has_been_run():
+    cells = json.loads((ROOT / "examples" / "tutorial.ipynb").read_text())["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    assert "error" not in {output["output_type"] for cell in code for output in cell["outputs"]}
+    lines = {line for cell in code for line in "".join(cell["source"]).splitlines()}
+    for name in ("my_parts.py", "tutorial.py"):
+        for line in (ROOT / "examples" / name).read_text().splitlines():
+            assert line in lines or line.startswith(("#", '"""', "from my_parts")), line
+
+
 def test_every_command_names_real_settings_and_studies():
     text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
     commands = re.findall(r"^(?: {4})?dcv (.*=.*)$", text, re.M)
     assert len(commands) > 10
     own = f"hydra.searchpath=[file://{ROOT / 'examples' / 'my_conf'}]"
-    with initialize_config_module("dcv.conf", version_base="1.3"):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
         for command in commands:
             words = [word for word in shlex.split(command, comments=True) if "=" in word]
             first = [word.partition(",")[0] if "-m" in command.split() else word for word in words]
-            compose("config", [own, *first])
+            compose("config", [own, *(re.sub(r"^trainer\.", "++trainer.", w) for w in first)])
     for study in re.findall(r"python -m experiments\.([a-z_]+)", text):
         assert (ROOT / "experiments" / f"{study}.py").exists(), study
 

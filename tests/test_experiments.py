@@ -11,12 +11,13 @@ STUDIES = sorted((Path(__file__).parents[1] / "experiments").glob("*.py"))
 PUBLIC = {
     "dcv": {*dcv.__all__, "errors", "__version__"},
     "dcv.cases": set(dcv.cases.__all__),
+    "dcv.losses": set(dcv.losses.__all__),
+    "dcv.networks": set(dcv.networks.__all__),
+    "dcv.options": {"DataOptions"},
     "dcv.design": set(dcv.design.__all__),
     "dcv.errors": {name for name in vars(dcv.errors) if name.endswith("Error")},
 }
 UNDOCUMENTED_MEMBERS = {"law", "signals", "plots"}
-# Each of these still builds or reads a neural controller's insides.
-EXCEPTIONS = {"benchmark_scaling", "dcv_reactors", "own_problem"}
 
 
 def private_uses(source):
@@ -39,8 +40,7 @@ def private_uses(source):
 
 @pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
 def test_a_study_uses_nothing_private(path):
-    found = list(private_uses(path.read_text(encoding="utf-8")))
-    assert bool(found) == (path.stem in EXCEPTIONS), found
+    assert not list(private_uses(path.read_text(encoding="utf-8")))
 
 
 @pytest.mark.parametrize(

@@ -23,10 +23,25 @@ def test_a_stored_checkpoint_gives_the_inputs_that_it_gave_when_it_was_written(p
         np.testing.assert_allclose([controller.step(y) for y in steps["y"]], steps["u"], rtol=1e-9)
 
 
-def test_every_kind_of_law_is_stored():
-    from dcv.control.controller import _LAWS
+@pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_stored_checkpoint_has_a_module_that_gives_the_same_inputs(path, tmp_path):
+    steps, controller = (
+        json.loads((path.parent / "steps.json").read_text())[path.stem],
+        dcv.load(path),
+    )
+    if path.stem == "gradient" or path.match("1/dcv_forecast.ckpt"):
+        with pytest.raises((AttributeError, dcv.DcvError), match="has no module"):
+            _ = controller.module
+        return
+    controller.module.to_controller().save(tmp_path / "again.ckpt")
+    again = dcv.load(tmp_path / "again.ckpt")
+    np.testing.assert_allclose([again.step(y) for y in steps["y"]], steps["u"], rtol=1e-8)
 
-    assert {dcv.load(path).law.kind for path in CHECKPOINTS} == set(_LAWS)
+
+def test_every_kind_of_law_is_stored():
+    from dcv.control.stored import LAWS
+
+    assert {dcv.load(path).law.kind for path in CHECKPOINTS} == set(LAWS)
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)

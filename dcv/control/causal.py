@@ -38,14 +38,14 @@ class CausalLaw(Law):
         """
         n_u = len(signals.inputs)
         u, observation = ca.MX.sym("u", n_u), ca.MX.sym("observation", signals.observation_size)
-        table = self._by_lag(signals)
+        table = self.by_lag(signals)
         k = ca.fmin(ca.fmax(observation[-1], 0), len(table) - 1) if signals.clock else 0
         entries = ca.MX(ca.DM(np.arange(table[0].size))) + k * table[0].size
         rows = ca.reshape(ca.MX(ca.DM(table.ravel()))[entries], -1, n_u).T
         terms = ca.vertcat(1, observation[: signals.observation_size - signals.clock])
         return u, observation, rows[:, :n_u], rows[:, n_u:] @ terms
 
-    def _by_lag(self, signals: Signals) -> Array:
+    def by_lag(self, signals: Signals) -> Array:
         """Return each step's rows, with columns for u, the constant and then the observation."""
         n_y, n_u = len(signals.measurements), len(signals.inputs)
         H = self.combination.H.reshape(-1, n_u, self.combination.H.shape[1])

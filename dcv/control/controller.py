@@ -1,34 +1,32 @@
 """The controller: one CasADi function, used alike by `step`, the closed loop and exported code."""
 
+import copy
 import os
-import types
-from dataclasses import asdict, is_dataclass
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any, get_args, get_type_hints
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dcv.arrays import Array
-from dcv.checkpoint import read_checkpoint, write_checkpoint
+from dcv.checkpoint import write_checkpoint
 from dcv.compiler import compiled
-from dcv.control.causal import CausalLaw
 from dcv.control.export import export
-from dcv.control.law import FeedbackLaw, Law
+from dcv.control.law import Law
 from dcv.control.record import Record
-from dcv.control.roots import RootLaw
 from dcv.control.signals import Signals, Status
-from dcv.errors import CheckpointError, ControlError
+from dcv.control.stored import content_of
+from dcv.errors import ControlError
 
-_LAWS: dict[str, type[Law]] = {law.kind: law for law in (CausalLaw, FeedbackLaw, RootLaw)}
 _REFUSED = float(min(Status.BAD_MEASUREMENT, Status.ENDED))
 _SAME_ROOT = 1e-4  # of the input range
 
 
 class Controller:
-    """Holds a controlled variable at zero. Get one from `dcv.fit` or `dcv.load`.
+    """Holds a controlled variable at zero. Get one from `dcv.fit`, `dcv.load` or a module.
 
     It is not safe to share between threads; `copy.deepcopy` gives an independent one.
     """
@@ -38,10 +36,12 @@ class Controller:
         signals: Signals,
         law: Law,
         record: Record | None = None,
-        lightning: dict[str, Any] | None = None,
+        entries: dict[str, Any] | None = None,
+        restore: Callable[["Controller"], Any] | None = None,
     ) -> None:
+        """`entries` are those of its module's checkpoint, from which `restore` makes the module."""
         self.signals, self.law = signals, law
-        self.record, self._lightning = record or Record(), lightning or {}
+        self.record, self.entries, self._restore = record or Record(), entries or {}, restore
         self._function = _transition(signals, law)
         self._y, self._u = np.zeros(len(signals.measurements)), np.zeros(len(signals.inputs))
         self._memory, self._next = np.zeros((2, signals.memory_size))
@@ -69,6 +69,19 @@ class Controller:
             raise AttributeError(f"This controller ({self.record.method}) has no linear H.")
         return self.law.combination.H.copy()
 
+    @cached_property
+    def module(self) -> Any:
+        """The LightningModule behind this controller: a `dcv.DCV`, or a `dcv.LinearCV`.
+
+        It is a copy. After training or editing it, `module.to_controller()` gives a new controller.
+
+        Raises:
+            ConfigError: if the network is the user's own, and `dcv.load` was not given it.
+        """
+        if not self._restore:
+            raise AttributeError(f"This controller ({self.record.method}) has no module.")
+        return self._restore(self)
+
     def reset(self) -> None:
         """Forget the past, as at the start of a run."""
         self._memory[:] = 0
@@ -94,7 +107,8 @@ class Controller:
         """
         self._evaluate(y)
         found = [] if int(self._flags[0]) & Status.NOT_CONVERGED else [self._u.copy()]
-        gap = _SAME_ROOT * (self.signals.upper - self.signals.lower)
+        low, high = getattr(self.law, "working_range", (self.signals.lower, self.signals.upper))
+        gap = _SAME_ROOT * (high - low)
         for root in self.law.alternatives(self.signals, self._observed()[0]):
             if not any((np.abs(root - other) < gap).all() for other in found):
                 found.append(root)
@@ -118,16 +132,28 @@ class Controller:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the checkpoint that `dcv.load` reads."""
-        parts: dict[str, Any] = {"signals": self.signals, "law": self.law, "record": self.record}
-        content = {name: asdict(part) for name, part in parts.items()}
-        write_checkpoint(path, self._lightning, {"kind": self.law.kind, **content})
+        weights = self.entries.get("state_dict", ())
+        content = content_of(self.signals, self.law, self.record, weights)
+        write_checkpoint(path, self.entries | {"dcv": content})
+
+    def compile(self) -> None:
+        """Compile now. Otherwise the first step does."""
+        _ = self._bound
 
     def __repr__(self) -> str:
         return f"<{self.record.method} controller: {self.measurements} -> {self.inputs}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Leave out the user's own classes, which another process may not be able to import."""
         state = {"_status": self._status, "_memory": self._memory}
-        return Controller, (self.signals, self.law, self.record, self._lightning), state
+        restore = getattr(self._restore, "func", self._restore)
+        return Controller, (self.signals, self.law, self.record, self.entries, restore), state
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Controller":
+        _, arguments, state = self.__reduce__()
+        twin = Controller(*copy.deepcopy(arguments[:-1], memo), restore=self._restore)  # type: ignore[misc]
+        vars(twin).update(copy.deepcopy(state, memo))
+        return twin
 
     def _evaluate(self, y: ArrayLike) -> None:
         """Fill the output buffers from `y` and the memory, or raise."""
@@ -147,7 +173,8 @@ class Controller:
                 if not np.isfinite(value):
                     raise ControlError(f"Measurement {name!r} is {value}; it must be finite.")
             raise ControlError(
-                f"The batch ended after {self.signals.steps} steps. Call reset() to start another."
+                f"The run that this controller learnt ended after {self.signals.steps} steps. Call "
+                "reset() to start another, or fit it for more steps."
             )
 
     @cached_property
@@ -169,36 +196,6 @@ class Controller:
         return [part.full().ravel() for part in parts]
 
 
-def load(path: str | os.PathLike[str]) -> Controller:
-    """Open a checkpoint. It needs neither the case's source nor the run's folder.
-
-    Raises:
-        CheckpointError: if the file is missing, damaged or not one of ours.
-    """
-    lightning, content = read_checkpoint(path)
-    try:
-        controller = Controller(
-            _rebuilt(Signals, content["signals"]),
-            _rebuilt(_LAWS[content["kind"]], content["law"]),
-            _rebuilt(Record, content["record"]),
-            lightning,
-        )
-    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
-        raise CheckpointError(f"{path} holds no whole controller: {error!r}.") from error
-    _ = controller._bound  # compile now, so that the first step is as quick as the rest
-    return controller
-
-
-def _rebuilt(kind: Any, value: Any) -> Any:
-    """Undo `asdict`, guided by our own type hints and never by the file."""
-    if isinstance(kind, types.UnionType):
-        return None if value is None else _rebuilt(get_args(kind)[0], value)
-    if not (isinstance(kind, type) and is_dataclass(kind)):
-        return value
-    hints = get_type_hints(kind)
-    return kind(**{name: _rebuilt(hints[name], item) for name, item in value.items()})
-
-
 def _transition(signals: Signals, law: Law) -> ca.Function:
     """Wrap the law's move in the buffer and the checks that every controller has."""
     y, memory = ca.SX.sym("y", len(signals.measurements)), ca.SX.sym("m", signals.memory_size)
@@ -208,7 +205,7 @@ def _transition(signals: Signals, law: Law) -> ca.Function:
     wanted, flags = ca.SX.sym("u", len(signals.inputs)), ca.SX.sym("flags")
     lost = ca.logic_not(_finite(wanted))  # finite measurements can still overflow
     u = ca.if_else(lost, last, wanted)
-    outside = ca.sum1((y < signals.seen_lower) + (y > signals.seen_upper)) > 0
+    outside = signals.unfamiliar(y)
     status = ca.if_else(lost, int(Status.NOT_CONVERGED), flags) + int(Status.OUT_OF_RANGE) * outside
     ended = memory[0] >= signals.steps if signals.steps else 0
     refusal = ca.if_else(_finite(y), int(Status.ENDED) * ended, int(Status.BAD_MEASUREMENT))

@@ -1,7 +1,9 @@
 """What a controller reads and writes, and what it remembers from step to step."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from enum import IntFlag
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -26,7 +28,8 @@ class Signals:
 
     With window M the observation at step k is y(k), then the pairs (y, u) of steps k - 1 down to
     k - M + 1, then k itself if `clock`. Before the first step, y is taken to have been the first
-    measurement and u to have been `start`.
+    measurement and u to have been `start`. A measurement with a period appears as the cosine of
+    its phase, and the sines of all such follow the last measurement.
     """
 
     measurements: list[str]
@@ -42,46 +45,92 @@ class Signals:
     clock: bool = False
     steps: int = 0  # the length of a batch; 0 if operation goes on
     sample_time: float = 0.0  # 0 at steady state
+    periods: dict[str, float] = field(default_factory=dict)  # by measurement
+
+    @property
+    def reading_size(self) -> int:
+        """The entries that the measurements of one step take in the observation."""
+        return len(self.measurements) + len(self.periods)
 
     @property
     def observation_size(self) -> int:
-        pair = len(self.measurements) + len(self.inputs)
-        return len(self.measurements) + (self.window - 1) * pair + self.clock
+        pair = self.reading_size + len(self.inputs)
+        return self.reading_size + (self.window - 1) * pair + self.clock
 
     @property
     def memory_size(self) -> int:
         """The memory is k, the last input and the past pairs. All zero is the state at reset."""
-        return 1 + len(self.inputs) + self.observation_size - len(self.measurements) - self.clock
+        return 1 + len(self.inputs) + self.observation_size - self.reading_size - self.clock
 
     def observe(self, y: ca.SX, memory: ca.SX) -> tuple[ca.SX, ca.SX]:
         """Return the observation and the last input."""
-        k, n_u = memory[0], len(self.inputs)
-        padding = ca.repmat(ca.vertcat(y, self.start), self.window - 1)
+        k, n_u, entries = memory[0], len(self.inputs), ca.vertsplit(y)
+        for i, frequency in self._frequencies:
+            entries[i] = ca.cos(frequency * y[i])
+            entries.append(ca.sin(frequency * y[i]))
+        padding = ca.repmat(ca.vertcat(*entries, self.start), self.window - 1)
         remembered = ca.if_else(k > 0, memory[1:], ca.vertcat(self.start, padding))
-        observation = ca.vertcat(y, remembered, k)
-        keep = [i for i in range(self.observation_size + n_u) if not 0 <= i - y.numel() < n_u]
+        observation = ca.vertcat(*entries, remembered, k)
+        keep = [i for i in range(self.observation_size + n_u) if not 0 <= i - len(entries) < n_u]
         return observation[keep], remembered[:n_u]
 
     def remember(self, memory: ca.SX, observation: ca.SX, u: ca.SX) -> ca.SX:
         """Return the memory after a step."""
-        n_y = len(self.measurements)
-        entries = ca.vertsplit(observation)
+        n_y, entries = self.reading_size, ca.vertsplit(observation)
         updated = ca.vertcat(memory[0] + 1, u, *entries[:n_y], u, *entries[n_y:])
         return updated[: self.memory_size]
+
+    def latest(self, observation: ca.SX) -> ca.SX:
+        """Return y(k) from an observation, a periodic entry being within half a period of zero."""
+        y = ca.vertsplit(observation)[: len(self.measurements)]
+        for sine, (i, frequency) in enumerate(self._frequencies, len(y)):
+            y[i] = ca.atan2(observation[sine], y[i]) / frequency
+        return ca.vertcat(*y)
+
+    def unfamiliar(self, y: ca.SX) -> ca.SX:
+        """Return whether a measurement lies outside its range in training."""
+        ranged = np.array([name not in self.periods for name in self.measurements], dtype=float)
+        return ca.dot(ranged, (y < self.seen_lower) + (y > self.seen_upper)) > 0
 
     def overridden(self, memory: Array, u: Array) -> Array:
         """Return memories (n, ...) as if `u` had been the move of the step just taken."""
         memory, n_u = memory.copy(), len(self.inputs)
         memory[:, 1 : 1 + n_u] = u
         if self.window > 1:
-            start = 1 + n_u + len(self.measurements)
+            start = 1 + n_u + self.reading_size
             memory[:, start : start + n_u] = u
         return memory
 
     def observations(self, measurements: Array, inputs: Array) -> Array:
-        """Return the observations (K, n) along a run of measurements and inputs (K, ...)."""
-        count, lags = len(measurements), self.window - 1
-        padding = np.tile(np.append(measurements[0], self.start), (lags, 1))
-        pairs = np.vstack([padding, np.hstack([measurements, inputs])])
-        past = [pairs[lags - lag : lags - lag + count] for lag in range(1, self.window)]
-        return np.hstack([measurements, *past, np.arange(count)[:, None][:, : int(self.clock)]])
+        """Return what `observe` makes (K, n) of a run of measurements and inputs (K, ...)."""
+        count = len(measurements)
+        if count not in self._replays:
+            y, u = ca.SX.sym("y", len(self.measurements)), ca.SX.sym("u", len(self.inputs))
+            memory = ca.SX.sym("memory", self.memory_size)
+            observation = self.observe(y, memory)[0]
+            results = [self.remember(memory, observation, u), observation]
+            step = ca.Function("replay", [memory, y, u], list(map(ca.densify, results)))
+            self._replays[count] = step.mapaccum(count)
+        buffer, replay = self._replays[count].buffer()
+        arguments = [
+            np.zeros(self.memory_size),
+            *(np.ravel(a) * 1.0 for a in (measurements, inputs)),
+        ]
+        for i, argument in enumerate(arguments):
+            buffer.set_arg(i, argument.data)
+        observations = np.empty((count, self.observation_size))
+        buffer.set_res(1, observations.reshape(-1).data)
+        replay()
+        return observations
+
+    @cached_property
+    def _replays(self) -> dict[int, ca.Function]:
+        return {}
+
+    @property
+    def _frequencies(self) -> list[tuple[int, float]]:
+        return [
+            (i, 2 * math.pi / self.periods[name])
+            for i, name in enumerate(self.measurements)
+            if name in self.periods
+        ]

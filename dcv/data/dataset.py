@@ -14,6 +14,7 @@ from dcv.data.solving import Solved
 from dcv.errors import DataError, suggestion
 from dcv.optimal.outcome import LoggedRun, Optimum
 from dcv.process.case import Case
+from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import names
 from dcv.tables import write_table
 
@@ -53,6 +54,17 @@ class Trajectory:
     def noisy(self, case: Case, rng: np.random.Generator) -> "Trajectory":
         errors = noise(case.measurements, (len(self.inputs),), rng)
         return replace(self, measurements=self.measurements + errors)
+
+
+def training_case(case: Case) -> Case:
+    """Return the case whose optima are learnt from.
+
+    Only the first half of an infinite horizon is. A model that reads the time must be followed to
+    its last step, so its runs are solved for twice as long.
+    """
+    if isinstance(case, DynamicCase) and case.reads_time and case.horizon == "infinite":
+        return case.lengthened(2 * case.steps)
+    return case
 
 
 def trajectories(case: Case, solved: Solved) -> list[Trajectory]:

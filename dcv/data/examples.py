@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcv.arrays import Array, Indices
+from dcv.arrays import Array, Indices, Mask
 from dcv.data.dataset import Trajectory
 
 _CELL = 0.2  # in standard deviations
@@ -49,7 +49,9 @@ class Examples:
         # Sampling evenly along the cells keeps each one's share, which a lottery would blur.
         order = np.lexsort((rng.uniform(size=len(self)), cell))
         marks = np.floor(np.cumsum(chances[order]) + rng.uniform())
-        rows = np.sort(order[np.diff(marks, prepend=0) > 0])
+        return self.picked(np.sort(order[np.diff(marks, prepend=0) > 0]))
+
+    def picked(self, rows: Indices | Mask) -> "Examples":
         return Examples(*(column[rows] for column in vars(self).values()))
 
 

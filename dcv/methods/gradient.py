@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
-from lightning import LightningModule
 
+from dcv.control.controller import Controller
 from dcv.control.formula import Formula
 from dcv.control.law import FeedbackLaw
+from dcv.control.observing import signals_for
 from dcv.errors import DesignError
-from dcv.methods.base import Fit, Job, Method, signals_for
+from dcv.methods.base import Job, Method
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.steady import SteadyPlant
@@ -30,7 +31,7 @@ class Gradient(Method):
     def objection(cls, case: Case) -> str:
         return "" if isinstance(case, StaticCase) else "it differentiates a steady-state model"
 
-    def fit(self, job: Job) -> Fit:
+    def fit(self, job: Job) -> Controller:
         case = job.case
         assert isinstance(case, StaticCase)
         optima = job.data.training.steady_states
@@ -81,7 +82,7 @@ class Gradient(Method):
             f"{', '.join(signals.measurements)}. Not measured: {', '.join(needed) or 'none'}."
         )
         law = FeedbackLaw(Formula.of([u, y], gradient), np.linalg.inv(hessian))
-        return Fit(LightningModule(), signals, law)
+        return Controller(signals, law)
 
 
 def reduced_gradient(case: StaticCase, w: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:

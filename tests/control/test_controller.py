@@ -12,7 +12,6 @@ import dcv
 from dcv.control.formula import Formula
 from dcv.control.law import FeedbackLaw
 from dcv.errors import CheckpointError, ControlError
-from dcv.models.neural import ContrastiveDcv
 
 
 @pytest.fixture
@@ -93,11 +92,11 @@ def test_a_checkpoint_gives_the_same_inputs_with_no_lightning_and_no_case(contro
 
 def test_lightning_opens_the_checkpoint_and_its_network_is_the_cv(controller, tmp_path):
     controller.save(tmp_path / "model.ckpt")
-    module = ContrastiveDcv.load_from_checkpoint(tmp_path / "model.ckpt", weights_only=True)
+    module = dcv.DCV.load_from_checkpoint(tmp_path / "model.ckpt", weights_only=True)
     root = controller.step([0.3])[0]
-    assert module(torch.tensor([root, 0.3], dtype=torch.float64)).item() == pytest.approx(
-        0, abs=1e-9
-    )
+    assert module.cv(
+        *torch.tensor([[[root]], [[0.3]]], dtype=torch.float64)
+    ).item() == pytest.approx(0, abs=1e-9)
 
 
 class Trap:

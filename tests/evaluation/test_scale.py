@@ -87,3 +87,16 @@ def test_the_zero_set_moves_the_present_measurement_alone():
     x, u = evaluation.plots["zero_set"].draw().axes[0].collections[1].get_paths()[0].vertices.T
     assert np.ptp(x) > 1
     assert np.ptp(u - x**3 / 4) < 1e-3
+
+
+def test_the_zero_set_of_a_periodic_measurement_is_drawn_over_its_angle():
+    case = stepping(
+        states=[dcv.State("x", initial=dcv.Uniform(-1, 1), period=2 * np.pi)],
+        stage_cost=lambda v: 2 - 2 * ca.cos(v.x) + v.u**2,
+    )
+    one_turn = {"seen_lower": np.array([-np.pi]), "seen_upper": np.array([np.pi])}
+    controller = written(case, lambda y: -y[1] / 4, periods={"x": 2 * np.pi}, **one_turn)
+    evaluation = dcv.evaluate(controller, case, scenarios={"x": [-1, 1]})
+    x, u = evaluation.plots["zero_set"].draw().axes[0].collections[1].get_paths()[0].vertices.T
+    assert np.ptp(x) == pytest.approx(2 * np.pi)
+    assert u == pytest.approx(-np.sin(x) / 4, abs=1e-3)

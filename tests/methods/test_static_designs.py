@@ -5,11 +5,11 @@ from itertools import combinations
 import numpy as np
 import pytest
 import torch
+from dcv.models.linear import LinearCv
 from numpy.testing import assert_allclose
 
 import dcv
 from dcv.errors import ConfigError, DesignError
-from dcv.models.linear import LinearCv
 from dcv.tables import write_table
 
 SUBSET = ["F5", "F100", "F2", "F200"]

@@ -6,11 +6,12 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.control.controller import Controller
 from dcv.design.descent import batch_shortcut, descend
 from dcv.design.expansion import Expansion
 from dcv.design.structure import Structure
 from dcv.errors import ConfigError
-from dcv.methods.base import Fit, Job
+from dcv.methods.base import Job
 from dcv.methods.linear.base import Structured, is_batch, nominal_optimum
 from dcv.methods.linear.stacked import Stacked, causal_fit, compact
 from dcv.process.case import Case
@@ -42,7 +43,7 @@ class Batch(Structured):
     def objection(cls, case: Case) -> str:
         return "" if is_batch(case) else "it needs the model of a batch with a fixed horizon"
 
-    def fit(self, job: Job) -> Fit:
+    def fit(self, job: Job) -> Controller:
         return self.finished(job, self.design(job))
 
     def design(self, job: Job) -> BatchDesign:
@@ -63,7 +64,7 @@ class Batch(Structured):
             H = descend(structure.family(), data, H, tolerance=1e-7)
         return BatchDesign(stacked, structure, data, H)
 
-    def finished(self, job: Job, design: BatchDesign) -> Fit:
+    def finished(self, job: Job, design: BatchDesign) -> Controller:
         """Record the design's figures, and make its controller."""
         steps, columns = job.case.steps, design.stacked.columns
         job.record.metrics["predicted_loss"] = design.data.loss(design.H)

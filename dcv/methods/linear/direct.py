@@ -14,7 +14,7 @@ from dcv.design.descent import Objective, descend
 from dcv.design.expansion import Expansion
 from dcv.design.structure import Family, Structure
 from dcv.errors import ConfigError, DesignError
-from dcv.methods.base import Fit, Job
+from dcv.methods.base import Job
 from dcv.methods.linear.base import is_batch
 from dcv.methods.linear.batch import Batch
 from dcv.methods.linear.loops import BatchLoss, SteadyLoss, Trials
@@ -57,7 +57,7 @@ class Direct(Batch):
             self._static_start().adapted(case)
         return self
 
-    def fit(self, job: Job) -> Fit:
+    def fit(self, job: Job) -> Controller:
         return self._batch(job) if is_batch(job.case) else self._static(job)
 
     def _static_start(self) -> Lgsoc:
@@ -65,7 +65,7 @@ class Direct(Batch):
             self.measurements, self.subset_size, fix=self.fix, tie=self.tie, objective="full"
         )
 
-    def _batch(self, job: Job) -> Fit:
+    def _batch(self, job: Job) -> Controller:
         design = self.design(job)
         stacked = design.stacked
         if binding := set(stacked.active(job.data.training)) & {
@@ -80,12 +80,12 @@ class Direct(Batch):
         )
         return self.finished(job, replace(design, H=H))
 
-    def _static(self, job: Job) -> Fit:
+    def _static(self, job: Job) -> Controller:
         assert isinstance(job.case, StaticCase)
         data, start = self._static_start().chosen(job)
         fitted = linear_fit(job, data, start)
         installed = Installation(
-            Controller(fitted.signals, fitted.law),
+            fitted,
             job.case,
             CascadeSettings(cascade=self.cascade),
             job.data.source.settings,

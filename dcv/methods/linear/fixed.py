@@ -6,9 +6,10 @@ from typing import Self
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.control.controller import Controller
 from dcv.design.checks import as_matrix, rank
 from dcv.errors import ConfigError
-from dcv.methods.base import Fit, Job
+from dcv.methods.base import Job
 from dcv.methods.linear.base import Linear, is_batch
 from dcv.methods.linear.stacked import causal_fit
 from dcv.methods.linear.steady import global_data, linear_fit, table_objection
@@ -34,7 +35,7 @@ class Fixed(Linear):
         self._matrix(case)
         return self
 
-    def fit(self, job: Job) -> Fit:
+    def fit(self, job: Job) -> Controller:
         H, columns = self._matrix(job.case), self.columns(job.case)
         if not is_batch(job.case):
             return linear_fit(job, global_data(job).reading(columns), H)

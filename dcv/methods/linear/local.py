@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from dcv.arrays import Array
+from dcv.control.controller import Controller
 from dcv.design import closed_form
 from dcv.design.checks import rank
 from dcv.design.subset_bounds import Criterion
-from dcv.methods.base import Fit, Job
+from dcv.methods.base import Job
 from dcv.methods.linear.selection import Restricted, Selecting
 from dcv.methods.linear.steady import LocalData, linear_fit, local_data
 from dcv.process.case import Case
@@ -31,7 +32,7 @@ class Local(Selecting[LocalData]):
     def loss(self, data: LocalData, H: Array) -> float:
         return getattr(_losses(data, H), self.criterion)
 
-    def fit(self, job: Job) -> Fit:
+    def fit(self, job: Job) -> Controller:
         data, H = self.chosen(job)
         job.record.metrics["local_loss"] = _losses(data, H)._asdict()
         return linear_fit(job, data, H)

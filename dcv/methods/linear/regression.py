@@ -8,12 +8,13 @@ import numpy as np
 from scipy.stats import qmc
 
 from dcv.arrays import Array
+from dcv.control.controller import Controller
 from dcv.data.scenarios import draw, noise, stream
 from dcv.data.table import TableCase
 from dcv.design.closed_form import decouple
 from dcv.design.polynomial import Polynomial
 from dcv.errors import ConfigError, DesignError, suggestion
-from dcv.methods.base import Fit, Job
+from dcv.methods.base import Job
 from dcv.methods.linear.base import Linear, nominal_optimum
 from dcv.methods.linear.steady import feedback_fit
 from dcv.optimal.outcome import LoggedRun, of_kind
@@ -73,7 +74,7 @@ class NcoRegression(Linear):
                 raise ConfigError(f"The range of {name!r} must be [lower, upper], not {ends}.")
         return self
 
-    def fit(self, job: Job) -> Fit:
+    def fit(self, job: Job) -> Controller:
         case, columns = job.case, self.columns(job.case)
         samples = _tabled(job, case) if isinstance(case, TableCase) else self._sampled(job)
         y, gradients = samples.measurements[:, columns], samples.gradients

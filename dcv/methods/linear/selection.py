@@ -7,12 +7,13 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.control.controller import Controller
 from dcv.design.descent import restructured
 from dcv.design.structure import Structure
 from dcv.design.subset_bounds import Criterion
 from dcv.design.subsets import best_subsets
 from dcv.errors import ConfigError, DesignError
-from dcv.methods.base import Fit, Job
+from dcv.methods.base import Job
 from dcv.methods.linear.base import Linear, Structured
 from dcv.methods.linear.steady import SteadyData, linear_fit
 from dcv.process.case import Case
@@ -70,7 +71,7 @@ class Selecting(Linear, Generic[Data]):
             raise ConfigError(f"method.subset_size is {size}, but there are {n_y} to choose from.")
         return self
 
-    def fit(self, job: Job) -> Fit:
+    def fit(self, job: Job) -> Controller:
         return linear_fit(job, *self.chosen(job))
 
     def chosen(self, job: Job) -> tuple[Data, Array]:

@@ -8,19 +8,21 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.control.causal import CausalLaw
+from dcv.control.controller import Controller
 from dcv.control.law import Combination
+from dcv.control.observing import signals_for
 from dcv.data.solving import Solved
 from dcv.data.source import Source
 from dcv.design.closed_form import optimal_sensitivity
 from dcv.design.expansion import Expansion
 from dcv.design.structure import CONSTANT
 from dcv.errors import DesignError
-from dcv.methods.base import Fit, Job, signals_for
+from dcv.methods.base import Job
 from dcv.methods.linear.base import errors, show
-from dcv.models.linear import LinearCv
 from dcv.optimal.sensitivity import Batches, Derivatives, Sensitivity
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import limits, names
+from dcv.training.linear import LinearCV
 
 _BLOCK = 2**21  # entries of dw/dq that are worked on at once
 _ON_BOUND = 1e-4  # of the range of an input, or of a constrained quantity
@@ -131,7 +133,7 @@ def compact(H: Array, structure: int, steps: int) -> Array:
     return np.column_stack([H[:, 0], blocks])[: n_u if structure == 3 else None]
 
 
-def causal_fit(job: Job, columns: list[int], H: Array, seen: Array) -> Fit:
+def causal_fit(job: Job, columns: list[int], H: Array, seen: Array) -> Controller:
     """Return the controller of a compact H, having seen these measurements (n, columns)."""
     case, inputs = job.case, names(job.case.inputs)
     terms = [*(case.measurements[i].name for i in columns), *inputs]
@@ -143,7 +145,7 @@ def causal_fit(job: Job, columns: list[int], H: Array, seen: Array) -> Fit:
     combination = Combination(H, [CONSTANT, *(timed(terms) if history else terms)])
     show(job.record, combination, timed(list(inputs)) if varying else inputs)
     signals = signals_for(case, columns, seen, case.steps if history else 1, varying)
-    return Fit(LinearCv.of(H), signals, CausalLaw(combination))
+    return LinearCV.designed(signals, CausalLaw(combination))
 
 
 def _batches(solved: Solved) -> Batches:

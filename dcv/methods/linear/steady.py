@@ -1,16 +1,16 @@
 """Optimal steady states as the static designs take them, and their H as a feedback law."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.control.formula import Formula
+from dcv.control.controller import Controller
 from dcv.control.law import Combination, FeedbackLaw
+from dcv.control.linear import factors, polynomial
+from dcv.control.observing import signals_for
 from dcv.data.dataset import trajectories
 from dcv.data.table import TableCase
 from dcv.design.checks import as_hessian
@@ -18,14 +18,14 @@ from dcv.design.closed_form import decouple
 from dcv.design.expansion import Expansion
 from dcv.design.polynomial import Polynomial
 from dcv.design.structure import CONSTANT
-from dcv.methods.base import Fit, Job, signals_for
+from dcv.methods.base import Job
 from dcv.methods.linear.base import errors, nominal_optimum, show
-from dcv.models.linear import LinearCv
 from dcv.optimal.outcome import StaticOptimum
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.steady import SteadyPlant
 from dcv.process.variables import names
+from dcv.training.linear import LinearCV
 
 _ROUNDING = 1e-10  # a sum this much smaller than its terms is zero
 
@@ -145,7 +145,7 @@ def active_counts(case: Case, optima: Sequence[StaticOptimum]) -> dict[str, int]
     return {name: int(count) for name, count in zip(limited, counts, strict=True) if count}
 
 
-def linear_fit(job: Job, data: SteadyData, H: Array) -> Fit:
+def linear_fit(job: Job, data: SteadyData, H: Array) -> Controller:
     """Return the controller that holds H (1, y) at zero, and record its predicted loss."""
     decouple(H, data.gain)  # or raise, if no input can do that
     job.record.metrics["predicted_loss"] = data.full.loss(H)
@@ -155,18 +155,15 @@ def linear_fit(job: Job, data: SteadyData, H: Array) -> Fit:
 
 def feedback_fit(
     job: Job, columns: list[int], cv: Polynomial, slope: Array, start: Array, seen: Array
-) -> Fit:
+) -> Controller:
     """Return the controller of a CV. `slope` is dc/du at the reference inputs, `start`."""
     signals = replace(signals_for(job.case, columns, seen), start=start)
-    u, y = ca.SX.sym("u", len(start)), ca.SX.sym("y", len(columns))
-    factors = [np.repeat(np.arange(len(columns)), row).tolist() for row in cv.powers]
-    terms = ca.vertcat(*(math.prod(y[i] for i in term) for term in factors))
-    labels = ["*".join(signals.measurements[i] for i in term) or CONSTANT for term in factors]
+    terms = factors(len(columns), cv.coefficients.shape[1])
+    labels = ["*".join(signals.measurements[i] for i in term) or CONSTANT for term in terms]
     combination = Combination(cv.coefficients, labels)
     show(job.record, combination, signals.inputs)
-    formula = Formula.of([u, y], ca.DM(cv.coefficients) @ terms)
-    law = FeedbackLaw(formula, np.linalg.inv(slope).astype(float), combination=combination)
-    return Fit(LinearCv.of(cv.coefficients), signals, law)
+    formula, gain = polynomial(cv.coefficients, signals), np.linalg.inv(slope).astype(float)
+    return LinearCV.designed(signals, FeedbackLaw(formula, gain, combination=combination))
 
 
 def _expansion(case: Case, y: Array, gains: Array, hessians: Array) -> Expansion:

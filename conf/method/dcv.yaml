@@ -1,0 +1,30 @@
+defaults:
+  - _self_
+  - network: mlp
+  - loss: contrastive
+  - optimizer: lm
+
+_target_: dcv.methods.Dcv
+name: dcv
+pretrained: null     # a checkpoint to fine-tune
+width: 16            # of a built-in network
+depth: 2
+activation: relu     # or tanh, softplus
+learning_rate: 0.01  # of Adam
+batch_size: 256      # of Adam
+attempts: auto       # from new random weights; the best on validation data is kept
+measurements: auto   # all, or a subset by name
+window: auto         # samples in the observation
+clock: auto          # whether the step number is observed
+examples: 4000       # the most optimal samples to train on
+perturbed: auto      # states, pushed off the optimal runs, to solve again from
+rounds: auto         # of DAgger
+visits: 1500         # states solved again from, in each round
+backoff: null        # {constraint: margin} or auto
+form: implicit       # or forecast, none
+forecast_steps: 1    # forecast only
+feedback_gain: 1.0   # none only
+root: cost_to_go     # or previous, first
+tau: 1.0             # the slope of c in u
+radius: auto         # of the negatives, in standard deviations of the optimal input
+negatives: auto      # for each example

@@ -1,0 +1,2 @@
+_target_: dcv.methods.Gradient
+name: gradient

@@ -1,0 +1,4 @@
+defaults: [gsoc, _self_]
+
+_target_: dcv.methods.Lgsoc
+name: lgsoc

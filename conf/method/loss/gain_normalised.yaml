@@ -1,0 +1,3 @@
+# Eq. 18.
+_target_: dcv.losses.GainNormalised
+squared: true

@@ -1,0 +1,2 @@
+_target_: dcv.losses.InfoNCE
+temperature: 0.01

@@ -1,0 +1,2 @@
+_target_: dcv.losses.Regression
+squared: true

@@ -1,0 +1,4 @@
+_target_: dcv.networks.MLP
+width: ${..width}
+depth: ${..depth}
+activation: ${..activation}

@@ -1,1 +1,0 @@
-name: local  # training curves go to curves/ in the run folder

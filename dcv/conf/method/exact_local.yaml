@@ -1,5 +1,0 @@
-defaults: [nullspace, _self_]
-
-name: exact_local
-fix: null           # {entry: value}, such as {cB: 0}
-tie: null           # groups of entries that are equal, such as [[cA, cB]]

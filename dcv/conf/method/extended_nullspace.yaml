@@ -1,3 +1,0 @@
-defaults: [nullspace, _self_]
-
-name: extended_nullspace

@@ -1,3 +1,0 @@
-defaults: [gdsoc, _self_]
-
-name: ldsoc

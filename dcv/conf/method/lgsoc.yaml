@@ -1,3 +1,0 @@
-defaults: [gsoc, _self_]
-
-name: lgsoc

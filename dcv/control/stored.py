@@ -1,0 +1,90 @@
+"""A controller as the plain values of a checkpoint's `dcv` entry, and back."""
+
+from collections.abc import Collection
+from dataclasses import asdict, fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dcv.checkpoint import FORMAT, as_arrays, as_tensors
+from dcv.control.causal import CausalLaw
+from dcv.control.formula import Formula
+from dcv.control.graph import Graph
+from dcv.control.law import Combination, FeedbackLaw, Law
+from dcv.control.linear import with_H
+from dcv.control.record import Record
+from dcv.control.roots import Branches, RootLaw, Rule
+from dcv.control.signals import Signals
+
+LAWS: dict[str, type[Law]] = {law.kind: law for law in (CausalLaw, FeedbackLaw, RootLaw)}
+_PREFIX = "module."  # of a graph's weights, before their names in the `state_dict`
+
+
+def content_of(signals: Signals, law: Law, record: Record, weights: Collection[str]) -> Any:
+    """Return the entry. A graph's `weights` that the checkpoint has by name are not repeated."""
+    members = {field.name: getattr(law, field.name) for field in fields(law)}  # type: ignore[arg-type]
+    return _content(signals, law.kind, members, record, weights)
+
+
+def unranked_content(
+    signals: Signals, formula: Any, rule: Rule, record: Record, weights: Collection[str]
+) -> Any:
+    """Return the entry of a root law whose branches are still to be found from the examples."""
+    members = {"formula": formula, "lower": signals.lower, "upper": signals.upper, "rule": rule}
+    return _content(signals, RootLaw.kind, members, record, weights)
+
+
+def description_in(checkpoint: dict[str, Any]) -> tuple[Signals, Record]:
+    ours = checkpoint["dcv"]
+    return Signals(**as_arrays(ours["signals"])), Record(**as_arrays(ours["record"]))
+
+
+def untraced_in(checkpoint: dict[str, Any]) -> str:
+    """Return why the checkpoint holds no graph of its network, or nothing if it needs none."""
+    return str(checkpoint["dcv"]["law"].get("formula", {}).get("untraced", ""))
+
+
+def law_in(checkpoint: dict[str, Any], signals: Signals) -> Law:
+    """Return the law, with the weights that the checkpoint's `state_dict` has now."""
+    kind, members = LAWS[checkpoint["dcv"]["kind"]], as_arrays(checkpoint["dcv"]["law"])
+    state = checkpoint.get("state_dict", {})
+    if (formula := members.get("formula")) and "graph" in formula:
+        graph = Graph(**formula["graph"])
+        named = {_PREFIX + name: state[name].detach().double().numpy() for name in formula["named"]}
+        members["formula"] = replace(graph, weights=graph.weights | named)
+    elif formula:
+        members["formula"] = Formula(**formula)
+    if members.get("combination"):
+        members["combination"] = Combination(**members["combination"])
+    if "branches" in members:
+        members["branches"] = Branches(**members["branches"])
+    elif kind is RootLaw:
+        from dcv.control.branches import root_law  # slow to import
+        from dcv.data.examples import Examples
+
+        examples = Examples(**as_arrays(checkpoint["dcv_module"]["examples"]))
+        return root_law(members["formula"], signals.lower, signals.upper, examples, members["rule"])
+    law = kind(**members)
+    if law.combination and "H" in state:
+        H = state["H"].detach().double().numpy()
+        return law if np.array_equal(H, law.combination.H) else with_H(law, signals, H)
+    return law
+
+
+def _content(
+    signals: Signals, kind: str, members: dict[str, Any], record: Record, weights: Collection[str]
+) -> Any:
+    law = {name: _plain(member, weights) for name, member in members.items()}
+    content = {"kind": kind, "signals": asdict(signals), "law": law, "record": asdict(record)}
+    return {"format": FORMAT, **as_tensors(content)}
+
+
+def _plain(member: Any, weights: Collection[str]) -> Any:
+    if isinstance(member, Graph):
+        named = [name for name in weights if _PREFIX + name in member.weights]
+        others = member.weights.keys() - {_PREFIX + name for name in named}
+        bare = replace(member, weights={name: member.weights[name] for name in others})
+        return {"graph": asdict(bare), "named": named}
+    if hasattr(member, "reason"):
+        return {"untraced": member.reason}
+    return asdict(member) if is_dataclass(member) and not isinstance(member, type) else member

@@ -1,0 +1,62 @@
+"""One figure for a controller on its validation scenarios, quick enough to follow in training."""
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.cascade.steady_loop import SteadyLoop
+from dcv.control.closed_loop import simulate
+from dcv.control.controller import Controller
+from dcv.control.law import FeedbackLaw
+from dcv.data.ranges import working_range
+from dcv.data.scenarios import noise, stream
+from dcv.data.solving import Solved
+from dcv.process.case import Case
+from dcv.process.dynamic import DynamicCase
+from dcv.process.plant import Plant
+from dcv.process.rowwise import Rowwise
+from dcv.process.static import StaticCase
+from dcv.process.steady import SteadyPlant
+from dcv.process.variables import names
+
+
+def validation_loss(controller: Controller, case: Case, solved: Solved, seed: int) -> float:
+    """Return the mean closed-loop loss, with noise. It is infinite if any scenario fails.
+
+    A static case has no cascade here, so its loss is that in the Lagrangian.
+    """
+    rng, scenarios = stream("calibration", seed, 1), solved.scenarios[solved.usable]
+    if isinstance(case, DynamicCase):
+        costs = simulate(controller, Plant(case), scenarios, rng).cost
+    elif isinstance(case, StaticCase):
+        costs = _lagrangians(controller, case, solved, rng)
+    else:
+        costs = _distances(controller, case, solved, rng)
+    loss = float(np.mean(costs - [optimum.cost for optimum in solved.best]))
+    return loss if np.isfinite(loss) else np.inf
+
+
+def _lagrangians(
+    controller: Controller, case: StaticCase, solved: Solved, rng: np.random.Generator
+) -> Array:
+    signals, law, optima = controller.signals, controller.law, solved.steady_states
+    assert isinstance(law, FeedbackLaw)
+    working = working_range(np.vstack([o.inputs for o in optima]), signals.lower, signals.upper)
+    loop = SteadyLoop(SteadyPlant(case), law.cv(signals), law.gain, signals.measurements, working)
+    errors = noise((*case.measurements, *case.inputs), (len(optima),), rng)
+    state = loop.equilibrium(signals.start, solved.scenarios[solved.usable], errors).state
+    optimal = np.array([np.append(o.constrained, o.inputs) for o in optima])
+    moved = np.hstack([state.constrained, state.inputs]) - optimal
+    return state.cost + (np.array([o.multipliers for o in optima]) * moved).sum(axis=1)
+
+
+def _distances(
+    controller: Controller, case: Case, solved: Solved, rng: np.random.Generator
+) -> Array:
+    """Return how far each answer of a relation is from its nearest branch."""
+    y = np.concatenate([optimum.measurements for optimum in solved.best])
+    y += noise(case.measurements, (len(y),), rng)
+    read = [names(case.measurements).index(name) for name in controller.measurements]
+    answers = Rowwise(controller.to_casadi())(y[:, read], np.zeros(controller.signals.memory_size))
+    branches = (solved.outcomes[i].optima for i in solved.usable)
+    pairs = zip(answers, branches, strict=True)
+    return np.array([min(np.linalg.norm(u - o.inputs) for o in optima) for u, optima in pairs])

@@ -1,1 +1,0 @@
-"""The neural methods: dynamic controlled variables, and the explicit policy as baseline."""

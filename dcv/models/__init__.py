@@ -1,1 +1,0 @@
-"""LightningModules, their losses and their optimisers."""

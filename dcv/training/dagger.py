@@ -1,0 +1,123 @@
+"""DAgger: states off the optimal runs, each labelled by solving again from there.
+
+Optimal trajectories alone never show how to get back to one, and may all lie on a constraint.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.control.closed_loop import simulate
+from dcv.control.controller import Controller
+from dcv.data.dataset import Trajectory, trajectories
+from dcv.data.scenarios import draw, noise
+from dcv.data.solving import Solved
+from dcv.data.source import Source
+from dcv.process.case import Case
+from dcv.process.dynamic import DynamicCase
+from dcv.process.plant import Plant
+from dcv.process.variables import limits
+
+_PUSHES = 3  # the most samples in a row that a perturbation lasts
+
+
+class Relabeller:
+    """Makes runs that end in a few optimal `rows`.
+
+    `kick` is the size of a typical push, by input. The outcome of each solve is counted in `tally`.
+    """
+
+    def __init__(
+        self, case: Case, source: Source, kick: Array, rows: int, tally: Counter[str]
+    ) -> None:
+        assert isinstance(case, DynamicCase)
+        self._source, self._case, self._plant = source, case, Plant(case)
+        self._kick, self._rows, self._tally = kick, rows, tally
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Relabeller, (self._case, self._source, self._kick, self._rows, self._tally)
+
+    def perturbed(self, solved: Solved, count: int, rng: np.random.Generator) -> list[Trajectory]:
+        """Follow an optimum for a while, and then push the inputs off it for a few samples."""
+        case, plant = self._case, self._plant
+        picks = rng.integers(len(solved.paths), size=count)
+        optima, scenarios = [solved.paths[i] for i in picks], solved.scenarios[solved.usable[picks]]
+        ends = self._moments(np.array([min(len(o.inputs), case.steps) for o in optima]), rng)
+        steps = np.maximum(ends - rng.integers(1, _PUSHES + 1, count), 0)
+        ys = [list(o.measurements[: k + 1]) for o, k in zip(optima, steps, strict=True)]
+        us = [list(o.inputs[:k]) for o, k in zip(optima, steps, strict=True)]
+        x = np.array([o.states[k] for o, k in zip(optima, steps, strict=True)])
+        z = np.array([o.algebraics[k] for o, k in zip(optima, steps, strict=True)])
+        pushes, disturbances = self._pushes(count, _PUSHES, rng), case.unpack(scenarios)[1]
+        for push in pushes.swapaxes(0, 1):
+            live = np.flatnonzero(steps < ends)
+            if not live.size:
+                break
+            k = steps[live]
+            best = np.array([optima[i].inputs[steps[i]] for i in live])
+            u = np.clip(best + push[live], *limits(case.inputs))
+            path = plant.advance(x[live], z[live], u, disturbances[live, k], k * case.sample_time)
+            x[live], z[live], steps[live] = path.states[:, -1], path.algebraics[:, -1], k + 1
+            later = disturbances[live, k + 1], (k + 1) * case.sample_time
+            for i, y, move in zip(live, plant.measure(x[live], z[live], u, *later), u, strict=True):
+                ys[i].append(y)
+                us[i].append(move)
+        pasts = [
+            (y + noise(case.measurements, (len(y),), rng), np.reshape(u, (-1, len(case.inputs))))
+            for y, u in zip(map(np.array, ys), us, strict=True)
+        ]
+        return self._labelled(scenarios, x, pasts, "perturbed states", rng)
+
+    def visited(
+        self, controller: Controller, count: int, rng: np.random.Generator
+    ) -> list[Trajectory]:
+        """Run the controller on new scenarios, with some dither, and stop each at a random step."""
+        case = self._case
+        scenarios = draw(case, count, "random", rng)
+        runs = simulate(
+            controller, self._plant, scenarios, rng, self._pushes(count, case.steps, rng) / 3
+        )
+        ends = self._moments(runs.lengths, rng)
+        pasts = [(runs.measurements[i, : k + 1], runs.inputs[i, :k]) for i, k in enumerate(ends)]
+        states = runs.states[np.arange(count), ends]
+        return self._labelled(scenarios, states, pasts, "states visited in closed loop", rng)
+
+    def _moments(self, lengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Pick a step of each run. Where operation goes on, early ones say the most."""
+        shares = rng.uniform(size=len(lengths))
+        settles = self._case.horizon == "infinite" and not self._case.reads_time
+        return (lengths * (shares**2 if settles else shares)).astype(int)
+
+    def _pushes(self, count: int, steps: int, rng: np.random.Generator) -> Array:
+        sizes = rng.uniform(size=(count, 1, 1)) ** 2  # mostly small, as a good controller's errors
+        return self._kick * sizes * rng.normal(size=(count, steps, len(self._kick)))
+
+    def _labelled(
+        self,
+        scenarios: Array,
+        states: Array,
+        pasts: Sequence[tuple[Array, Array]],
+        label: str,
+        rng: np.random.Generator,
+    ) -> list[Trajectory]:
+        """Solve from each state, whose past is its measurements so far and the inputs before."""
+        case = self._case
+        # In order of time, the scenarios of a chunk share a horizon and warm-start each other.
+        order = np.argsort([len(inputs) for _, inputs in pasts], kind="stable")
+        order = order[np.isfinite(states[order]).all(axis=1)]
+        resumed = [case.resumed(scenarios[i], len(pasts[i][1]), states[i]) for i in order]
+        solved = self._source.solve(np.array(resumed), label, recover=True)
+        self._tally.update(solved.tally())
+        chosen = case.with_optima("global") if case.optima == "local" else case
+        runs = []
+        for i, outcome in zip(order, solved.outcomes, strict=True):
+            measurements, inputs = pasts[i]
+            for run in trajectories(chosen, replace(solved, outcomes=[outcome])):
+                run = run.first(self._rows).noisy(case, rng)
+                run.measurements[0] = measurements[-1]
+                runs.append(run.after(measurements[:-1], inputs))
+        return runs

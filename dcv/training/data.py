@@ -1,0 +1,315 @@
+"""Optimal operation of a case, as a LightningDataModule."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader
+
+from dcv.arrays import Array
+from dcv.control.controller import Controller
+from dcv.control.observing import chosen_measurements, is_hidden, is_noisy, signals_for
+from dcv.control.signals import Signals
+from dcv.data.dataset import Trajectory, training_case, trajectories
+from dcv.data.examples import Examples, column_scales
+from dcv.data.ranges import working_range
+from dcv.data.scenarios import stream
+from dcv.data.solving import DataSettings, Solved
+from dcv.data.source import Source
+from dcv.data.table import TableCase
+from dcv.errors import ConfigError
+from dcv.evaluation.settings import EvaluationSettings
+from dcv.losses import Batch
+from dcv.optimal.problem import Problem
+from dcv.options import DataOptions, section_for
+from dcv.process.case import Case
+from dcv.process.static import StaticCase
+from dcv.process.variables import names
+from dcv.settings import checked_seed, configured, require_positive
+from dcv.training.batches import batch_of, loader
+from dcv.training.dagger import Relabeller
+from dcv.training.steady import loss_basis, steady_examples
+
+Split = Literal["training", "validation", "test"]
+_SPLITS: tuple[Split, ...] = ("training", "validation", "test")
+
+
+@dataclass(frozen=True)
+class ExampleSettings:
+    """The arguments of `OptimalDataModule` that shape its examples. None is chosen by the case."""
+
+    measurements: list[str] | None = None
+    window: int | None = None
+    clock: bool | None = None
+    examples: int = 4000
+    perturbed: int = 0
+    radius: float | None = None
+    negatives: int | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(self, "method", "window", "examples", "radius", "negatives")
+        require_positive(self, "method", "perturbed", zero=True)
+
+
+class OptimalDataModule(LightningDataModule):
+    """The optimal scenarios of a case, as loaders of `dcv.losses.Batch`.
+
+    Training, validation and test scenarios come from separate streams. Each set is solved on first
+    use, and cached on disk. An argument that is None takes the case's default for method `dcv`,
+    or else is chosen as docs/configuration.md says.
+
+    Args:
+        seed: of the training and validation scenarios, their noise, and a module's first weights.
+        data: how many scenarios there are, and how they are solved.
+        measurements: a subset, by name.
+        window: the number of samples in an observation.
+        clock: whether the step number is observed.
+        examples: the most optimal samples to train on; rare ones are favoured.
+        perturbed: the number of states, pushed off the optimal runs, to solve again from.
+        radius: `Batch.radius`, in standard deviations of the optimal input.
+        negatives: on a static case, the steady states around each optimum.
+        backoff: tightens constraints, by name and in their own units.
+        batch_size: in examples. By default a batch makes 256 rows for the loss, negatives
+            included, or holds every example if the module uses Levenberg-Marquardt.
+
+    Raises:
+        ConfigError: if a setting is out of range, or makes no sense for the case.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        seed: int = 0,
+        *,
+        data: DataOptions | DataSettings | None = None,
+        measurements: Sequence[str] | None = None,
+        window: int | None = None,
+        clock: bool | None = None,
+        examples: int | None = None,
+        perturbed: int | None = None,
+        radius: float | None = None,
+        negatives: int | None = None,
+        backoff: Mapping[str, float] | None = None,
+        batch_size: int | None = None,
+    ) -> None:
+        super().__init__()
+        solving = section_for(case, DataSettings, "data", data)
+        self.case, self.seed, self.batch_size = case, checked_seed(seed), batch_size
+        require_positive(self, "method", "batch_size")
+        self.source = Source(training_case(case), solving, self.seed, dict(backoff or {}))
+        given = {"measurements": measurements, "window": window, "clock": clock, "radius": radius}
+        given |= {"examples": examples, "perturbed": perturbed, "negatives": negatives}
+        own = {field.name for field in fields(ExampleSettings)}
+        usual = {key: value for key, value in case.defaults.get("dcv", {}).items() if key in own}
+        self._given = configured(ExampleSettings, "method", usual, given)
+        self.settings = _chosen(case, self._given)
+        if case.kind != "dynamic" and (self.settings.perturbed or backoff):
+            raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
+        Problem(case, backoff=self.source.backoff)
+        # With no batch_size, a batch gives the loss this many rows, or else holds every example.
+        self.batch_rows, self.rows_per_example, self.full_batch = 256, 1, False
+        self.relabelled = Counter[str]()  # the outcomes of solving from other states
+        self._like: Signals | None = None
+        self._runs: dict[Split, list[Trajectory]] = {}
+        self._examples: dict[Split, Examples] = {}
+        self._rounds = 0
+
+    @cached_property
+    def training(self) -> Solved:
+        return self.source.solved("training")
+
+    @cached_property
+    def validation(self) -> Solved:
+        return self.source.solved("validation")
+
+    @cached_property
+    def test(self) -> Solved:
+        """The scenarios of `dcv.evaluate` with its default settings."""
+        if isinstance(self.case, TableCase):
+            return self.case.part("test")
+        settings = section_for(self.case, EvaluationSettings, "evaluation", None)
+        return self.source.solve(settings.test_scenarios(self.case), "test scenarios")
+
+    @property
+    def was_solved(self) -> bool:
+        """Whether the training scenarios were asked for; a local design needs only one point."""
+        return "training" in vars(self)
+
+    def prepare_data(self) -> None:
+        """Fill the cache. Under DDP one process does, and the others then read it."""
+        _ = self.training, self.validation
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        return self._loader("training")
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        return self._loader("validation")
+
+    def test_dataloader(self) -> DataLoader[Batch]:
+        return self._loader("test")
+
+    def batch(self, split: Split = "training") -> Batch:
+        """Return every example of a split as one batch."""
+        assert self.settings.radius
+        radius = self.settings.radius * np.linalg.norm(self.input_basis, axis=1)
+        bounds = None if self.case.kind == "static" else (self._bare.lower, self._bare.upper)
+        return batch_of(self.examples(split), radius, bounds)
+
+    def examples(self, split: Split = "training") -> Examples:
+        """Return a split as NumPy arrays."""
+        if split not in self._examples:
+            self._examples[split] = self._gathered(split)
+        return self._examples[split]
+
+    @property
+    def signals(self) -> Signals:
+        """What a controller that is fitted to these examples reads and writes."""
+        if self.case.kind == "static":
+            return self._described(self.examples().observations)
+        seen = np.concatenate([run.measurements for run in self._runs_of("training")])
+        return self._described(seen[:, self._columns])
+
+    @cached_property
+    def input_basis(self) -> Array:
+        """The inputs (n_u, n_u) that count as one standard deviation each."""
+        if self.case.kind == "static":
+            return loss_basis(self.training)
+        every = Examples.of(self._optimal_runs("training"), self._observe)
+        thinned = every.thinned(self.settings.examples, stream("fitting", self.seed))
+        return np.diag(column_scales(thinned.inputs))
+
+    @property
+    def leaks(self) -> bool:
+        """Whether the past inputs of an optimal run give away what only the optimiser knew.
+
+        With noise and a window they do. `relabel` then drops the optimal runs, and a network is
+        best trained afresh.
+        """
+        return self.settings.window != 1 and is_noisy(self.case)
+
+    def relabel(self, controller: Controller, visits: int = 1500) -> None:
+        """Add states that a controller visits, each labelled by solving from there (DAgger)."""
+        if self.case.kind != "dynamic":
+            raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
+        self._rounds += 1
+        for i, split in enumerate(_SPLITS[:2]):
+            rng = stream("feedback", self.seed, self._rounds, i)
+            kept = [] if self.leaks and self._rounds == 1 else self._runs_of(split)
+            self._runs[split] = kept + self._relabeller.visited(controller, _share(visits, i), rng)
+            self._examples.pop(split, None)
+
+    def observe_as(self, signals: Signals) -> None:
+        """Make the observations of a module that exists already, so that it can be fine-tuned."""
+        if signals.inputs != list(names(self.case.inputs)) or not np.isclose(
+            signals.sample_time, self.case.sample_time
+        ):
+            raise ConfigError(
+                f"This module sets {signals.inputs} every {signals.sample_time:g}, but "
+                f"{self.case.name!r} has {list(names(self.case.inputs))} and samples every "
+                f"{self.case.sample_time:g}."
+            )
+        theirs = replace(
+            self._given,
+            measurements=signals.measurements,
+            window=signals.window,
+            clock=signals.clock,
+        )
+        self.settings, self._like = _chosen(self.case, theirs), signals
+        self._examples.clear()
+        vars(self).pop("_bare", None)
+
+    def learnt_from(self) -> list[Trajectory]:
+        """Return the runs behind the training and validation examples, or else the optimal ones."""
+        runs = [run for split in _SPLITS[:2] for run in self._runs.get(split, ())]
+        return runs or trajectories(self.source.case, self.training)
+
+    @property
+    def _columns(self) -> list[int]:
+        return chosen_measurements(self.case, self.settings.measurements)
+
+    @cached_property
+    def _bare(self) -> Signals:
+        """The signals, but for the range of the measurements, which grows with each round."""
+        return self._described(np.zeros((1, len(self._columns))))
+
+    @cached_property
+    def _relabeller(self) -> Relabeller:
+        kick, rows = self.input_basis.diagonal(), 1 if self.leaks else 5
+        return Relabeller(self.case, self.source, kick, rows, self.relabelled)
+
+    def _described(self, seen: Array) -> Signals:
+        case, settings = self.case, self.settings
+        signals = signals_for(case, self._columns, seen, settings.window or 1, bool(settings.clock))
+        declared = dict(zip(names(case.measurements), case.periods, strict=True))
+        periods = {name: declared[name] for name in signals.measurements if declared[name]}
+        # Midway between bounds that stand for none is nowhere near where the input stands.
+        optimal = np.concatenate([optimum.inputs for optimum in self.training.best])
+        near = np.clip(signals.start, *working_range(optimal, signals.lower, signals.upper))
+        start = np.where([u.nominal is None for u in case.inputs], near, signals.start)
+        if self._like:
+            periods, start = self._like.periods, self._like.start
+        half = np.array([periods.get(name, np.nan) for name in signals.measurements]) / 2
+        return replace(
+            signals,
+            periods=periods,
+            start=start,
+            seen_lower=np.where(half > 0, -half, signals.seen_lower),
+            seen_upper=np.where(half > 0, half, signals.seen_upper),
+        )
+
+    def _observe(self, measurements: Array, inputs: Array) -> Array:
+        return self._bare.observations(measurements[:, self._columns], inputs)
+
+    def _optimal_runs(self, split: Split) -> list[Trajectory]:
+        case, rng = self.source.case, stream("fitting", self.seed, 2, _SPLITS.index(split))
+        chosen = case.with_optima("global") if split == "test" and case.optima == "local" else case
+        return [run.noisy(case, rng) for run in trajectories(chosen, getattr(self, split))]
+
+    def _runs_of(self, split: Split) -> list[Trajectory]:
+        if split not in self._runs:
+            runs, i = self._optimal_runs(split), _SPLITS.index(split)
+            if self.settings.perturbed and split != "test":
+                count, rng = _share(self.settings.perturbed, i), stream("feedback", self.seed, 0, i)
+                runs += self._relabeller.perturbed(getattr(self, split), count, rng)
+            self._runs[split] = runs
+        return self._runs[split]
+
+    def _gathered(self, split: Split) -> Examples:
+        settings = self.settings
+        rng = stream("fitting", self.seed, 3, _SPLITS.index(split), self._rounds)
+        if isinstance(self.case, StaticCase):
+            assert settings.radius
+            reach, negatives = settings.radius * self.input_basis, settings.negatives or 16
+            every = steady_examples(self.case, getattr(self, split), reach, negatives, rng)
+            return replace(every, observations=every.observations[:, self._columns])
+        most = settings.examples if split == "training" else -(-settings.examples // 2)
+        return Examples.of(self._runs_of(split), self._observe).thinned(most, rng)
+
+    def _loader(self, split: Split) -> DataLoader[Batch]:
+        usual = None if self.full_batch else -(-self.batch_rows // self.rows_per_example)
+        size = self.batch_size or usual
+        place = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        return loader(self.batch(split), size if split == "training" else None, self.seed, *place)
+
+
+def _chosen(case: Case, given: ExampleSettings) -> ExampleSettings:
+    """Settle what was left to the case."""
+    if not case.sample_time and ((given.window or 1) > 1 or given.clock):
+        raise ConfigError(f"{case.name!r} has no time, so there can be no window or clock.")
+    hidden = is_hidden(case, chosen_measurements(case, given.measurements))
+    window = given.window or (1 if not hidden else 4 if is_noisy(case) else 2)
+    clock = case.horizon == "fixed" or case.reads_time if given.clock is None else given.clock
+    # The radius must be wider than the scatter of u* that the observation leaves unexplained,
+    # and narrower than the gap between branches.
+    scattered = case.optima == "global" and (window > 1 or is_noisy(case))
+    radius = given.radius or (1.5 if scattered and case.kind != "static" else 0.5)
+    return replace(given, window=window, clock=clock, radius=radius)
+
+
+def _share(count: int, split: int) -> int:
+    """Return how many states a split gets: validation has a fifth as many as training."""
+    return -(-count // 5) if split else count

@@ -1,0 +1,45 @@
+"""Derive a module's CasADi function, again and again as its weights change."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from dcv.control.graph import Graph
+from dcv.errors import TraceError
+from dcv.tracing import Untraced, check, trace
+
+
+class Tracer:
+    """Traces a module's `cv` once. After that it only takes new weights, as long as both agree."""
+
+    def __init__(self) -> None:
+        self._graph: Graph | None = None
+
+    def formula(self, module: nn.Module, u: Tensor, observation: Tensor) -> Graph | Untraced:
+        """Return c, having compared it with torch at these rows."""
+        physical = _Physical(module)
+        state = physical.state_dict()
+        if self._graph and self._graph.weights.keys() <= state.keys():
+            weights = {k: state[k].cpu().double().numpy().copy() for k in self._graph.weights}
+            try:
+                check(graph := replace(self._graph, weights=weights), physical, u, observation)
+            except TraceError:
+                self._graph = None
+            else:
+                return graph
+        try:
+            graph = trace(physical, u, observation)
+        except TraceError as error:
+            return Untraced(physical, u, observation, str(error))
+        self._graph = replace(graph)  # without its cached function
+        return graph
+
+
+class _Physical(nn.Module):
+    def __init__(self, module: Any) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, u: Tensor, observation: Tensor) -> Tensor:
+        return self.module.cv(u, observation)

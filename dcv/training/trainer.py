@@ -1,0 +1,274 @@
+"""The Trainer of `dcv.fit`: quiet, ending on the best weights, and resuming where it left off."""
+
+import contextlib
+import hashlib
+import inspect
+import json
+import logging
+import math
+import shutil
+import signal
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+
+from dcv.checkpoint import is_whole
+from dcv.errors import ConfigError, suggestion
+from dcv.progress import progress
+from dcv.storage import cache_directory
+from dcv.training.data import OptimalDataModule
+from dcv.training.module import CVModule
+
+log = logging.getLogger(__name__)
+
+DEFAULTS: dict[str, Any] = {
+    "accelerator": "cpu",
+    "devices": 1,
+    "precision": "64-true",
+    "max_epochs": None,
+    "checkpoint_seconds": 5.0,
+}
+_LM_EPOCHS, _OTHER_EPOCHS = 150, 400
+_PATIENCE, _PROGRESS = 20, 0.01  # Levenberg-Marquardt stops once so many epochs gain so little
+
+
+class Training:
+    """Fits modules, each with a new Trainer of the same settings.
+
+    Args:
+        settings: any arguments of Lightning's Trainer, and `checkpoint_seconds`: the time between
+            the checkpoints that an interrupted run resumes from.
+
+    Raises:
+        ConfigError: if Lightning refuses the settings.
+    """
+
+    def __init__(
+        self,
+        settings: Mapping[str, Any] | None = None,
+        loggers: Sequence[Logger] = (),
+        callbacks: Sequence[Callback] = (),
+    ) -> None:
+        given = {name: value for name, value in (settings or {}).items() if value is not None}
+        known = [*list(inspect.signature(Trainer.__init__).parameters)[1:], "checkpoint_seconds"]
+        for name in given.keys() - known:
+            hint = suggestion(name, known).partition("The choices")[0]
+            raise ConfigError(
+                f"Unknown setting trainer.{name}. {hint}It takes a Trainer's arguments."
+            )
+        self.loggers = [*loggers, *listed(given.pop("logger", None))]
+        self.callbacks = [*callbacks, *listed(given.pop("callbacks", None))]
+        if given.get("max_epochs") == "auto":
+            del given["max_epochs"]
+        self.settings = DEFAULTS | given
+        epochs, seconds = self.settings["max_epochs"], self.settings["checkpoint_seconds"]
+        if epochs is not None and not (isinstance(epochs, int) and (epochs > 0 or epochs == -1)):
+            raise ConfigError(f"trainer.max_epochs must be a whole number above 0, not {epochs!r}.")
+        if not (isinstance(seconds, int | float) and seconds >= 0):
+            raise ConfigError(f"trainer.checkpoint_seconds must be 0 or more, not {seconds!r}.")
+        try:
+            with _quiet():
+                self._trainer(
+                    1, [Checkpoint()]
+                )  # refuse a missing accelerator before anything is solved
+        except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
+            named = " ".join(f"trainer.{name}={value}" for name, value in given.items())
+            raise ConfigError(f"{named}: {str(error).partition('. ')[0]}.") from error
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The precision that modules are to have."""
+        return torch.float64 if str(self.settings["precision"]).startswith("64") else torch.float32
+
+    def fit(self, module: CVModule, data: OptimalDataModule) -> dict[str, list[float]]:
+        """Train, leave the module with its best validation weights, and return the losses by epoch.
+
+        The last checkpoint is kept in the cache, under a key of the examples, the starting weights
+        and the settings, so the same command finds it again.
+        """
+        module.to(self.dtype).prepare(data)
+        epochs = self.settings["max_epochs"] or (_LM_EPOCHS if module.uses_lm else _OTHER_EPOCHS)
+        last = cache_directory() / "training" / f"{self._key(module, data)}.ckpt"
+        with (
+            _quiet(),
+            tempfile.TemporaryDirectory() as folder,
+            progress("Training", epochs if epochs > 0 else None) as advance,
+        ):
+            curves = Path(folder, "curves.json")
+            own = [
+                _KeepBest(curves),
+                _Resumable(last, self.settings["checkpoint_seconds"], advance),
+            ]
+            if module.uses_lm and not self._has(EarlyStopping):
+                own.append(EarlyStopping("log_loss", _PROGRESS, _PATIENCE, strict=False))
+            trainer, resumed = self._trainer(epochs, own), _copied(last, Path(folder))
+            with _interruptible():
+                trainer.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
+            history = json.loads(curves.read_text()) if curves.exists() else {}
+        last.unlink(missing_ok=True)
+        module.cpu()
+        return history
+
+    def _key(self, module: CVModule, data: OptimalDataModule) -> str:
+        """The loss at the start tells whether the user's own code has changed."""
+        start = float(module.score(data.batch("validation")))
+        settings = {
+            k: v if isinstance(v, int | float | str) else "" for k, v in self.settings.items()
+        }
+        kinds = [type(part).__name__ for part in (module, *self.callbacks)]
+        digest = hashlib.sha256(
+            f"{kinds}{module.settings()}{settings}{data.batch_size}{data.batch_rows}{start}".encode()
+        )
+        for tensor in (*module.parameters(), *data.batch()):
+            digest.update(tensor.detach().cpu().double().numpy().tobytes())
+        return digest.hexdigest()[:32]
+
+    def _has(self, kind: type[Callback]) -> bool:
+        return any(isinstance(callback, kind) for callback in self.callbacks)
+
+    def _trainer(self, epochs: int, callbacks: Sequence[Callback]) -> Trainer:
+        arguments: dict[str, Any] = {
+            "num_sanity_val_steps": 0,
+            "enable_checkpointing": True,  # `_Resumable` stands in for the default checkpoints
+            "enable_progress_bar": self._has(ProgressBar),
+            "enable_model_summary": False,
+            "logger": self.loggers or False,
+            "callbacks": [*callbacks, *map(_restarted, self.callbacks)],
+        }
+        if self.settings.get("num_nodes", 1) == 1:  # a Slurm job is then one process like any other
+            arguments["plugins"] = [LightningEnvironment()]
+        arguments |= self.settings | {"max_epochs": epochs}
+        del arguments["checkpoint_seconds"]
+        return Trainer(**arguments)
+
+
+def listed(given: Any) -> list[Any]:
+    """Return none, one or several loggers or callbacks as a list."""
+    return list(given) if isinstance(given, list | tuple) else [given] if given else []
+
+
+def _restarted(callback: Callback) -> Callback:
+    """Let early stopping forget the last training, whose examples or weights were others."""
+    if isinstance(callback, EarlyStopping):
+        worst = math.inf if callback.mode == "min" else -math.inf
+        callback.wait_count, callback.best_score = 0, torch.tensor(worst)
+    return callback
+
+
+class _KeepBest(Callback):
+    """Ends training on the best validation weights, and writes the losses of every epoch.
+
+    They go through a file, as training may run in other processes.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._state: dict[str, Any] = {"history": {"training": [], "validation": []}, "best": {}}
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        history, loss = self._state["history"], float(trainer.callback_metrics["loss/validation"])
+        if loss < min(filter(math.isfinite, history["validation"]), default=math.inf):
+            self._state["best"] = {k: v.clone() for k, v in pl_module.state_dict().items()}
+        history["validation"].append(loss)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        metrics = trainer.callback_metrics
+        self._state["history"]["training"].append(float(metrics["loss/training"]))
+        if "loss/validation" in metrics:  # Lightning's early stopping knows no relative gain
+            pl_module.log("log_loss", metrics["loss/validation"].log(), logger=False)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._state["best"]:
+            pl_module.load_state_dict(self._state["best"])
+        if trainer.is_global_zero:
+            self._path.write_text(json.dumps(self._state["history"]))
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._state = state_dict
+
+
+class _Resumable(Checkpoint):
+    """Advances the progress bar, and saves the whole state of training every so often."""
+
+    def __init__(self, path: Path, seconds: float, advance: Callable[[int], None]) -> None:
+        self._path, self._seconds = path, seconds
+        self._advance: Callable[[int], None] | None = advance
+        self._saved = time.monotonic()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_advance": None}  # the bar stays in the process that shows it
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._advance:
+            self._advance(trainer.current_epoch)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._advance:
+            self._advance(1)
+        due = trainer.strategy.broadcast(time.monotonic() - self._saved >= self._seconds)
+        if due and not trainer.should_stop:
+            trainer.save_checkpoint(self._path, weights_only=False)
+            self._saved = time.monotonic()
+
+
+def _copied(last: Path, folder: Path) -> Path | None:
+    """Return a private copy of the last checkpoint if it is whole: another run may delete it."""
+    copy = folder / last.name
+    with contextlib.suppress(OSError):
+        shutil.copyfile(last, copy)
+    if copy.exists() and is_whole(copy):
+        log.info("Training resumes from its last checkpoint.")
+        return copy
+    if copy.exists():
+        log.warning("The last training checkpoint is damaged, so training starts afresh.")
+    return None
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    """Let Ctrl-C stay a KeyboardInterrupt, and SIGTERM a failure. Lightning would just exit."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    except SystemExit as stop:
+        if not isinstance(stop, SIGTERMException) and not isinstance(
+            stop.__context__, KeyboardInterrupt
+        ):
+            raise
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if isinstance(stop, SIGTERMException):
+            log.warning("Terminated. The same command resumes from the last checkpoint.")
+            raise SystemExit(128 + signal.SIGTERM) from None
+        raise KeyboardInterrupt from None
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Silence Lightning's banners and tips."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning|torch")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

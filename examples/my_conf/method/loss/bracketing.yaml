@@ -1,0 +1,2 @@
+_target_: my_parts.Bracketing
+step: 0.3

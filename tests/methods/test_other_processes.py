@@ -1,0 +1,64 @@
+"""Processes of kinds that the papers lack: wide bounds, a model that reads the time, an angle."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.linalg import solve_discrete_are
+
+import dcv
+from dcv.errors import ControlError
+from tests.processes import FEW, QUICK, tank
+
+
+def scalar(bounds, **changes):
+    parts = {"inputs": [dcv.Input("u", bounds=bounds)], "discrete": True, "sample_time": 1}
+    return tank(**parts | changes)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "options"),
+    [((-1e2, 1e2), {}), ((-1e6, 1e6), {}), ((-3, 1e6), {"window": 2, "root": "previous"})],
+)
+def test_bounds_that_stand_for_none_give_the_riccati_feedback(bounds, options):
+    case = scalar(
+        bounds,
+        dynamics=lambda v: {"x": 1.1 * v.x + 0.5 * v.u},
+        stage_cost=lambda v: v.x**2 + v.u**2,
+        steps=30,
+    )
+    P = solve_discrete_are([[1.1]], [[0.5]], [[1.0]], [[1.0]])[0, 0]
+    controller = dcv.fit(case, **QUICK | options)
+    assert controller.step([0.8]) == pytest.approx(-0.8 * 0.55 * P / (1 + 0.25 * P), abs=2e-3)
+
+
+def test_a_model_that_reads_the_time_is_followed_to_its_last_step_and_no_further():
+    case = scalar(
+        (-6, 6),
+        dynamics=lambda v: {"x": 0.8 * v.x + v.u},
+        stage_cost=lambda v: (v.x - 2 * (v.t > 11.5)) ** 2 + 1e-3 * v.u**2,
+    )
+    controller, x = dcv.fit(case, data=FEW, trainer={"max_epochs": 60}, width=12), [0.5]
+    for _ in range(16):
+        x.append(0.8 * x[-1] + controller.step([x[-1]])[0])
+    assert x[1:] == pytest.approx([0] * 11 + [2] * 5, abs=0.05)
+    with pytest.raises(ControlError, match="ended after 16 steps"):
+        controller.step([2.0])
+
+
+@pytest.mark.parametrize("options", [{}, {"window": 2, "form": "forecast"}])
+def test_a_periodic_state_gets_the_same_input_a_whole_turn_later(options):
+    case = scalar(
+        (-90, 90),
+        states=[dcv.State("x", "deg", initial=dcv.Uniform(-60, 60), period=360)],
+        dynamics=lambda v: {"x": v.x + v.u},
+        stage_cost=lambda v: 1 - ca.cos(v.x * np.pi / 180) + 1e-4 * v.u**2,
+        steps=8,
+    )
+    controller, inputs = dcv.fit(case, **QUICK | options), []
+    for angle in (20.0, 380.0, -700.0):
+        controller.reset()
+        inputs.append(controller.step([angle])[0])
+        assert controller.status == dcv.Status.OK
+    (best,) = dcv.solve(case, {"x": [20]})
+    assert inputs == pytest.approx([inputs[0]] * 3, abs=1e-7)
+    assert inputs[0] == pytest.approx(best.optima[0].inputs[0, 0], rel=0.03)
