@@ -1,6 +1,5 @@
 """Capture a module's operations with `torch.export`, and check them against the module."""
 
-import gc
 import logging
 import traceback
 import warnings
@@ -77,7 +76,7 @@ def check(graph: Graph, module: nn.Module, u: Tensor, observation: Tensor) -> No
 def _exported(module: nn.Module, row: tuple[Tensor, Tensor]) -> ExportedProgram:
     """Export the module, and decompose those of its operations that are not in our table."""
     try:
-        with _quiet(), _no_garbage_collection():
+        with _quiet():
             program = torch.export.export(module, row, strict=False)
             if not unknown_operations(program):
                 return program  # decomposing takes longer than all the rest
@@ -113,15 +112,3 @@ def _quiet() -> Iterator[None]:
             yield
     finally:
         logging.disable(before)
-
-
-@contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """Collections take half the time of a first export, which imports hundreds of modules."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
