@@ -16,6 +16,7 @@ from dcv.checkpoint import write_checkpoint
 from dcv.compiler import compiled
 from dcv.control.export import export
 from dcv.control.law import Law
+from dcv.control.opaque import original_errors
 from dcv.control.record import Record
 from dcv.control.signals import Signals, Status
 from dcv.control.stored import content_of
@@ -120,7 +121,8 @@ class Controller:
         observation, last = self._observed()
         if u is not None and np.shape(u) != last.shape:
             raise ControlError(f"u must be {len(last)} values, for {', '.join(self.inputs)}.")
-        return self._cv(last if u is None else np.asarray(u, float), observation).full().ravel()
+        with original_errors():
+            return self._cv(last if u is None else np.asarray(u, float), observation).full().ravel()
 
     def to_casadi(self) -> ca.Function:
         """Return the function (y, memory) -> (u, next_memory, status). Memory starts as zeros."""
@@ -167,7 +169,11 @@ class Controller:
                 f"{', '.join(self.measurements)}; it is {y!r}."
             )
         self._y[:] = values
-        self._bound[1]()
+        try:
+            self._bound[1]()
+        except RuntimeError:
+            with original_errors():  # entered only now, as it would add half to a step's time
+                raise
         if self._flags[0] >= _REFUSED:
             for name, value in zip(self.measurements, self._y, strict=True):
                 if not np.isfinite(value):

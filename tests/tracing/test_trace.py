@@ -128,3 +128,14 @@ def test_bounds_far_from_the_data_change_nothing(rule):
         for y in OBSERVATION[:5]:
             np.testing.assert_allclose(controller.step(y), y[:2], atol=1e-9)
             assert controller.status == dcv.Status.OK
+
+
+def test_wide_bounds_do_not_merge_distinct_roots():
+    class Cubic(nn.Module):
+        def forward(self, u, observation):
+            return torch.stack([u[:, 0] ** 3 - u[:, 0], u[:, 1]], dim=1)
+
+    controller = controller_of(trace(Cubic(), *ROWS), 1e6)
+    branches = replace(controller.law.branches, reach=100.0)
+    controller = dcv.Controller(controller.signals, replace(controller.law, branches=branches))
+    np.testing.assert_allclose(controller.roots(OBSERVATION[0]), [[-1, 0], [1, 0]], atol=1e-9)

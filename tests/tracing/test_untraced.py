@@ -66,3 +66,7 @@ def test_what_forward_raises_reaches_the_caller(failure, monkeypatch):
     for call in (controller.law.roots_from, controller.law.tangents):
         with pytest.raises(failure):
             call(y, y[:, :2])
+    with pytest.raises(failure):
+        controller.step(y[0])
+    monkeypatch.undo()
+    np.testing.assert_allclose(controller.step(y[0]), y[0, :2], atol=1e-9)
