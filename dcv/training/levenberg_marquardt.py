@@ -1,16 +1,15 @@
 """Levenberg-Marquardt as a PyTorch optimiser, for small networks on many rows."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, distributed
-from torch.utils._pytree import tree_leaves, tree_map
 
-Residuals = Callable[[Sequence[Tensor], Any], Tensor]  # (weights, rows) -> (n, m)
+from dcv.training.jacobian import Jacobian, Residuals, blocks, length, picked
 
-_ROWS, _ENTRIES = 8192, 2**20  # rows, and entries of the Jacobian, that are held at once
+_ENTRIES = 2**20  # of the Jacobian, that are held at once
 _STIFFEST = 1e8
 
 
@@ -23,7 +22,6 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
     def __init__(self, params: Iterable[Tensor], damping: float = 1e-2) -> None:
         super().__init__(params, {"damping": damping})
-        self._shared: int | None = None  # vmap's axis of the weights
 
     @property
     def stalled(self) -> bool:
@@ -48,7 +46,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             return _summed(torch.stack(squares).sum()) / count
 
         normal, gradient, loss = (
-            _summed(total) / count for total in self._normal_equations(residuals, weights, rows)
+            _summed(total) / count for total in _normal_equations(residuals, weights, rows)
         )
         identity = torch.eye(len(normal)).to(normal)
         group["damping"] = min(group["damping"], _STIFFEST)  # other rows deserve another try
@@ -64,53 +62,27 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             group["damping"] *= 4
         return loss
 
-    def _normal_equations(
-        self, residuals: Residuals, weights: list[Tensor], rows: Any
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return J'J, of which Cholesky needs the lower triangle only, J'r and r'r."""
-        size = sum(weight.numel() for weight in weights)
-        normal, gradient, squares = (weights[0].new_zeros([size] * n) for n in (2, 1, 0))
-        edges = [size * i // 4 for i in range(5)]
-        for block in blocks(rows):
-            errors = residuals(weights, block)
-            squares += errors.square().sum()
-            unmet = errors.any(dim=1).nonzero()[:, 0]  # a row within its interval has no slope
-            at_once = max(_ENTRIES // (size * errors.shape[1]), 64)
-            for some in unmet.split(at_once) if len(unmet) else ():
-                jacobian = self._jacobian(residuals, weights, _picked(block, some))
-                gradient.addmv_(jacobian.T, errors[some].flatten())
-                for start, stop in pairwise(edges):
-                    normal[start:stop, :stop].addmm_(jacobian[:, start:stop].T, jacobian[:, :stop])
-        return normal, gradient, squares
 
-    def _jacobian(self, residuals: Residuals, weights: list[Tensor], rows: Any) -> Tensor:
-        def of_one(values: list[Tensor], row: Any) -> Tensor:
-            return residuals(values, _picked(row, None))[0]
-
-        count = length(rows)
-        copies = weights if self._shared is None else [w.expand(count, *w.shape) for w in weights]
-        try:
-            parts = torch.func.vmap(torch.func.jacrev(of_one), (self._shared, 0))(copies, rows)
-        except RuntimeError:
-            if self._shared is not None:
-                raise
-            self._shared = 0  # recurrent layers add in place, which needs weights for each row
-            return self._jacobian(residuals, weights, rows)
-        return torch.cat([part.reshape(count * part.shape[1], -1) for part in parts], dim=1)
-
-
-def length(rows: Any) -> int:
-    return len(tree_leaves(rows)[0])
-
-
-def blocks(rows: Any) -> Iterator[Any]:
-    """Yield the rows, a bounded number at a time."""
-    for start in range(0, length(rows), _ROWS):
-        yield _picked(rows, slice(start, start + _ROWS))
-
-
-def _picked(rows: Any, index: Tensor | slice | None) -> Any:
-    return tree_map(lambda tensor: tensor[index], rows)
+def _normal_equations(
+    residuals: Residuals, weights: list[Tensor], rows: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return J'J, of which Cholesky needs the lower triangle only, J'r and r'r."""
+    size = sum(weight.numel() for weight in weights)
+    normal, gradient, squares = (weights[0].new_zeros([size] * n) for n in (2, 1, 0))
+    edges = [size * i // 4 for i in range(5)]
+    slopes = None
+    for block in blocks(rows):
+        errors = residuals(weights, block)
+        squares += errors.square().sum()
+        unmet = errors.any(dim=1).nonzero()[:, 0]  # a row within its interval has no slope
+        at_once = max(_ENTRIES // (size * errors.shape[1]), 64)
+        for some in unmet.split(at_once) if len(unmet) else ():
+            slopes = slopes or Jacobian(residuals, weights, picked(block, some))
+            jacobian = slopes(picked(block, some))
+            gradient.addmv_(jacobian.T, errors[some].T.flatten())
+            for start, stop in pairwise(edges):
+                normal[start:stop, :stop].addmm_(jacobian[:, start:stop].T, jacobian[:, :stop])
+    return normal, gradient, squares
 
 
 def _summed(total: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from dcv.losses.base import as_rows
 from dcv.settings import plain
 from dcv.training import parts
 from dcv.training.data import OptimalDataModule
-from dcv.training.levenberg_marquardt import blocks, length
+from dcv.training.jacobian import blocks, length
 from dcv.training.scaling import Scaling
 from dcv.training.seeding import seeded
 

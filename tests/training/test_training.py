@@ -11,13 +11,13 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from scipy.optimize import least_squares
 
 import dcv
-from dcv.training import levenberg_marquardt
+from dcv.training import jacobian
 from tests.processes import QUICK, tank
 
 
 @pytest.mark.parametrize("rows_at_once", [7, 8192])
 def test_levenberg_marquardt_finds_scipys_minimum_in_blocks_of_any_size(rows_at_once, monkeypatch):
-    monkeypatch.setattr(levenberg_marquardt, "_ROWS", rows_at_once)
+    monkeypatch.setattr(jacobian, "_ROWS", rows_at_once)
     x = np.linspace(0, 2, 50)[:, None]
     y = 2 * np.exp(-1.5 * x) + np.random.default_rng(0).normal(0, 0.05, x.shape)
     weights = torch.ones(2, dtype=torch.float64)
@@ -28,6 +28,35 @@ def test_levenberg_marquardt_finds_scipys_minimum_in_blocks_of_any_size(rows_at_
         lambda w: (w[0] * np.exp(w[1] * x) - y)[:, 0], [1, 1], xtol=1e-14, ftol=1e-14
     )
     np.testing.assert_allclose(weights, best.x, rtol=1e-6)
+
+
+class Awkward(torch.nn.Module):
+    """Plain layers, one that is used twice, one whose weight is also used apart, and a GRU."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.twice, self.tied = (torch.nn.Linear(2, 2) for _ in range(3))
+        self.gru = torch.nn.GRUCell(2, 2)
+
+    def forward(self, x):
+        h = self.twice(self.twice(torch.relu_(self.first(x))).tanh())
+        return self.gru(self.tied(h) + h @ self.tied.weight)
+
+
+def test_the_jacobian_is_that_of_autograd_for_every_way_of_using_a_weight():
+    torch.manual_seed(0)
+    network, rows = Awkward().double(), torch.randn(9, 2, dtype=torch.float64)
+    names, weights = zip(*((k, v.detach()) for k, v in network.named_parameters()), strict=True)
+
+    def residuals(values, x):
+        return torch.func.functional_call(network, dict(zip(names, values, strict=True)), x)
+
+    parts = torch.autograd.functional.jacobian(lambda *values: residuals(values, rows), weights)
+    with torch.no_grad():
+        found = jacobian.Jacobian(residuals, list(weights), rows)(rows)
+    torch.testing.assert_close(
+        found, torch.cat([part.transpose(0, 1).reshape(18, -1) for part in parts], dim=1)
+    )
 
 
 def interrupt():
