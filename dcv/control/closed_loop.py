@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcv.arrays import Array, Indices
+from dcv.compiler import compiled_if_large
 from dcv.control.controller import Controller
+from dcv.control.opaque import original_errors
 from dcv.data.scenarios import noise
 from dcv.process.plant import Plant, Segments
 from dcv.process.rowwise import Rowwise
@@ -68,12 +70,13 @@ def simulate(
     sensors, steps = (*case.measurements, *case.inputs), case.steps
     errors = noise(sensors, (n, steps), rng) if rng else np.zeros((n, steps, len(sensors)))
     read = [names(case.measurements).index(name) for name in controller.measurements]
-    signals, transition = controller.signals, Rowwise(controller.to_casadi())
+    signals, transition = controller.signals, Rowwise(compiled_if_large(controller.to_casadi()))
     memory = np.zeros((n, signals.memory_size))
     with progress("Closing the loop", steps) as advance:
 
         def policy(k: int, live: Indices, y: Array) -> tuple[Array, Array]:
-            u, memory[live], status = transition.outputs(y[:, read], memory[live])
+            with original_errors():
+                u, memory[live], status = transition.outputs(y[:, read], memory[live])
             if dither is not None:
                 u = np.clip(u + dither[live, k], *limits(case.inputs))
                 memory[live] = signals.overridden(memory[live], u)

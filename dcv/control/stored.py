@@ -12,6 +12,7 @@ from dcv.control.formula import Formula
 from dcv.control.graph import Graph
 from dcv.control.law import Combination, FeedbackLaw, Law
 from dcv.control.linear import with_H
+from dcv.control.opaque import Opaque
 from dcv.control.record import Record
 from dcv.control.roots import Branches, RootLaw, Rule
 from dcv.control.signals import Signals
@@ -85,6 +86,6 @@ def _plain(member: Any, weights: Collection[str]) -> Any:
         others = member.weights.keys() - {_PREFIX + name for name in named}
         bare = replace(member, weights={name: member.weights[name] for name in others})
         return {"graph": asdict(bare), "named": named}
-    if hasattr(member, "reason"):
+    if isinstance(member, Opaque):
         return {"untraced": member.reason}
     return asdict(member) if is_dataclass(member) and not isinstance(member, type) else member
