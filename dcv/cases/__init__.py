@@ -1,15 +1,19 @@
 """The published processes. Each function here returns a case."""
 
+from dcv.cases.column import column
 from dcv.cases.cstr import cstr
 from dcv.cases.evaporator import evaporator, evaporator_fixed_feed
 from dcv.cases.exothermic_cstr import exothermic_cstr
 from dcv.cases.fed_batch import fed_batch
 from dcv.cases.luus_cstr import luus_cstr
+from dcv.cases.pendulum import pendulum
+from dcv.cases.polymer import polymer
 from dcv.cases.relations import hyperbola, jump
 from dcv.cases.semi_batch import semi_batch
 from dcv.cases.toys import toy_constrained, toy_quadratic
 
 __all__ = [
+    "column",
     "cstr",
     "evaporator",
     "evaporator_fixed_feed",
@@ -18,6 +22,8 @@ __all__ = [
     "hyperbola",
     "jump",
     "luus_cstr",
+    "pendulum",
+    "polymer",
     "semi_batch",
     "toy_constrained",
     "toy_quadratic",

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.chunk import Chunk
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, StaticOptimum
 from dcv.storage import cache_directory, replacing
 
@@ -21,14 +22,14 @@ _KINDS = {kind.__name__: kind for kind in (Optimum, DynamicOptimum, StaticOptimu
 
 
 class ChunkCache:
-    """The chunks of one problem, each filed under its first scenario."""
+    """The chunks of one problem, each filed under its first scenario and any guesses."""
 
     def __init__(self, key: str) -> None:
         self.directory = cache_directory() / f"optimal-{FORMAT}" / key
 
-    def read(self, scenarios: Array) -> list[Outcome]:
+    def read(self, chunk: Chunk) -> list[Outcome]:
         """Return the outcomes of as many first scenarios as are stored. Lost ones are not kept."""
-        path = self._path(scenarios)
+        path = self._path(chunk)
         try:
             with np.load(path) as file:  # a zip file, which checks each array's CRC
                 stored, numbers = file["scenarios"], file["numbers"]
@@ -48,13 +49,13 @@ class ChunkCache:
             log.warning("The cache entry %s is damaged, and will be rebuilt.", path)
             return []
         known = []
-        for wanted, found, outcome in zip(scenarios, stored, outcomes, strict=False):
+        for wanted, found, outcome in zip(chunk.scenarios, stored, outcomes, strict=False):
             if outcome.status == "lost" or not np.array_equal(wanted, found):
                 break
             known.append(outcome)
         return known
 
-    def write(self, scenarios: Array, outcomes: list[Outcome]) -> None:
+    def write(self, chunk: Chunk, outcomes: list[Outcome]) -> None:
         arrays: list[Array] = [np.empty(0)]
 
         def shapes(optimum: Optimum) -> tuple[str, list[tuple[int, ...]]]:
@@ -62,11 +63,18 @@ class ChunkCache:
             return type(optimum).__name__, list(map(np.shape, vars(optimum).values()))
 
         layout = json.dumps([(o.status, o.reason, list(map(shapes, o.optima))) for o in outcomes])
-        with replacing(self._path(scenarios)) as partial:
-            np.savez(partial, scenarios=scenarios, layout=layout, numbers=np.concatenate(arrays))
+        with replacing(self._path(chunk)) as partial:
+            np.savez(
+                partial, scenarios=chunk.scenarios, layout=layout, numbers=np.concatenate(arrays)
+            )
 
-    def _path(self, scenarios: Array) -> Path:
-        return self.directory / f"{hashlib.sha256(scenarios[:1].tobytes()).hexdigest()[:24]}.npz"
+    def _path(self, chunk: Chunk) -> Path:
+        digest = hashlib.sha256(chunk.scenarios[:1].tobytes())
+        for guess, search in zip(chunk.guesses, chunk.searches, strict=False):
+            digest.update(
+                guess.inputs.tobytes() + guess.cost_to_go.tobytes() + repr(search).encode()
+            )
+        return self.directory / f"{digest.hexdigest()[:24]}.npz"
 
 
 def _unpacked(layout: list[Any], numbers: Array) -> list[Outcome]:

@@ -2,31 +2,24 @@
 
 import hashlib
 import logging
-import warnings
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Literal
 
-import joblib
 import numpy as np
 
 from dcv.arrays import Array, Indices
-from dcv.compiler import compiler
-from dcv.data.cache import ChunkCache
 from dcv.data.scenarios import Sampling
-from dcv.errors import ConfigError, SolveError
+from dcv.data.search import Searcher
+from dcv.data.workers import Workers
+from dcv.errors import SolveError
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, StaticOptimum, of_kind
 from dcv.optimal.problem import Problem
-from dcv.optimal.supervisor import solve_chunk
 from dcv.process.case import Case
-from dcv.progress import progress
 from dcv.settings import require_positive
 
 log = logging.getLogger(__name__)
-
-CHUNK = 32
 
 
 @dataclass(frozen=True)
@@ -91,35 +84,13 @@ def solve_all(problem: Problem, scenarios: Array, settings: DataSettings, label:
     """Solve what the cache lacks, storing each chunk as it comes, and say what came of it.
 
     Raises:
-        SolveError: if no scenario has an optimum.
+        CaseError: if an input has no slope.
+        SolveError: if the solvers fail on the nominal scenario, or no scenario has an optimum.
     """
-    key = problem.key()
-    cache = ChunkCache(key)
-    chunks = [scenarios[start : start + CHUNK] for start in range(0, len(scenarios), CHUNK)]
-    outcomes = [cache.read(chunk) for chunk in chunks]
-    missing = [i for i, chunk in enumerate(chunks) if len(outcomes[i]) < len(chunk)]
-    if missing:
-        compiler()  # the solver processes are silent, so say here if there is none
-        task = joblib.delayed(_numbered)
-        tasks = [task(i, problem, chunks[i], outcomes[i], settings.deadline) for i in missing]
-        with (
-            _workers(settings) as parallel,
-            progress(f"Solving {label}", len(scenarios), sum(map(len, outcomes))) as advance,
-        ):
-            results = parallel(tasks)
-            try:
-                for i, fresh in results:
-                    cache.write(chunks[i], fresh)
-                    advance(len(fresh) - len(outcomes[i]))
-                    outcomes[i] = fresh
-            finally:
-                with warnings.catch_warnings(action="ignore"):  # of tasks that an error cancels
-                    results.close()
-    solved = Solved(
-        scenarios,
-        [outcome for chunk in outcomes for outcome in chunk],
-        f"{key}-{hashlib.sha256(scenarios.tobytes()).hexdigest()[:12]}",
-    )
+    with Workers(settings.workers, settings.cluster, settings.deadline) as workers:
+        outcomes = Searcher(problem, workers, label).outcomes(scenarios)
+    key = f"{problem.key()}-{hashlib.sha256(scenarios.tobytes()).hexdigest()[:12]}"
+    solved = Solved(scenarios, outcomes, key)
     if not solved.usable.size:
         raise SolveError(
             f"No feasible scenario among the {label} of {problem.case.name!r}: {solved.summary()}. "
@@ -129,28 +100,15 @@ def solve_all(problem: Problem, scenarios: Array, settings: DataSettings, label:
     return solved
 
 
-def _numbered(
-    number: int, problem: Problem, chunk: Array, known: list[Outcome], deadline: float
-) -> tuple[int, list[Outcome]]:
-    return number, solve_chunk(problem, chunk, known, deadline)
+def solve_again(
+    problem: Problem, solved: Solved, runs: Mapping[int, Optimum], settings: DataSettings
+) -> tuple[Solved, int]:
+    """Solve scenarios, by their number, from runs that seem to beat their optima.
 
-
-@contextmanager
-def _workers(settings: DataSettings) -> Iterator[joblib.Parallel]:
-    """Each worker, a thread here or a Dask worker elsewhere, drives one solver process."""
-    options = {"return_as": "generator_unordered", "batch_size": 1}
-    if settings.cluster is None:
-        yield joblib.Parallel(settings.workers or -1, backend="threading", **options)
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ConfigError(
-            "data.cluster needs Dask: install dcv with its `cluster` extra."
-        ) from None
-    try:
-        client = Client(settings.cluster, timeout=15)
-    except (OSError, ValueError) as error:
-        raise ConfigError(f"No Dask scheduler answers at {settings.cluster}: {error}") from error
-    with client, joblib.parallel_config(backend="dask", wait_for_workers_timeout=settings.deadline):
-        yield joblib.Parallel(-1, pre_dispatch="all", **options)
+    Returns the scenarios with every better optimum in first place, and the number of those. What
+    the cache holds for `solve_all` stays as it is, so no later result depends on these runs.
+    """
+    with Workers(settings.workers, settings.cluster, settings.deadline) as workers:
+        searcher, outcomes = Searcher(problem, workers, "beaten optima"), list(solved.outcomes)
+        improved = searcher.restart(solved.scenarios, outcomes, list(runs.items()))
+    return replace(solved, outcomes=outcomes), len(improved)

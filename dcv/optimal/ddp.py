@@ -1,22 +1,22 @@
 """Differential dynamic programming: the quick way to an optimum that meets no constraint.
 
-From a neighbour's optimum, a few sweeps backward and forward through compiled stages do the work of
-a general solver at a tenth of its cost. Input bounds are kept, and other constraints only checked.
+From a neighbour's optimum, a few sweeps backward and forward do the work of a general solver at a
+tenth of its cost. Input bounds are kept, and other constraints are left to the caller to check.
+Each sweep is a simulation under feedback that costs less than the last, so a start keeps its basin.
 """
-
-from collections.abc import Callable
-from functools import lru_cache
 
 import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.compiler import compiled
+from dcv.optimal.hot import Hot
+from dcv.optimal.program import FINAL_BARRIER, Program
 from dcv.optimal.stage import Stage
 
-_SWEEPS = 30
+_ROUGH = 4  # the first sweeps, which may be of Gauss-Newton
 _STEPS = (1.0, 0.5, 0.2, 0.05)
 _TOLERANCE = 1e-5  # on a scaled Newton step, which is then still taken
+_DAMPING = 1e-4, 1e3  # the least and the most
 
 
 class DDP:
@@ -24,50 +24,59 @@ class DDP:
 
     def __init__(self, stage: Stage) -> None:
         self._stage = stage
-        backward, forward = compiled(_backward(stage)), compiled(_forward(stage))
-        self._over = lru_cache(64)(lambda n: (_scan(backward, n), _scan(forward, n)))
+        self._backward, self._forward = Hot(_backward(stage), True), Hot(_forward(stage), True)
 
-    def solve(self, guess: Array, start: Array, parameters: Array) -> Array | None:
-        """Return a strict local minimum from scaled state `start`, if the sweeps find one.
+    def solve(self, program: Program, guess: Array, sweeps: int) -> tuple[Array, float, bool]:
+        """Return the last path, its cost, and whether it is a strict local minimum.
 
-        They do not if they stall, or if their minimum breaks a constraint. The guess and the
-        result are laid out as by `Stage.unknowns`.
+        It and the guess are laid out as by `Stage.unknowns`.
         """
-        stage, count = self._stage, len(parameters)
-        n_x, n = stage.n_x, stage.inputs.stop
-        backward, forward = self._over(count)
-        path, cost = guess[:-1, :n], np.inf
-        for _ in range(_SWEEPS):
-            for exact in (1.0, 0.0):  # far from a minimum, leave out the curvature of the dynamics
-                rows = np.column_stack([path, parameters, np.full(count, exact)])[::-1]
-                policy = backward(np.zeros(n_x + n_x**2), rows)[1][::-1]
-                if policy[:, 0].min() > 0:
+        n_x, n, count = self._stage.n_x, self._stage.n_w, len(guess) - 1
+        w, cost, damping = guess.copy(), np.inf, 0.0
+        rows = np.column_stack([w[:-1], program.parameters_at(FINAL_BARRIER), np.zeros((count, 2))])
+        for sweep in range(sweeps):
+            # Far from a minimum, leave out the curvature of the dynamics, and then damp.
+            exact = sweep >= _ROUGH or not damping
+            while damping <= _DAMPING[1]:
+                rows[:, -2:] = exact, damping
+                policy = self._backward(np.zeros(n_x + n_x**2), rows[::-1])[1][::-1]
+                settled = sweep > 0 and np.abs(policy[:, 1 : 1 + n - n_x]).max() < _TOLERANCE
+                limit = np.inf if settled else cost
+                if policy[:, 0].min() > 0 and (moved := self._moved(rows, policy, limit, sweep)):
                     break
+                if exact and sweep < _ROUGH:
+                    exact = False
+                else:
+                    damping = max(5 * damping, _DAMPING[0])
             else:
-                return None
-            largest = np.abs(policy[:, 1 : 1 + n - n_x]).max()
-            for step in _STEPS:
-                rows = np.column_stack([path, parameters, policy[:, 1:], np.full(count, step)])
-                ends, moves = forward(start, rows)
-                if (trial := moves[:, 0].sum()) < cost + 1e-12 * abs(cost):
+                break
+            w[1:, :n_x], w[:-1, n_x:], cost = moved[0], moved[1][:, 1:], moved[1][:, 0].sum()
+            if settled and not damping:
+                return w, cost, exact
+            rows[:, :n], damping = w[:-1], damping / 5 if damping > _DAMPING[0] else 0.0
+        return w, cost, False
+
+    def _moved(self, rows: Array, policy: Array, limit: float, sweep: int) -> list[Array] | None:
+        """Simulate the longest step of a policy that costs less than a limit, if one does.
+
+        A guess has no cost until it is simulated, so the first sweep takes the best step, or none.
+        """
+        steered, trials = np.hstack([rows[:, :-2], policy[:, 1:], rows[:, -1:]]), []
+        for step in _STEPS if sweep else (1.0, 0.0):
+            steered[:, -1] = step
+            moved = self._forward(rows[0, : self._stage.n_x], steered)
+            if (cost := moved[1][:, 0].sum()) < limit + 1e-12 * abs(limit):
+                trials.append((cost, step, moved))
+                if sweep:
                     break
-            else:
-                return None
-            path = np.column_stack([np.vstack([start, ends[:-1]]), moves[:, 2:]])
-            if exact and largest < _TOLERANCE and np.isfinite(cost):
-                solution = np.zeros_like(guess)
-                solution[:-1, :n], solution[-1, :n_x] = path, ends[-1]
-                return None if moves[:, 1].any() else solution
-            cost = trial
-        return None
+        return min(trials)[2] if trials else None
 
 
 def _symbols(stage: Stage) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]:
-    """Return the scaled state and input, the parameters, the stage's rows and its cost."""
-    x, u = ca.SX.sym("x", stage.n_x), ca.SX.sym("u", stage.inputs.stop - stage.n_x)
+    """Return the scaled state and input, the parameters, the next state and the cost."""
+    x, u = ca.SX.sym("x", stage.n_x), ca.SX.sym("u", stage.n_w - stage.n_x)
     p = ca.SX.sym("p", stage.n_p)
-    rows, cost = stage.exact(ca.vertcat(x, u, ca.SX.zeros(stage.n_w - stage.inputs.stop)), p)
-    return x, u, p, rows, cost
+    return x, u, p, *stage.transition()(ca.vertcat(x, u), p)
 
 
 def _backward(stage: Stage) -> ca.Function:
@@ -75,16 +84,17 @@ def _backward(stage: Stage) -> ca.Function:
 
     Also gives the policy there: whether it is a minimum, its step in u and its feedback gain.
     """
-    x, u, p, rows, cost = _symbols(stage)
-    n_x, w, after = stage.n_x, ca.vertcat(x, u), -rows[: stage.n_x]
+    x, u, p, after, cost = _symbols(stage)
+    n_x, w, damping = stage.n_x, ca.vertcat(x, u), ca.SX.sym("damping")
     Vx, Vxx, exact = ca.SX.sym("Vx", n_x), ca.SX.sym("Vxx", n_x, n_x), ca.SX.sym("exact")
     F = ca.jacobian(after, w)
     q = ca.gradient(cost, w) + F.T @ Vx
     Q = ca.hessian(cost + exact * ca.dot(Vx, after), w)[0] + F.T @ Vxx @ F
+    Q += damping * ca.SX.eye(w.numel())
     qu, Quu, Qux = q[n_x:], Q[n_x:, n_x:], Q[n_x:, :n_x]
 
     # An active-set method for the step within the bounds, which is exact for one input.
-    low, high = (bound[stage.inputs] - u for bound in (stage.lower, stage.upper))
+    low, high = (bound - u for bound in (stage.lower, stage.upper))
     k = ca.SX.zeros(u.numel())
     for _ in range(2 * u.numel()):
         slope = qu + Quu @ k
@@ -99,36 +109,19 @@ def _backward(stage: Stage) -> ca.Function:
     carried = ca.vertcat(slope, ca.vec(curvature + curvature.T) / 2)
     return ca.Function(
         "backward",
-        [ca.vertcat(Vx, ca.vec(Vxx)), ca.vertcat(x, u, p, exact)],
+        [ca.vertcat(Vx, ca.vec(Vxx)), ca.vertcat(x, u, p, exact, damping)],
         [ca.densify(carried), ca.densify(ca.vertcat(convex, k, ca.vec(K)))],
         {"cse": True},
     )
 
 
 def _forward(stage: Stage) -> ca.Function:
-    """Apply a stage's policy at a new state. Gives the next state, and (cost, broken, u)."""
-    x, u, p, rows, cost = _symbols(stage)
+    """Apply a stage's policy at a new state. Gives the next state, and (cost, u)."""
+    x, u, p, after, cost = _symbols(stage)
     near, k, step = ca.SX.sym("near", x.numel()), ca.SX.sym("k", u.numel()), ca.SX.sym("step")
     K = ca.SX.sym("K", u.numel(), x.numel())
     moved = u + step * k + K @ (x - near)
-    moved = ca.fmin(ca.fmax(moved, stage.lower[stage.inputs]), stage.upper[stage.inputs])
-    rows, cost = ca.substitute([rows, cost], [u], [moved])
-    broken = sum(row > 0 for row in ca.vertsplit(rows)[stage.n_equal :])
-    results = [ca.densify(-rows[: stage.n_x]), ca.densify(ca.vertcat(cost, broken, moved))]
+    moved = ca.fmin(ca.fmax(moved, stage.lower), stage.upper)
+    after, cost = ca.substitute([after, cost], [u], [moved])
+    results = [ca.densify(after), ca.densify(ca.vertcat(cost, moved))]
     return ca.Function("forward", [x, ca.vertcat(near, u, p, k, ca.vec(K), step)], results)
-
-
-def _scan(function: ca.Function, count: int) -> Callable[[Array, Array], list[Array]]:
-    """Return a call of `function` on each of `count` rows, its first output carried along."""
-    buffer, evaluate = function.mapaccum(count).buffer()
-
-    def scan(first: Array, rows: Array) -> list[Array]:
-        arguments = first.flatten(), rows.flatten()
-        results = [np.empty((count, function.nnz_out(i))) for i in range(2)]
-        for i, (argument, result) in enumerate(zip(arguments, results, strict=True)):
-            buffer.set_arg(i, argument.data)
-            buffer.set_res(i, result.reshape(-1).data)
-        evaluate()
-        return results
-
-    return scan

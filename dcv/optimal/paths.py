@@ -1,38 +1,42 @@
-"""Paths of a dynamic case, and the guesses that a solve starts from."""
+"""Paths of a dynamic case: guesses, and solutions that are yet to be verified."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.outcome import DynamicOptimum, Optimum
+from dcv.optimal.outcome import DynamicOptimum
+from dcv.optimal.program import ROUGH_BARRIER, Iterate
 from dcv.optimal.scaling import Scaling
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import Plant
-from dcv.process.variables import limits
-
-_EXPLORED = 12  # samples that a guess holds a constant input for
 
 
 @dataclass(frozen=True)
 class Path:
-    """A guess or a solution, in the case's units, with a row for each stage and one more state."""
+    """A path in the case's units, with a row for each stage and one more state."""
 
     states: Array
     algebraics: Array
     inputs: Array
     lengths: Array  # in samples
-    slacks: Array  # scaled
     warm: bool = False  # whether it is near a solution
+    iterate: Iterate | None = None  # the solver's own point, from which it goes on at little cost
 
-    def stretched(self, count: int) -> "Path":
-        """Return this path with another number of whole stages."""
-        rows = np.arange(count) * len(self.inputs) // count
-        states, ones = self.states[np.append(rows, -1)], np.ones(count)
-        return Path(
-            states, self.algebraics[rows], self.inputs[rows], ones, ones[:, None], self.warm
-        )
+    def regridded(self, lengths: Array) -> "Path":
+        """Return this path on stages of other lengths. Where they last longer, its end stays."""
+        old, new = (np.append(0, np.cumsum(a)) for a in (self.lengths, lengths))
+        position = np.interp(new, old, np.arange(len(old)))
+        before = np.minimum(position.astype(int), len(old) - 2)
+        share = (position - before)[:, None]
+        states = (1 - share) * self.states[before] + share * self.states[before + 1]
+        rows = np.minimum(((position[:-1] + position[1:]) / 2).astype(int), len(old) - 2)
+        rows[-1], iterate = len(old) - 2, self.iterate
+        if iterate is not None:
+            known = None if iterate.multipliers is None else iterate.multipliers[rows]
+            iterate = Iterate(
+                iterate.w[np.append(rows, -1)], max(iterate.barrier, ROUGH_BARRIER), known
+            )
+        return Path(states, self.algebraics[rows], self.inputs[rows], lengths, self.warm, iterate)
 
 
 def stages(case: DynamicCase, scenario: Array) -> int:
@@ -40,37 +44,26 @@ def stages(case: DynamicCase, scenario: Array) -> int:
     return case.steps if case.horizon == "infinite" else case.steps - int(scenario[0])
 
 
-def resting(case: DynamicCase, scenario: Array, count: int) -> Path:
+def resting(case: DynamicCase, scaling: Scaling, scenario: Array, count: int) -> Path:
     """Guess that nothing moves."""
     x, (_, z, u, _, _) = case.unpack(scenario)[0], case.nominal_point
-    return Path(np.array([x, x]), z[None], u[None], np.ones(1), np.empty(0)).stretched(count)
+    u = np.where(np.abs(scaling.inputs.scaled(u)) <= 1 + 1e-9, u, scaling.inputs.centre)
+    states, algebraics, inputs = (np.tile(row, (count + 1, 1)) for row in (x, z, u))
+    return Path(states, algebraics[1:], inputs[1:], np.ones(count))
 
 
-def guesses(
-    plant: Plant, scaling: Scaling, scenario: Array, neighbour: Optimum | None
-) -> Iterator[Path]:
-    """Yield the neighbour's optimum, the resting guess, and then constant inputs far apart."""
-    case = plant.case
-    count = stages(case, scenario)
-    rest = resting(case, scenario, count)
-    if isinstance(neighbour, DynamicOptimum):
-        x, z = neighbour.states, neighbour.algebraics
-        yield Path(x, z, neighbour.inputs, np.empty(0), np.empty(0), warm=True).stretched(count)
-    yield rest
-
-    low, high = limits(case.inputs)
-    levels = np.linspace(0.02, 0.98, case.starts - 1) if case.starts > 2 else np.array([0.25])
-    rng = np.random.default_rng(0)
-    held = low + (high - low) * np.column_stack([rng.permutation(levels) for _ in low])
-    x, z, u = (
-        np.repeat(a[None], len(held), 0) for a in (rest.states, rest.algebraics, rest.inputs)
-    )
-    d, t = case.schedule(scenario, min(count, _EXPLORED))
-    for k in range(len(t)):
-        now = np.tile(d[k], (len(held), 1)), np.full(len(held), t[k])
-        segments = plant.advance(x[:, k], z[:, k], held, *now)
-        ends = np.clip(segments.states[:, -1], *limits(case.states))
-        sane = np.abs(scaling.states.scaled(ends)).max(axis=1) < 100
-        x[sane, k + 1], z[sane, k], u[:, k] = ends[sane], segments.algebraics[sane, -1], held
-    for i in range(len(held)):
-        yield Path(x[i], z[i], u[i], rest.lengths, rest.slacks)
+def following(case: DynamicCase, scenario: Array, run: DynamicOptimum) -> Path:
+    """Guess that a scenario goes as another run did, but for whole periods of its states."""
+    count, have = stages(case, scenario), len(run.inputs)
+    offset = case.unpack(scenario)[0] - run.states[0]
+    states = run.states + (offset - case.wrapped(offset))
+    if case.horizon == "free":
+        lengths = np.maximum(np.diff(run.times) / case.sample_time, 1e-3)
+        return Path(states, run.algebraics, run.inputs, lengths, warm=True)
+    # A run that is too short lingers where it is most at rest, before the end that it exploits.
+    pause = max(have - count // 3, 0) if case.horizon == "infinite" else have - 1
+    steps = np.arange(count)
+    rows = np.where(steps <= pause, steps, np.maximum(steps - max(count - have, 0), pause))
+    rows = np.minimum(rows, have - 1)
+    states = states[np.append(rows, rows[-1] + 1)]
+    return Path(states, run.algebraics[rows], run.inputs[rows], np.ones(count), warm=True)

@@ -8,10 +8,11 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import ConfigError, suggestion
-from dcv.optimal.outcome import Optimum, Outcome
+from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome
 from dcv.process.case import Case
+from dcv.process.ranges import relative_violation
 
-_REVISION = 1  # raise this when a change to the solvers should outdate cached solutions
+REVISION = 2  # raise this when a change to the solvers should outdate cached solutions
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,8 @@ class Problem:
     """A case, and every setting that changes its solutions.
 
     Attributes:
-        solver: is tried first on dynamic cases; IPOPT is always behind it.
+        solver: is "ipopt" to solve dynamic cases with IPOPT alone. With any other, it is only the
+            last resort.
         tolerance: is the largest error of the discretisation over one sample, relative to the
             range of each state, that re-simulation lets pass.
         backoff: tightens constraints, by name and in their own units.
@@ -48,13 +50,47 @@ class Problem:
         """The back-off of each constraint, in the case's order."""
         return np.array([self.backoff.get(c.title, 0.0) for c in self.case.constraints], float)
 
+    def rank(self, optimum: Optimum) -> tuple[float, float]:
+        """Return what orders optima: the violation that `recover` lets pass, and then the cost."""
+        violation = 0.0
+        if self.recover and isinstance(optimum, DynamicOptimum):
+            along = [j for j, c in enumerate(self.case.constraints) if not c.terminal]
+            constraints = [self.case.constraints[j] for j in along]
+            violation = relative_violation(optimum.constrained[:, along], constraints).sum()
+        return float(f"{violation:.1e}") if violation > 1e-5 else 0.0, optimum.cost
+
+    def improves(self, new: Optimum, old: Optimum, share: float) -> bool:
+        """Whether one optimum is better than another, by more than a share of its cost."""
+        violation, cost = self.rank(old)
+        size = max(np.abs(optimum.cost_to_go).max() for optimum in (new, old))
+        return self.rank(new) < (violation, cost - share * size)
+
     def key(self) -> str:
         settings = [(f.name, getattr(self, f.name)) for f in fields(self) if f.name != "case"]
-        text = f"{_REVISION};{self.case.fingerprint()};{settings}"
+        text = f"{REVISION};{self.case.fingerprint()};{self.case.uncertainties};{settings}"
         return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+@dataclass(frozen=True)
+class Search:
+    """How widely to look for the optima of a scenario.
+
+    Attributes:
+        starts: is the number of guesses, if the case does not ask for more. With none, the only
+            guess is the run that is given, and there is no fallback.
+        thorough: follows each guess to its optimum, even one that will plainly be worse.
+        to_beat: is the cost of an optimum that is known already.
+    """
+
+    starts: int = 1
+    thorough: bool = False
+    to_beat: float = np.inf
+
+
+ONE_START = Search()
 
 
 class Solver(Protocol):
     """Solves the scenarios of one problem. The outcome depends on the arguments alone."""
 
-    def solve(self, scenario: Array, neighbour: Optimum | None) -> Outcome: ...
+    def solve(self, scenario: Array, neighbour: Optimum | None, search: Search) -> Outcome: ...

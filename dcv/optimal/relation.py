@@ -4,7 +4,7 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.optimal.outcome import Optimum, Outcome
-from dcv.optimal.problem import Problem
+from dcv.optimal.problem import ONE_START, Problem, Search
 from dcv.process.relation import RelationCase
 
 
@@ -15,7 +15,9 @@ class RelationSolver:
         assert isinstance(problem.case, RelationCase)
         self.case = problem.case
 
-    def solve(self, scenario: Array, neighbour: Optimum | None) -> Outcome:
+    def solve(
+        self, scenario: Array, neighbour: Optimum | None, search: Search = ONE_START
+    ) -> Outcome:
         point = (*self.case.nominal_point[:3], scenario, 0)
         measurements = self.case.measure(*point).full().T
         optima = tuple(

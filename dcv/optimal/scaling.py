@@ -1,16 +1,19 @@
 """Typical sizes of a dynamic case's quantities, so that the solver never sees its units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Indices, Mask
 from dcv.errors import CaseError
 from dcv.process.distributions import quantiles
 from dcv.process.plant import Plant
-from dcv.process.variables import limits
+from dcv.process.ranges import RUNS, hypercube, relative_violation, useful_range
+from dcv.process.variables import Bounded, limits
 
-_RUNS, _STEPS = 16, 10
+_EARLY = 10  # samples, too few for a run to run away
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,12 @@ class Scale:
             np.where(boxed, (lower + upper) / 2, centre), np.where(boxed, (upper - lower) / 2, span)
         )
 
+    def within(self, early: "Scale", growth: float) -> "Scale":
+        """Keep to `growth` times an early scale. Runs that grow faster have run away."""
+        reach = growth * early.span
+        centre = np.clip(self.centre, early.centre - reach, early.centre + reach)
+        return Scale(centre, np.clip(self.span, early.span, reach))
+
     def scaled(self, values: Array) -> Array:
         return (values - self.centre) / self.span
 
@@ -41,7 +50,10 @@ class Scale:
 
 @dataclass(frozen=True)
 class Scaling:
-    """Scales, and the sample intervals (x, u, d, t, next x) that they were read from."""
+    """Scales, and early sample intervals (x, u, d, t, next x) of the runs that they come from.
+
+    The scale of an input spans its bounds, or the part of them that is of any use.
+    """
 
     states: Scale
     algebraics: Scale
@@ -49,47 +61,92 @@ class Scaling:
     constrained: Scale
     cost: float
     probes: tuple[Array, ...]
+    probed_algebraics: Array
+
+
+class _Runs(NamedTuple):
+    """Runs with constant inputs, as (steps, n, ...). A run that blows up is NaN from there on."""
+
+    x: Array
+    u: Array
+    d: Array
+    t: Array
+    next_x: Array
+    z: Array
+    constrained: Array
+    cost: Array  # so far, with the terminal cost
 
 
 def probe(plant: Plant) -> Scaling:
-    """Simulate a few short runs with random constant inputs, and take the scales from them.
+    """Simulate a few whole runs with random constant inputs, and take the scales from them.
 
     Raises:
         CaseError: if the model cannot be integrated from any of them.
     """
-    case = plant.case
-    rng = np.random.default_rng(0)
-    x, disturbances = case.unpack(
-        quantiles(case.uncertainties, rng.uniform(size=(_RUNS, len(case.uncertainties))))
-    )
-    low, high = limits(case.inputs)
-    u = rng.uniform(low, high, size=(_RUNS, len(low)))
-    z = np.tile(case.nominal_point.z, (_RUNS, 1))
-    rows, cost = [], np.zeros(_RUNS)
-    for k in range(min(_STEPS, case.steps)):
-        d, t = disturbances[:, k], np.full(_RUNS, k * case.sample_time)
-        path = plant.advance(x, z, u, d, t)
-        ends = path.states[:, -1]
-        rows.append((x, u, d, t[:, None], ends, path.algebraics[:, -1], path.constrained[:, -1]))
-        alive = np.isfinite(ends).all(axis=1, keepdims=True)
-        x = np.where(alive, np.clip(ends, *limits(case.states)), x)
-        z = np.where(alive, path.algebraics[:, -1], z)
-        cost += np.nan_to_num(path.cost[:, -1])
-    cost += np.nan_to_num(plant.terminal_cost(x, z, u, d, t))
-    columns = [np.concatenate(column) for column in zip(*rows, strict=True)]
-    finite = np.isfinite(np.hstack(columns)).all(axis=1)
+    case, (low, high) = plant.case, _useful_inputs(plant)
+    # Operation that goes on is brought to rest, so nothing later in it is larger than the start.
+    steps = min(case.steps, _EARLY) if case.horizon == "infinite" else case.steps
+    runs = _simulated(plant, low + hypercube(len(low)) * (high - low), np.arange(steps))
+    finite = np.isfinite(np.concatenate(runs, axis=2).sum(axis=2))
     if not finite.any():
         raise CaseError(
             f"The model of {case.name!r} yields NaN or blows up within one sample, for every "
             "initial state and input that was tried."
         )
-    *probes, algebraics, constrained = (column[finite] for column in columns)
-    spread = np.subtract(*np.quantile(cost, [0.6, 0.1]))
+    early, growth = finite & (np.arange(steps) < _EARLY)[:, None], max(steps / _EARLY, 1)
+
+    def scale(variables: Sequence[Bounded], *samples: Array) -> Scale:
+        whole, first = (
+            Scale.of(np.vstack([array[rows] for array in samples]), *limits(variables))
+            for rows in (finite, early)
+        )
+        return whole.within(first, growth)
+
+    whole, first = (_spread(runs.cost[..., 0], rows) for rows in (finite, early))
     return Scaling(
-        states=Scale.of(np.vstack([probes[0], probes[-1]]), *limits(case.states)),
-        algebraics=Scale.of(algebraics, *limits(case.algebraics)),
+        states=scale(case.states, runs.x, runs.next_x),
+        algebraics=scale(case.algebraics, runs.z),
         inputs=Scale((low + high) / 2, (high - low) / 2),
-        constrained=Scale.of(constrained, *limits(case.constraints)),
-        cost=float(spread if spread > 1e-9 * np.abs(cost).max() else np.abs(cost).max() or 1.0),
-        probes=tuple(probes),
+        constrained=scale(case.constraints, runs.constrained),
+        cost=min(whole, growth * first) or whole or 1.0,
+        probes=tuple(array[early] for array in runs[:5]),
+        probed_algebraics=runs.z[early],
     )
+
+
+def _useful_inputs(plant: Plant) -> tuple[Array, Array]:
+    case = plant.case
+    steps = np.unique(np.linspace(0, case.steps - 1, _EARLY).astype(int))  # to meet late events
+
+    def judge(inputs: Array) -> tuple[Array, Array]:
+        runs = _simulated(plant, np.vstack(list(inputs)), steps)
+        violation = relative_violation(runs.constrained[-1], case.constraints)
+        return runs.cost[-1].reshape(-1, RUNS), violation.reshape(-1, RUNS)
+
+    return useful_range(case.inputs, judge)
+
+
+def _simulated(plant: Plant, u: Array, steps: Indices) -> _Runs:
+    """Hold inputs (n, n_u) for a sample at each of `steps`, keeping the states within bounds."""
+    case = plant.case
+    shares = np.random.default_rng(0).uniform(size=(RUNS, len(case.uncertainties)))
+    scenarios = np.tile(quantiles(case.uncertainties, shares), (len(u) // RUNS, 1))
+    x, disturbances = case.unpack(scenarios)
+    z, cost, rows = np.tile(case.nominal_point.z, (len(u), 1)), np.zeros(len(u)), []
+    for k in steps:
+        d, t = disturbances[:, k], np.full(len(u), k * case.sample_time)
+        path = plant.advance(x, z, u, d, t)
+        ends, z, cost = path.states[:, -1], path.algebraics[:, -1], cost + path.cost[:, -1]
+        final = plant.terminal_cost(ends, z, u, d, t + case.sample_time)
+        total = cost + np.where(np.isnan(final), 0, final)
+        rows.append((x, u, d, t[:, None], ends, z, path.constrained[:, -1], total[:, None]))
+        x = np.clip(ends, *limits(case.states))
+    return _Runs(*map(np.stack, zip(*rows, strict=True)))
+
+
+def _spread(costs: Array, rows: Mask) -> float:
+    """Return by how much the better runs differ in cost, at the last of their `rows`."""
+    alive = np.flatnonzero(rows[0])
+    final = costs[rows.sum(axis=0)[alive] - 1, alive]
+    spread, size = np.subtract(*np.quantile(final, [0.6, 0.1])), np.median(np.abs(final))
+    return float(spread if spread > 1e-9 * size else size)

@@ -5,25 +5,26 @@ from dataclasses import dataclass, field
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import RK45
 
 from dcv.optimal.scaling import Scaling
 from dcv.process.dynamic import DynamicCase
 from dcv.process.rowwise import Rowwise
+from dcv.process.steppers import DORMAND_PRINCE, mix
 
-_DEGREE = 3
+NODES = tuple(ca.collocation_points(3, "radau"))
+
+Cubic = Callable[[float], tuple[ca.SX, ca.SX]]  # (x, z) after a fraction of a part
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """`parts` equal steps of fifth order: explicit Dormand-Prince, or Radau collocation.
-
-    Constraints hold at the end of the interval, and at the end of every part if `dense`.
-    """
+    """`parts` equal steps of fifth order: explicit Dormand-Prince, or Radau collocation."""
 
     parts: int
     implicit: bool = False
-    dense: bool = True
+
+
+COLLOCATION = tuple(Scheme(parts, implicit=True) for parts in (1, 2, 4, 8, 16))
 
 
 @dataclass
@@ -35,13 +36,22 @@ class Interval:
     states: list[ca.SX] = field(default_factory=list)  # scaled
     algebraics: list[ca.SX] = field(default_factory=list)  # scaled
     equations: list[ca.SX] = field(default_factory=list)
+    cubics: list[Cubic] = field(default_factory=list)  # through each part
+
+    def at(self, share: float) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """Return (x, z, t) after a share of the interval, interpolated within a part."""
+        part, fraction = divmod(share * len(self.cubics), 1)
+        if not fraction:
+            return self.points[int(part)]
+        start, end = self.points[int(part)][2], self.points[int(part) + 1][2]
+        return *self.cubics[int(part)](fraction), start + fraction * (end - start)
 
 
 def ladder(case: DynamicCase, scaling: Scaling, tolerance: float) -> list[Scheme]:
     """Return the schemes to try in turn, from the cheapest that integrates most probes well."""
     if case.discrete:
         return [Scheme(1)]
-    collocation = [Scheme(parts, implicit=True) for parts in (2, 4, 8, 16)]
+    collocation = list(COLLOCATION[1:])
     if case.algebraics:
         return collocation
     x, _, u, d, t = case.rates.sx_in()
@@ -52,7 +62,7 @@ def ladder(case: DynamicCase, scaling: Scaling, tolerance: float) -> list[Scheme
         errors = np.abs((step(*starts) - ends) / scaling.states.span).max(axis=1)
         if np.mean(errors < tolerance) >= 0.75:
             finer = [Scheme(more) for more in (4, 8) if more > parts]
-            return [Scheme(parts, dense=parts >= 4), *finer, *collocation[1:]]
+            return [Scheme(parts), *finer, *collocation[1:]]
     return collocation
 
 
@@ -68,41 +78,49 @@ def discretise(
 ) -> Interval:
     """Express the interval that starts at state `x` and time `t`, in the case's units."""
 
-    def flow(x: ca.SX, z: ca.SX, t: ca.SX) -> ca.SX:
-        return ca.vertcat(case.rates(x, z, u, d, t), case.stage_cost(x, z, u, d, t))
+    def flow(x: ca.SX, z: ca.SX, elapsed: ca.SX) -> ca.SX:
+        point = (x, z, u, d, case.time_within(t, elapsed))
+        return ca.vertcat(case.rates(*point), case.stage_cost(*point))
 
-    def algebraic(x: ca.SX, t: ca.SX) -> ca.SX:
+    def algebraic(x: ca.SX, elapsed: ca.SX) -> ca.SX:
         """Add algebraic unknowns, their equations scaled as at the nominal point."""
         scaled = ca.SX.sym("z", len(case.algebraics))
         z = scaling.algebraics.centre + scaled * scaling.algebraics.span
+        residuals = case.residuals(x, z, u, d, case.time_within(t, elapsed))
         interval.algebraics.append(scaled)
-        interval.equations.append(case.residuals(x, z, u, d, t) / residual_size)
+        interval.equations.append(residuals / residual_size)
         return z
 
     residual_size = _residual_size(case, scaling)
-    interval = Interval([], ca.SX(0))
-    z = algebraic(x, t)
+    interval, h = Interval([], ca.SX(0)), duration / scheme.parts
+    z = algebraic(x, ca.SX(0))
     interval.points.append((x, z, t))
-    h = duration / scheme.parts
-    for _ in range(scheme.parts):
+    for part in range(scheme.parts):
         if case.discrete:
-            step = flow(x, z, t) - ca.vertcat(x, 0)
+            step = flow(x, z, 0) - ca.vertcat(x, 0)
+            interval.cubics.append(_hermite(x, z, step[:-1], step[:-1], step[:-1]))
         elif scheme.implicit:
-            step, z = _radau(flow, algebraic, interval, scaling, x, t, h)
+            step, z = _radau(flow, algebraic, interval, scaling, part * h, h)
         else:
-            slopes: list[ca.SX] = []
-            for weights, fraction in zip(RK45.A, RK45.C, strict=True):
-                slopes.append(flow(x + h * _mix(weights, slopes, x)[:-1], z, t + fraction * h))
-            step = h * _mix(RK45.B, slopes, x)
-        x, t = x + step[:-1], t + h
+            slopes = [flow(x, z, part * h)]
+            for weights in DORMAND_PRINCE:
+                step = h * mix(weights, slopes)
+                slopes.append(flow(x + step[:-1], z, (part + min(sum(weights), 1)) * h))
+            interval.cubics.append(
+                _hermite(x, z, step[:-1], h * slopes[0][:-1], h * slopes[-1][:-1])
+            )
+        x = x + step[:-1]
         interval.cost += step[-1]
-        interval.points.append((x, z, t))
+        interval.points.append((x, z, t + (part + 1) * h))
     return interval
 
 
-def _mix(weights: np.ndarray, slopes: list[ca.SX], x: ca.SX) -> ca.SX:
-    terms = (float(weight) * slope for weight, slope in zip(weights, slopes, strict=False))
-    return sum(terms, ca.SX.zeros(x.numel() + 1))
+def _hermite(x: ca.SX, z: ca.SX, change: ca.SX, first: ca.SX, last: ca.SX) -> Cubic:
+    """Return the cubic from x to x + change whose slopes at its ends are `first` and `last`."""
+    return lambda s: (
+        x + s * s * (3 - 2 * s) * change + s * (1 - s) ** 2 * first - s * s * (1 - s) * last,
+        z,
+    )
 
 
 def _radau(
@@ -110,23 +128,28 @@ def _radau(
     algebraic: Callable[[ca.SX, ca.SX], ca.SX],
     interval: Interval,
     scaling: Scaling,
-    x: ca.SX,
-    t: ca.SX,
+    elapsed: ca.SX,
     h: ca.SX,
 ) -> tuple[ca.SX, ca.SX]:
     """Add one collocation element. Return its change of (x, cost), and z at its end."""
-    fractions = ca.collocation_points(_DEGREE, "radau")
-    derivative, _, weights = ca.collocation_coeff(fractions)
-    scaled = [ca.SX.sym("x", x.numel()) for _ in fractions]
+    (x, z, _), (derivative, _, weights) = interval.points[-1], ca.collocation_coeff(NODES)
+    scaled = [ca.SX.sym("x", x.numel()) for _ in NODES]
     nodes = [scaling.states.centre + node * scaling.states.span for node in scaled]
-    slopes = ca.horzcat(x, *nodes) @ derivative
-    cost = 0
-    for j, (node, fraction) in enumerate(zip(nodes, fractions, strict=True)):
-        z = algebraic(node, t + fraction * h)
-        change = h * flow(node, z, t + fraction * h)
+    xs, zs, cost = ca.horzcat(x, *nodes), z, 0
+    slopes = xs @ derivative
+    for j, (node, fraction) in enumerate(zip(nodes, NODES, strict=True)):
+        z = algebraic(node, elapsed + fraction * h)
+        change = h * flow(node, z, elapsed + fraction * h)
         interval.equations.append((slopes[:, j] - change[:-1]) / scaling.states.span)
-        cost += weights[j] * change[-1]
+        zs, cost = ca.horzcat(zs, z), cost + weights[j] * change[-1]
     interval.states += scaled
+    lagrange = np.linalg.inv(np.vander([0, *NODES]))
+
+    def cubic(s: float) -> tuple[ca.SX, ca.SX]:
+        basis = ca.DM(np.vander([s], len(lagrange))[0] @ lagrange)
+        return xs @ basis, zs @ basis
+
+    interval.cubics.append(cubic)
     return ca.vertcat(nodes[-1] - x, cost), z
 
 

@@ -1,145 +1,192 @@
 """Solve the transcription of a scenario from one guess, with one scheme."""
 
+import contextlib
 import math
-import time
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
-import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
 from dcv.optimal.ddp import DDP
+from dcv.optimal.interior_point import FEW_STATES, InteriorPoint
 from dcv.optimal.paths import Path, stages
 from dcv.optimal.problem import Problem
+from dcv.optimal.program import FINAL_BARRIER, ROUGH_BARRIER, Iterate, NotConverged, Program
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.schemes import Scheme
-from dcv.optimal.stage import Stage
+from dcv.optimal.stage import Checks, Stage
 from dcv.optimal.transcription import Transcription
 from dcv.process.plant import Plant
 from dcv.process.variables import limits
 
-NO_SLACK = 1e-6  # a scaled violation that counts as none
-_COMPILE_SECONDS = 1e-3  # about what compiling a stage takes, for each operation of its Hessian
-
-
-class NotConverged(Exception):
-    """Every solver gave up on a program."""
+NO_EXCESS = 1e-6  # a scaled violation that counts as none
+_COLD, _WARM = 1e-2, 1e-4  # weights of the barrier
+_SLIVER = 0.03  # a last stage this short may be held open by the barrier alone
+_SENSITIVITIES = 5e7  # the most numbers that condensing may hold
 
 
 @dataclass(frozen=True)
 class Task:
     """A program to solve. With no `weight` on the cost, it only asks if the path can be kept.
 
-    `corrections` (n, n_x) are added to the scheme's scaled next states.
+    `corrections` (n, n_x) are added to the scheme's scaled next states, and `offsets` (n, checks)
+    to its excesses.
     """
 
     scenario: Array
     scheme: Scheme
     weight: float = 1.0
+    barrier: float = FINAL_BARRIER
     corrections: Array | None = None
-    relaxed: bool = False  # whether to sweep, which leaves the constraints out
+    offsets: Array | None = None
+
+    def padded(self, *shapes: tuple[int, ...]) -> list[Array]:
+        """Return the corrections and offsets in these shapes, which a free end time can change."""
+        arrays = [np.zeros(shape) for shape in shapes]
+        for array, given in zip(arrays, (self.corrections, self.offsets), strict=True):
+            if given is not None:
+                kept = len(given) if len(given) == len(array) else min(len(given), len(array)) - 1
+                array[:kept] = given[:kept]
+        return arrays
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A local optimum of a task, as its scheme sees it."""
+
+    path: Path
+    excess: Array  # (n, checks), scaled and with the back-off
+    cost: float
 
 
 class Shooting:
-    """Compiles the `usual` scheme at once, and any other when it has cost enough time to pay."""
+    """Our interior-point method solves first, unless the problem says not to, and then IPOPT."""
 
-    def __init__(self, problem: Problem, plant: Plant, scaling: Scaling, usual: Scheme) -> None:
+    def __init__(self, problem: Problem, plant: Plant, scaling: Scaling) -> None:
         self._problem, self._case, self._scaling = problem, plant.case, scaling
-        self._stage = cache(lambda scheme: Stage(plant, scaling, scheme))
-        self._compiled, self._program = cache(Stage.compiled), lru_cache(64)(Transcription)
-        self._sweeps = cache(DDP)
-        self._seconds = defaultdict(float, {usual: math.inf})
+        self.checks = checks = Checks.of(plant, scaling)
+        self.margins = problem.margins[checks.constraint] / checks.span
+        self._stage = cache(lambda scheme: Stage(plant, scaling, checks, scheme))
+        self._ddp, self._interior_point = cache(DDP), cache(InteriorPoint)
+        self._ipopt = lru_cache(16)(Transcription)
+        self._limits = limits(self._case.inputs)
 
-    def solve(self, task: Task, guess: Path) -> Path:
-        """Return a local optimum of the softened program.
+    def unconstrained(self, task: Task, guess: Path, sweeps: int) -> tuple[Path, float, bool]:
+        """Descend with an explicit scheme, heeding only the input bounds.
+
+        Returns the path, its cost, and whether it is a local minimum.
+        """
+        whole = np.ones(len(guess.inputs))
+        program = self._program(task, whole, 0)
+        w, cost, found = self._ddp(program.stage).solve(
+            program, self._iterate(task, guess, 0).w, sweeps
+        )
+        return self._path(program.stage, Iterate(w, _WARM), whole), cost * self._scaling.cost, found
+
+    def solve(self, task: Task, guess: Path, sure: bool = True) -> Solution:
+        """Return a local optimum of the softened program. IPOPT stands behind if `sure`.
 
         Raises:
-            NotConverged: if the sweeps, or else IPOPT, the last resort, find none.
+            NotConverged: if there is none to be found.
         """
-        if task.relaxed:
-            return self._swept(task, guess)
         if self._case.horizon != "free":
-            return self._solve(task, guess, np.ones(len(guess.inputs)), 0)
-        if task.corrections is not None:
-            return self._ending_freely(task, guess, 2)
-
-        # Estimate the end time on a grid that stretches as a whole, then solve on whole samples.
+            return self._solve(task, guess, np.ones(len(guess.inputs)), 0, sure)
         most = stages(self._case, task.scenario)
-        guess = self._solve(task, replace(guess.stretched(most), warm=False), np.zeros(most), 1)
-        count = math.ceil(guess.lengths.sum() - 1e-6)
-        tried: dict[int, Path] = {}
-        while (count := min(max(count, 1), most)) not in tried:
-            guess = self._ending_freely(task, guess.stretched(count), 1 if count == most else 2)
-            tried[count], last = guess, guess.lengths[-1]
-            if last > 1 + 1e-6 or guess.slacks[:, -1].max() > NO_SLACK:
-                count += 1
-            elif last < 1e-4:
-                count -= 1
-        whole = [path for path in tried.values() if path.lengths[-1] < 1 + 1e-6]
-        return min(whole, key=lambda path: (path.slacks[:, -1].max() > NO_SLACK, len(path.inputs)))
+        if guess.iterate is None:  # estimate the end time, on a grid that stretches as a whole
+            length = min(guess.lengths.sum(), most)
+            count = max(math.ceil(length), min(most, 4))
+            guess = guess.regridded(np.full(count, length / count))
+            rough = replace(task, barrier=ROUGH_BARRIER)
+            guess = self._solve(rough, guess, np.zeros(count), most / count, sure).path
+        return self._ending_freely(task, guess, most, sure)
 
-    def integrates(self, scheme: Scheme, scenario: Array, guess: Path, ends: Array) -> bool:
+    def follows(self, scheme: Scheme, scenario: Array, guess: Path, ends: Array) -> bool:
         """Whether an explicit scheme comes roughly to the plant's `ends` from a guess's stages."""
-        stage, count = self._stage(scheme), len(guess.inputs)
-        w = self._unknowns(stage, guess, 0)[:-1]
-        p = self._parameters(Task(scenario, scheme), np.ones(count))
-        after = -stage.value(ca.DM(w.T), ca.DM(p.T))[0].full().T[:, stage.states]
+        task = Task(scenario, scheme)
+        program = self._program(task, np.ones(len(guess.inputs)), 0)
+        stage, w = program.stage, self._iterate(task, guess, 0).w
+        after = stage.value(w[:-1], program.parameters_at(FINAL_BARRIER))[0][:, stage.states]
         return not (np.abs(after - self._scaling.states.scaled(ends)) > 0.2).any()
 
-    def _swept(self, task: Task, guess: Path) -> Path:
-        stage, whole = self._stage(task.scheme), np.ones(len(guess.inputs))
-        unknowns, parameters = self._unknowns(stage, guess, 0), self._parameters(task, whole)
-        if (w := self._sweeps(stage).solve(unknowns, self._start(task), parameters)) is None:
-            raise NotConverged("the sweeps found no optimum")
-        return self._path(stage, w, whole)
+    def _ending_freely(self, task: Task, guess: Path, most: int, sure: bool) -> Solution:
+        """Solve on whole samples and a last part of one, for the number of them that is best."""
+        tried: dict[int, Solution] = {}
+        correcting = guess.iterate is not None and guess.iterate.barrier == task.barrier
+        count = math.ceil(guess.lengths.sum() - 1e-4)
+        while (count := min(max(count, 1), most)) not in tried:
+            whole = np.append(np.ones(count - 1), 0)
+            last = np.clip(guess.lengths.sum() - (count - 1), 0.02, 0.98)
+            if len(guess.lengths) != count or (guess.lengths[:-1] != 1).any():
+                guess = guess.regridded(whole + (1 - whole) * last)
+            longest = 1 if count == most else 2
+            tried[count] = solution = self._solve(task, guess, whole, longest, sure)
+            guess, last = solution.path, solution.path.lengths[-1]
+            if task.barrier == ROUGH_BARRIER and last < 1.5 and not self._falls_short(solution):
+                return solution
+            if last > 1 or self._falls_short(solution):
+                count += 1
+            elif last < min(_SLIVER / task.weight, 0.5) and not correcting:
+                count -= 1
+        valid = [solution for solution in tried.values() if solution.path.lengths[-1] <= 1]
+        return min(valid, key=lambda solution: self._merit(task, solution))
 
-    def _ending_freely(self, task: Task, guess: Path, longest: float) -> Path:
-        return self._solve(task, guess, np.append(np.ones(len(guess.inputs) - 1), 0), longest)
+    def _merit(self, task: Task, solution: Solution) -> float:
+        penalties = np.maximum(solution.excess - NO_EXCESS, 0) @ self.checks.penalty
+        return task.weight * solution.cost / self._scaling.cost + penalties.sum()
 
-    def _solve(self, task: Task, guess: Path, whole: Array, most_stretch: float) -> Path:
+    def _falls_short(self, solution: Solution) -> bool:
+        return bool((solution.excess[-1, self.checks.terminal] > NO_EXCESS).any())
+
+    def _solve(self, task: Task, guess: Path, whole: Array, longest: float, sure: bool) -> Solution:
         """Solve with the stages that are not `whole` sharing one free length."""
-        stage = self._stage(task.scheme)
-        if self._seconds[task.scheme] > _COMPILE_SECONDS * stage.hessian.n_instructions():
-            stage = self._compiled(stage)
-        start = time.process_time()
-        unknowns = self._unknowns(stage, guess, most_stretch / 2)
-        unknowns[0, stage.states] = self._start(task)
-        for solver in dict.fromkeys([self._problem.solver, "ipopt"]):
-            program = self._program(stage, len(whole), solver, guess.warm)
-            w, complaint = program.solve(unknowns, self._parameters(task, whole), most_stretch)
-            if not complaint:
-                break
-        else:
-            raise NotConverged(f"IPOPT stopped with {complaint}")
-        self._seconds[task.scheme] += time.process_time() - start
-        return self._path(stage, w, whole)
+        program = self._program(task, whole, longest)
+        stage, count, point = program.stage, len(whole), None
+        start = self._iterate(task, guess, guess.lengths[-1])
+        held = count**2 * stage.n_w * len(stage.lower) / 2 if stage.n_x > FEW_STATES else 0
+        if self._problem.solver != "ipopt" and held < _SENSITIVITIES:
+            with contextlib.suppress(*[NotConverged] * sure):
+                point = self._interior_point(stage).solve(program, start, task.barrier)
+        if point is None:
+            point = self._ipopt(stage, count, guess.warm).solve(program, start)
+        rows, costs = stage.value(point.w[:-1], program.parameters_at(point.barrier))
+        return Solution(
+            self._path(stage, point, whole, longest),
+            rows[:, stage.n_equal :] + program.offsets,
+            costs.sum() * self._scaling.cost / (task.weight or 1),
+        )
 
-    def _path(self, stage: Stage, w: Array, whole: Array) -> Path:
-        scaling, n_z = self._scaling, len(self._case.algebraics)
+    def _path(self, stage: Stage, point: Iterate, whole: Array, longest: float = 0) -> Path:
+        scaling, w, n_z = self._scaling, point.w, len(self._case.algebraics)
         return Path(
             scaling.states.unscaled(w[:, stage.states]),
             scaling.algebraics.unscaled(w[:-1, stage.n_w - n_z :]),
-            np.clip(scaling.inputs.unscaled(w[:-1, stage.inputs]), *limits(self._case.inputs)),
-            whole + (1 - whole) * max(w[0, stage.stretch].sum(), 0),
-            w[:-1, stage.slacks],
+            np.clip(scaling.inputs.unscaled(w[:-1, stage.inputs]), *self._limits),
+            whole + (1 - whole) * min(max(w[0, stage.stretch].sum(), 0), longest),
             warm=True,
+            iterate=point,
         )
 
-    def _start(self, task: Task) -> Array:
-        return self._scaling.states.scaled(self._case.unpack(task.scenario)[0])
-
-    def _unknowns(self, stage: Stage, guess: Path, stretch: float) -> Array:
-        scaling = self._scaling
+    def _iterate(self, task: Task, guess: Path, stretch: float) -> Iterate:
+        scaling, stage, known = self._scaling, self._stage(task.scheme), guess.iterate
         x, z = scaling.states.scaled(guess.states), scaling.algebraics.scaled(guess.algebraics)
-        return stage.unknowns(x, z, scaling.inputs.scaled(guess.inputs), stretch)
+        x[0] = scaling.states.scaled(self._case.unpack(task.scenario)[0])
+        w = stage.unknowns(x, z, scaling.inputs.scaled(guess.inputs), stretch)
+        if known is None or known.multipliers is None or known.w.shape != w.shape:
+            return Iterate(w, max(_WARM if guess.warm else _COLD, 100 * task.barrier))
+        stage.bend(w, known.w)
+        multipliers = known.multipliers.copy()
+        multipliers[:-1, stage.n_equal + np.flatnonzero(self.checks.terminal)] = 0
+        return Iterate(w, max(known.barrier, task.barrier), multipliers)
 
-    def _parameters(self, task: Task, whole: Array) -> Array:
-        count, corrections = len(whole), task.corrections
-        if corrections is None:
-            corrections = np.zeros((count, len(self._case.states)))
+    def _program(self, task: Task, whole: Array, longest: float) -> Program:
+        count = len(whole)
+        corrections, offsets = task.padded(
+            (count, len(self._case.states)), (count, len(self.margins))
+        )
+        offsets += self.margins
+        offsets[:-1, self.checks.terminal] = 0
         last = (np.arange(count) == count - 1) & (task.weight > 0)
-        constant = np.tile([task.weight, *self._problem.margins], (count, 1))
-        schedule = self._case.schedule(task.scenario, count)
-        return np.column_stack([*schedule, whole, 1 - whole, corrections, last, constant])
+        schedule, weight = self._case.schedule(task.scenario, count), np.full(count, task.weight)
+        parameters = np.column_stack([*schedule, whole, 1 - whole, corrections, last, weight])
+        return Program(self._stage(task.scheme), parameters, offsets, longest)

@@ -1,100 +1,149 @@
-"""One stage of the transcription, with its derivatives: all that needs compiling."""
+"""One stage of the transcription, with its derivatives: all of a model that needs compiling."""
 
-import copy
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from dcv.arrays import Array
-from dcv.compiler import compiled
+from dcv.arrays import Array, Indices
+from dcv.optimal import kinks
+from dcv.optimal.hot import Hot
 from dcv.optimal.scaling import Scaling
-from dcv.optimal.schemes import Scheme, discretise
-from dcv.process.plant import Plant
+from dcv.optimal.schemes import NODES, Scheme, discretise
+from dcv.process.plant import POINTS, Plant
 from dcv.process.variables import limits
 
-_PENALTY = 1e3  # on scaled violations; exact as long as no scaled multiplier is larger
-_HUGE = 1e20
+_PENALTY = 1e3  # on a sample's scaled violation; exact as long as no scaled multiplier is larger
+
+
+@dataclass(frozen=True)
+class Checks:
+    """Each bound on a constraint at each point of a sample interval where the plant checks it."""
+
+    constraint: Indices
+    point: Indices
+    sign: Array  # -1 for a lower bound
+    bound: Array
+    span: Array
+    terminal: np.ndarray
+    penalty: Array
+
+    @classmethod
+    def of(cls, plant: Plant, scaling: Scaling) -> "Checks":
+        case, rows = plant.case, []
+        timed = _reading_time(plant)
+        end = 1 if case.discrete else POINTS
+        for j, constraint in enumerate(case.constraints):
+            if constraint.terminal:
+                points = [end]
+            elif case.discrete:
+                points = [0 if j in plant.feedthrough else end]
+            else:  # what does not jump at the start was checked at the end of the interval before
+                points = list(range(0 if j in plant.feedthrough or j in timed else 1, end + 1))
+            size = (scaling.constrained.span[j], constraint.terminal, _PENALTY / len(points))
+            for sign, bound in ((-1, constraint.lower), (1, constraint.upper)):
+                rows += [(j, point, sign, bound, *size) for point in points if np.isfinite(bound)]
+        kinds = (np.intp, np.intp, float, float, float, bool, float)
+        return cls(*(np.array([row[i] for row in rows], kind) for i, kind in enumerate(kinds)))
+
+    def excess(self, constrained: Array) -> Array:
+        """Return the scaled excess (n, checks) of a run's quantities (n, points, n_g).
+
+        That of a terminal constraint is -1 before the last interval.
+        """
+        excess = self.sign * (constrained[:, self.point, self.constraint] - self.bound) / self.span
+        excess[:-1, self.terminal] = -1
+        return excess
 
 
 class Stage:
     """A sample interval as functions of its scaled unknowns w and its parameters p.
 
-    w is (state, stretch if the end time is free, input, slacks, collocation unknowns). The stretch
-    is carried like a state; the interval lasts `whole + share * stretch` samples. p is
-    (disturbances, time, whole, share, correction of the next state, whether this stage is the last,
-    weight of the cost, back-offs). The rows of `value` are minus the next state, then equations,
-    then inequalities <= 0.
-
-    Constraints are softened by slacks with an exact penalty. An infeasible scenario then converges
-    as quickly as any other, and its slacks name the constraint that cannot be kept.
+    w is (state, stretch if the end time is free, input, collocation unknowns). The stretch is
+    carried like a state; the interval lasts `whole + share * stretch` samples. p is (disturbances,
+    time, whole, share, correction of the next state, whether this stage is the last, weight of the
+    cost, width of rounded kinks). The rows of `value` are the next state, then the equations of
+    collocation, and then the excess of each check.
     """
 
-    def __init__(self, plant: Plant, scaling: Scaling, scheme: Scheme) -> None:
+    def __init__(self, plant: Plant, scaling: Scaling, checks: Checks, scheme: Scheme) -> None:
         case, symbol = plant.case, ca.SX.sym
         x, correction = symbol("x", len(case.states)), symbol("correction", len(case.states))
         stretch, u = symbol("stretch", int(case.horizon == "free")), symbol("u", len(case.inputs))
-        slack, margin = (symbol(name, len(case.constraints)) for name in ("slack", "margin"))
         d = symbol("d", len(case.disturbances))
-        t, whole, share, last, weight = ca.vertsplit(symbol("p", 5))
+        t, whole, share, last, weight, width = ca.vertsplit(symbol("p", 6))
+        self.checks, self.kinked = checks, kinks.has_kinks(case)
+        case = kinks.rounded(case, scaling, width) if self.kinked else case
 
-        inputs = scaling.inputs.unscaled(u)
+        inputs, start = scaling.inputs.unscaled(u), scaling.states.unscaled(x)
         duration = case.sample_time * (whole + share * stretch if stretch.numel() else ca.SX(1))
-        start = scaling.states.unscaled(x)
         interval = discretise(case, scaling, scheme, start, inputs, d, t, duration)
-        points = [(state, z, inputs, d, time) for state, z, time in interval.points]
-        after = scaling.states.scaled(points[-1][0]) + correction
-        points[-1] = (scaling.states.unscaled(after), *points[-1][1:])
+        end, z, t_end = interval.points[-1]
+        after = scaling.states.scaled(end) + correction
+        final = case.terminal_cost(scaling.states.unscaled(after), z, inputs, d, t_end)
+        self._cost = weight * (interval.cost + ca.if_else(last, final, 0)) / scaling.cost
 
-        values = [case.constrained(*point) for point in points]
-        inequalities = []
-        for j, constraint in enumerate(case.constraints):
-            checked = values[1:] if scheme.dense and not constraint.terminal else values[-1:]
-            if j in plant.feedthrough:
-                checked = values[:1] if case.discrete else [values[0], *checked]
-            sides = [(-1, constraint.lower), (1, constraint.upper)]
-            for sign, bound in (side for side in sides if np.isfinite(side[1])):
-                for value in checked:
-                    excess = (sign * (value[j] - bound) + margin[j]) / scaling.constrained.span[j]
-                    excess = ca.if_else(last, excess, -1) if constraint.terminal else excess
-                    inequalities.append(excess - slack[j])
-        cost = interval.cost + ca.if_else(last, case.terminal_cost(*points[-1]), 0)
-        cost = weight * cost / scaling.cost + _PENALTY * ca.sum1(slack)
-        equalities = ca.vertcat(-after, -stretch, *interval.equations)
-        rows = ca.vertcat(equalities, *inequalities)
+        values = {}
+        for point in set(checks.point.tolist()):
+            fraction = point / (1 if case.discrete else POINTS)
+            time = case.time_within(t, fraction * duration)
+            values[point] = case.constrained(*interval.at(fraction)[:2], inputs, d, time)
+        checked = [values[i][j] for i, j in zip(checks.point, checks.constraint, strict=True)]
+        excess = (ca.vertcat(ca.SX(0, 1), *checked) - checks.bound) * (checks.sign / checks.span)
+        excess = ca.if_else(ca.logic_or(last, ca.DM(1.0 - checks.terminal)), excess, -1)
+        equalities = ca.vertcat(after, stretch, *interval.equations)
+        self._rows = ca.densify(ca.vertcat(equalities, excess))
 
-        blocks = [x, stretch, u, slack, *interval.states, *interval.algebraics]
-        w, p = ca.vertcat(*blocks), ca.vertcat(d, t, whole, share, correction, last, weight, margin)
-        edges = np.cumsum([0, *(block.numel() for block in blocks[:4])])
-        self.states, self.stretch, self.inputs, self.slacks = map(slice, edges, edges[1:])
-        self._copies = len(interval.states), len(interval.algebraics)
-        self.n_x, self.n_w, self.n_p = int(edges[2]), w.numel(), p.numel()
-        self.n_equal, self.n_rows = equalities.numel(), rows.numel()
+        self._w = ca.vertcat(x, stretch, u, *interval.states, *interval.algebraics)
+        self._p = ca.vertcat(d, t, whole, share, correction, last, weight, width)
+        edges = np.cumsum([0, x.numel(), stretch.numel(), u.numel()]).tolist()
+        self.states, self.stretch, self.inputs = map(slice, edges, edges[1:])
+        self.n_x, self.n_w, self.n_p = edges[2], self._w.numel(), self._p.numel()
+        self.n_equal, self.n_rows = equalities.numel(), self._rows.numel()
+        self.lower, self.upper = scaling.inputs.scaled(np.array(limits(case.inputs)))
+        nodes = (np.arange(scheme.parts)[:, None] + NODES).ravel() / scheme.parts
+        self._nodes, self._n_z = nodes[: len(interval.states)], len(interval.algebraics)
 
-        self.lower, self.upper = np.full(self.n_w, -np.inf), np.full(self.n_w, np.inf)
-        self.lower[self.inputs], self.upper[self.inputs] = scaling.inputs.scaled(
-            np.array(limits(case.inputs))
-        )
-        self.lower[self.slacks] = 0
+    def transition(self) -> ca.Function:
+        """Return the next state and the cost of an explicit stage, from (w, p).
 
-        multipliers, factor = symbol("multipliers", self.n_rows), symbol("factor")
-        jacobian = ca.jacobian(rows, w)
-        hessian, gradient = ca.hessian(factor * cost + ca.dot(multipliers, rows), w)
-        self.jacobian_sparsity, self.hessian_sparsity = jacobian.sparsity(), hessian.sparsity()
-        self.exact = ca.Function("exact", [w, p], [rows, cost])  # `value` with no guard
-        self.value = _finite("value", [w, p], [rows, cost])
-        self.gradient = _finite("gradient", [w, p], [ca.gradient(cost, w)])
-        self.jacobian = _finite("jacobian", [w, p], [rows, jacobian.nz[:]])
-        self.hessian = _finite("hessian", [w, p, factor, multipliers], [gradient, hessian.nz[:]])
+        Where the cost has no weight, the squared excesses at the end of the stage stand for it.
+        """
+        checks, weight = self.checks, self._p[-2]
+        ends = np.flatnonzero(~checks.terminal & (checks.point == checks.point.max(initial=0)))
+        excess = self._rows[(self.n_equal + ends).tolist(), :]
+        violation = ca.sumsqr(excess * (excess > 0)) + 1e-7 * ca.sumsqr(self._w[self.inputs])
+        cost = self._cost + (weight == 0) * violation if ends.size else self._cost
+        return ca.Function("transition", [self._w, self._p], [self._rows[: self.n_x], cost])
 
-    def compiled(self) -> "Stage":
-        """Return a faster copy, whose values are the same to the last bit."""
-        stage, functions = copy.copy(self), (self.hessian, self.jacobian, self.gradient, self.value)
-        with ThreadPoolExecutor() as pool:
-            stage.hessian, stage.jacobian, stage.gradient, stage.value = pool.map(
-                compiled, functions
-            )
-        return stage
+    @cached_property
+    def value(self) -> Hot:
+        """From (w, p), the rows and the cost."""
+        outputs = [self._rows, ca.densify(self._cost)]
+        return Hot(ca.Function("value", [self._w, self._p], outputs, {"cse": True}))
+
+    @cached_property
+    def derivatives(self) -> Hot:
+        """The gradient of the cost, the Jacobian of the rows and a Hessian, by their nonzeros.
+
+        The arguments are w, p, the weights of the cost and of each row in the Lagrangian, and the
+        curvature that a barrier gives each check.
+        """
+        w, n = self._w, self.n_equal
+        factor, multipliers = ca.SX.sym("factor"), ca.SX.sym("multipliers", self.n_rows)
+        curvature, jacobian = ca.SX.sym("curvature", self.n_rows - n), ca.jacobian(self._rows, w)
+        hessian = ca.hessian(factor * self._cost + ca.dot(multipliers, self._rows), w)[0]
+        hessian += ca.triu2symm(ca.triu(jacobian[n:, :].T @ ca.diag(curvature) @ jacobian[n:, :]))
+        hessian = ca.project(hessian, hessian.sparsity() + ca.Sparsity.diag(self.n_w))
+        outputs = [ca.densify(ca.gradient(self._cost, w)), jacobian, hessian]
+        arguments = [w, self._p, factor, multipliers, curvature]
+        return Hot(ca.Function("derivatives", arguments, outputs, {"cse": True}))
+
+    def entries(self, output: int) -> tuple[Indices, Indices]:
+        """Return the row and column of each nonzero of the Jacobian (1) or of the Hessian (2)."""
+        rows, columns = self.derivatives.function.sparsity_out(output).get_triplet()
+        return np.array(rows, np.intp), np.array(columns, np.intp)
 
     def unknowns(self, x: Array, z: Array, u: Array, stretch: float) -> Array:
         """Lay out a guess of scaled states (n + 1, n_x), algebraics and inputs (n, ...).
@@ -103,13 +152,19 @@ class Stage:
         """
         w = np.zeros((len(x), self.n_w))
         w[:, self.states], w[:, self.stretch], w[:-1, self.inputs] = x, stretch, u
-        copies = np.tile(x[1:], self._copies[0]), np.tile(z, self._copies[1])
-        w[:-1, self.slacks.stop :] = np.hstack(copies)
+        if self.inputs.stop < self.n_w:
+            between = [x[:-1] + node * (x[1:] - x[:-1]) for node in self._nodes]
+            w[:-1, self.inputs.stop :] = np.hstack([*between, np.tile(z, self._n_z)])
         return w
 
+    def bend(self, w: Array, solved: Array) -> None:
+        """Give a guess the shape that a solution has within each stage, from its own states on."""
+        shift = np.tile(w[:-1, self.states] - solved[:-1, self.states], len(self._nodes))
+        w[:-1, self.inputs.stop :] = solved[:-1, self.inputs.stop :]
+        w[:-1, self.inputs.stop : self.inputs.stop + shift.shape[1]] += shift
 
-def _finite(name: str, arguments: list[ca.SX], outputs: list[ca.SX]) -> ca.Function:
-    """Make a function that gives a huge number in place of NaN, on which Fatrop would freeze."""
-    columns = [ca.vec(ca.densify(output)) for output in outputs]
-    guarded = [ca.if_else(ca.fabs(column) < _HUGE, column, _HUGE) for column in columns]
-    return ca.Function(name, arguments, guarded, {"cse": True})
+
+def _reading_time(plant: Plant) -> list[int]:
+    point = plant.case.constrained.sx_in()
+    values = ca.vertsplit(plant.case.constrained(*point))
+    return [j for j, value in enumerate(values) if ca.depends_on(value, point[-1])]

@@ -1,18 +1,22 @@
 """Optimal steady states, by IPOPT on a scaled problem, with their sensitivities."""
 
+import zlib
+
 import casadi as ca
 import numpy as np
 from scipy.linalg import null_space
 
 from dcv.arrays import Array
 from dcv.optimal.outcome import Optimum, Outcome, StaticOptimum
-from dcv.optimal.problem import Problem
+from dcv.optimal.problem import ONE_START, Problem, Search
+from dcv.process.ranges import relative_violation
 from dcv.process.static import StaticCase
 from dcv.process.steady import SteadyPlant
 from dcv.process.variables import limits
 
 _RETRIES = 4  # further starts, if those that the case asks for find nothing
 _PROBES = 32
+_SCREENED = 200  # inputs at which a search looks at the cost, before it picks its starts
 _SLACK = 1e-6  # the error that verification lets pass, in scaled units
 _SAME = 1e-4  # optima closer than this share of the input range are one
 _INFEASIBLE = "no steady state meets the constraints"
@@ -41,7 +45,8 @@ class StaticSolver:
         self.plant = SteadyPlant(case)
         anchor, (low, high) = self.plant.anchor, limits(case.inputs)
         w_size, equation_size = (size[0] for size in self.plant.sizes(anchor))
-        self._span = high - low
+        least, most = self.plant.useful_inputs
+        self._span = most - least
         self._centre = np.append(anchor.unknowns, anchor.inputs)
         self._size = np.append(w_size, self._span)
         self._cost_size, g_size = self._probe()
@@ -76,16 +81,25 @@ class StaticSolver:
         shares = np.vstack(
             [(strata + 0.5) / max(others, 1), rng.uniform(size=(_RETRIES, len(low)))]
         )
-        self._starts = np.vstack([anchor.inputs, low + shares * self._span])
+        self._starts = np.vstack([anchor.inputs, least + shares * self._span])
 
-    def solve(self, scenario: Array, neighbour: Optimum | None) -> Outcome:
+    def solve(
+        self, scenario: Array, neighbour: Optimum | None, search: Search = ONE_START
+    ) -> Outcome:
+        """Return the distinct optima from the case's own starts, and from those of a search."""
         optima: list[Optimum] = []
         reasons: list[str] = []
-        for number, start in enumerate(self._starts):
-            if number >= self.case.starts and optima:
+        starts = list(self._starts[: self.case.starts] if search.starts else [])
+        if search.starts != 1 and neighbour:
+            starts.append(neighbour.inputs[0])
+        if search.starts > 1:
+            starts += self._valleys(scenario)[: 2 * search.starts]
+        retries = list(self._starts[self.case.starts :]) if search.starts else []
+        for number, start in enumerate([*starts, *retries]):
+            if number >= len(starts) and optima:
                 break
             w = self.plant.anchor.unknowns
-            if number:
+            if number or not search.starts:
                 settled = self.plant.settle(start[None], scenario[None]).unknowns
                 w = np.where(np.isfinite(settled), settled, w)
             found = self._descend(np.append(w, start), scenario)
@@ -98,10 +112,24 @@ class StaticSolver:
         reason = max(reasons, key=reasons.count)
         return Outcome("infeasible" if reason == _INFEASIBLE else "failed", reason)
 
+    def _valleys(self, scenario: Array) -> list[Array]:
+        """Return random inputs that are better than all near them, the best first."""
+        rng = np.random.default_rng(zlib.crc32(scenario.tobytes()))
+        shares = rng.uniform(size=(_SCREENED, len(self._span)))
+        u = self.plant.useful_inputs[0] + shares * self._span
+        states = self.plant.settle(u, np.tile(scenario, (_SCREENED, 1)))
+        order = np.lexsort(
+            (states.cost, relative_violation(states.constrained, self.case.constraints))
+        )
+        order = order[np.isfinite(states.cost[order])]
+        distances = ((shares[order, None] - shares[order]) ** 2).sum(axis=2)
+        nearest = np.argsort(distances, axis=1)[:, : 7 + 2 * len(self._span)]
+        return [u[row] for rank, row in enumerate(order) if nearest[rank].min() == rank]
+
     def _probe(self) -> tuple[float, Array]:
         """Return how much the cost and each constraint typically change over the input range."""
         anchor = self.plant.anchor
-        u = np.random.default_rng(0).uniform(*limits(self.case.inputs), (_PROBES, len(self._span)))
+        u = np.random.default_rng(0).uniform(*self.plant.useful_inputs, (_PROBES, len(self._span)))
         u = anchor.inputs + (u - anchor.inputs) * np.linspace(0, 1, _PROBES)[:, None] ** 2
         states = self.plant.settle(u, np.repeat(anchor.disturbances, _PROBES, axis=0))
         slopes = self.plant.jacobians(states)[0]

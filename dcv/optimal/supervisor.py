@@ -4,16 +4,15 @@ import atexit
 import contextlib
 import os
 import pickle
-import signal
 import subprocess
 import sys
 import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from dcv.arrays import Array
 from dcv.errors import DcvError
+from dcv.optimal.chunk import Chunk
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
 
@@ -36,22 +35,23 @@ class _Process:
         _running.add(self)
 
     def solve(
-        self, problem: bytes, scenarios: Array, outcomes: list[Outcome], deadline: float
-    ) -> None:
-        """Add to `outcomes` until every scenario has one.
+        self, problem: bytes, chunk: Chunk, outcomes: list[Outcome], count: int, deadline: float
+    ) -> Iterator[None]:
+        """Add to `outcomes` until there are `count`, yielding after each.
 
         Raises:
             TimeoutError, ChildProcessError: if the next scenario hung or killed this process.
         """
         assert self.child.stdin
         with contextlib.suppress(OSError, ValueError):  # a dead process shows in the reply
-            pickle.dump((problem, scenarios, outcomes, deadline), self.child.stdin)
+            pickle.dump((problem, chunk, outcomes, count, deadline), self.child.stdin)
             self.child.stdin.flush()
-        while len(outcomes) < len(scenarios):
+        while len(outcomes) < count:
             if isinstance(reply := self._reply(deadline), DcvError):
                 self.close()
                 raise reply
             outcomes.append(reply)
+            yield
         _idle.append(self)
 
     def _reply(self, deadline: float) -> Outcome | DcvError:
@@ -64,8 +64,6 @@ class _Process:
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             timer.join(0.1)
             self.close()
-            if self.child.returncode == -getattr(signal, "SIGVTALRM", 1000):
-                raise TimeoutError("Fatrop froze") from None
             if timer.is_alive():
                 raise ChildProcessError("the solver process died") from None
             raise TimeoutError(f"the solver passed its deadline of {deadline:g} s") from None
@@ -84,25 +82,36 @@ _idle: list[_Process] = []
 
 
 def solve_chunk(
-    problem: Problem, scenarios: Array, known: Sequence[Outcome], deadline: float
+    problem: Problem,
+    chunk: Chunk,
+    known: Sequence[Outcome],
+    deadline: float,
+    advance: Callable[[int], None] = lambda count: None,
 ) -> list[Outcome]:
-    """Solve scenarios in order, after the `known` first ones, each from the nearest solved before.
+    """Solve a chunk's scenarios in order, after the `known` first ones, calling `advance` for each.
 
-    An outcome thus depends on the chunk up to it and on nothing else: not on the number of workers,
-    nor on how far the chunk goes on.
+    An outcome depends on the chunk up to it and on nothing else: not on the number of workers, nor
+    on how far the chunk goes on.
     """
     usual, cautious = pickle.dumps(problem), pickle.dumps(replace(problem, solver="ipopt"))
-    outcomes, strikes = list(known), Counter[int]()
-    while (count := len(outcomes)) < len(scenarios):
+    outcomes, strikes, size = list(known), Counter[int](), len(chunk.scenarios)
+    while (done := len(outcomes)) < size:
         # A death may have come from outside, so it is half as telling as a hang.
-        request = (usual, scenarios) if strikes[count] < 2 else (cautious, scenarios[: count + 1])
+        pickled, count = (usual, size) if strikes[done] < 2 else (cautious, done + 1)
         try:
-            _process().solve(*request, outcomes, deadline)
+            for _ in _process().solve(pickled, chunk, outcomes, count, deadline):
+                advance(1)
         except (ChildProcessError, TimeoutError) as error:
             strikes[len(outcomes)] += 2 if isinstance(error, TimeoutError) else 1
             if strikes[len(outcomes)] >= 4:
                 outcomes.append(Outcome("lost", str(error)))
+                advance(1)
     return outcomes
+
+
+def start_solvers(count: int) -> None:
+    """Have so many solver processes ready, or getting ready while the caller does other work."""
+    _idle.extend([_process() for _ in range(count)][::-1])
 
 
 def _process() -> _Process:

@@ -4,59 +4,66 @@ import faulthandler
 import io
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import lru_cache
 
-import numpy as np
-
-from dcv.arrays import Array
 from dcv.errors import DcvError
+from dcv.optimal.chunk import Chunk
 from dcv.optimal.dynamic import DynamicSolver
+from dcv.optimal.neighbours import Library
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem, Solver
 from dcv.optimal.relation import RelationSolver
-from dcv.optimal.static import StaticSolver
-
-SOLVERS: dict[str, Callable[[Problem], Solver]] = {
-    "dynamic": DynamicSolver,
-    "relation": RelationSolver,
-    "static": StaticSolver,
-}
 
 
 def main() -> None:
     requests, replies = io.BufferedReader(io.FileIO(0)), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever the solvers print goes where errors go
     while requests.peek():
-        problem, scenarios, outcomes, deadline = pickle.load(requests)
-        while len(outcomes) < len(scenarios):
+        problem, chunk, known, count, deadline = pickle.load(requests)
+        outcomes = _outcomes(problem, chunk, known)
+        for _ in range(len(known), count):
             # The parent enforces the deadline. This ends a hung solve that has outlived its parent.
             faulthandler.dump_traceback_later(2 * deadline, exit=True)
-            outcomes.append(_next_outcome(problem, scenarios, outcomes))
-            pickle.dump(outcomes[-1], replies)
+            pickle.dump(next(outcomes), replies)
             replies.flush()
         faulthandler.cancel_dump_traceback_later()
 
 
-def _next_outcome(problem: bytes, scenarios: Array, known: list[Outcome]) -> Outcome | DcvError:
-    """Solve the scenario after the known ones, from the optimum of the nearest of those."""
-    try:
-        scenario, spread = scenarios[len(known)], scenarios[: len(known) + 1].std(axis=0)
-        gaps = (scenarios[: len(known)] - scenario) / np.where(spread > 0, spread, 1)
-        nearest = (known[i] for i in np.argsort((gaps**2).sum(axis=1), kind="stable"))
-        neighbour = next((outcome.optima[0] for outcome in nearest if outcome.optima), None)
-        return _solver(problem).solve(scenario, neighbour)
-    except DcvError as error:
-        return error
-    except Exception as error:
-        last_line = str(error).strip().rpartition("\n")[2]
-        return Outcome("lost", f"the solver raised {type(error).__name__}: {last_line}")
+def _outcomes(pickled: bytes, chunk: Chunk, known: list[Outcome]) -> Iterator[Outcome | DcvError]:
+    """Solve the scenarios after the known ones, each from its guess or from the nearest optimum."""
+    library = Library(_problem(pickled).case)
+    solved = [(chunk.scenarios[i], outcome) for i, outcome in enumerate(known) if outcome.optima]
+    for scenario, outcome in [*chunk.examples, *solved]:
+        library.add(scenario, outcome)
+    for i in range(len(known), len(chunk.scenarios)):
+        try:
+            scenario = chunk.scenarios[i]
+            guess = chunk.guesses[i] if chunk.guesses else library.nearest(scenario)
+            outcome = _solver(pickled).solve(scenario, guess, chunk.searches[i])
+            library.add(scenario, outcome)
+        except DcvError as error:
+            yield error
+        except Exception as error:
+            last_line = str(error).strip().rpartition("\n")[2]
+            yield Outcome("lost", f"the solver raised {type(error).__name__}: {last_line}")
+        else:
+            yield outcome
+
+
+@lru_cache(4)
+def _problem(pickled: bytes) -> Problem:
+    return pickle.loads(pickled)
 
 
 @lru_cache(4)
 def _solver(pickled: bytes) -> Solver:
-    problem: Problem = pickle.loads(pickled)
-    return SOLVERS[problem.case.kind](problem)
+    problem = _problem(pickled)
+    if problem.case.kind == "static":
+        from dcv.optimal.static import StaticSolver  # SciPy is slow to import
+
+        return StaticSolver(problem)
+    return DynamicSolver(problem) if problem.case.kind == "dynamic" else RelationSolver(problem)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress, product
 from typing import Any, Self
 
 import casadi as ca
@@ -13,6 +14,7 @@ from dcv.arrays import Array
 from dcv.errors import CaseError, suggestion
 from dcv.process.case import Case
 from dcv.process.distributions import Uniform
+from dcv.process.rowwise import Rowwise
 from dcv.process.tracing import Equations, Expression
 from dcv.process.variables import (
     Algebraic,
@@ -25,6 +27,7 @@ from dcv.process.variables import (
 )
 
 HORIZONS = ("fixed", "infinite")
+_EDGE = 1e-9  # of a sample: how far inside an interval its two ends are taken to lie
 
 
 class DynamicCase(Case):
@@ -118,6 +121,7 @@ class DynamicCase(Case):
         self._require_finite("dynamics()", self.rates, names(self.states))
         self._require_finite("stage_cost()", self.stage_cost, ["the cost"])
         self._require_well_posed()
+        self._require_periodic()
         point, t = tracer.arguments, tracer.arguments[-1]
         equations = (self.rates, self.residuals, self.stage_cost, self.constrained, self.measure)
         haste = ca.jacobian(self.terminal_cost(*point), t)  # a constant one only adds to the cost
@@ -156,7 +160,63 @@ class DynamicCase(Case):
         steps = int(scenario[0]) + np.arange(count)
         disturbances = self.unpack(scenario)[1]
         times = np.multiply(steps, self.sample_time, dtype=np.float64)
-        return disturbances[np.minimum(steps, self.steps - 1)], times
+        return disturbances[np.minimum(steps, self.steps - 1)], self.rounded(times)
+
+    def wrapped(self, differences: Array) -> Array:
+        """Take whole periods out of differences (..., n_x) between states."""
+        if not any(state.period for state in self.states):
+            return differences
+        periods = np.array([state.period or 0.0 for state in self.states])
+        return differences - periods * np.round(differences / np.where(periods, periods, 1))
+
+    def rounded(self, times: Array) -> Array:
+        """Drop the rounding error of times, so that three samples of 0.7 are not before 2.1."""
+        return np.round(times, 10 - math.floor(math.log10(self.sample_time)))
+
+    def time_within(self, start: Any, elapsed: Any) -> Any:
+        """Return the time that the equations see within a sample interval, as number or symbol.
+
+        It stays clear of the interval's ends. An equation that jumps at a sample instant thus
+        takes its new value in the interval that starts there, and in no part of the one before.
+        """
+        if self.discrete:
+            return start + elapsed
+        return start + _EDGE * self.sample_time + (1 - 2 * _EDGE) * elapsed
+
+    def _require_periodic(self) -> None:
+        """Shift each state that has a period by it, at points around the nominal one."""
+        rng, (x, z, u, d, _) = np.random.default_rng(0), self.nominal_point
+        periods = np.array([state.period or 0.0 for state in self.states])
+        if not periods.any():
+            return
+        x, z, u, d = (
+            a + (np.abs(a) + 1) * rng.uniform(-0.3, 0.3, (32, len(a))) for a in (x, z, u, d)
+        )
+        x, t = x + periods * rng.uniform(-1, 1, x.shape), rng.integers(self.steps, size=(32, 1))
+        functions = [
+            ("dynamics()", self.rates, names(self.states)),
+            ("residuals()", self.residuals, names(self.algebraics)),
+            ("stage_cost()", self.stage_cost, ("the cost",)),
+            ("terminal_cost()", self.terminal_cost, ("the cost",)),
+            ("A constraint", self.constrained, names(self.constraints)),
+            ("A measurement", self.measure, names(self.measurements)),
+        ]
+        for i, (role, function, entries) in product(np.flatnonzero(periods), functions):
+            state, shift = self.states[i], periods * (np.arange(len(periods)) == i)
+            values = Rowwise(function)(np.stack([x, x + shift]), z, u, d, t * self.sample_time)
+            change = values[1] - values[0]
+            if function is self.rates and self.discrete:
+                change = self.wrapped(change)
+            differs = (np.abs(change) > 1e-5 * np.fmax.reduce(np.abs(values[0]), initial=1e-9)).any(
+                0
+            )
+            for entry in compress(entries, differs):
+                if function is not self.measure or entry != state.name:
+                    raise CaseError(
+                        f"{role} of {self.name!r} gives another value for {entry!r} when state "
+                        f"{state.name!r} moves by its period of {state.period:g}. Write it with "
+                        "sin and cos of that state, or leave out `period`."
+                    )
 
     def _draws(self, disturbance: Disturbance) -> int:
         return math.ceil(self.steps / (disturbance.hold or self.steps))

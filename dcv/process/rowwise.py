@@ -22,7 +22,7 @@ class Rowwise:
     def __init__(self, function: ca.Function) -> None:
         self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
         self._widths = [function.nnz_in(i) for i in range(function.n_in())]
-        self._mapped: Callable[[int], Any] = lru_cache(8)(lambda n: function.map(n).buffer())
+        self._mapped: Callable[[int], Any] = lru_cache(256)(lambda n: function.map(n).buffer())
 
     def __call__(self, *arguments: ArrayLike) -> Array:
         """Return the first output."""
@@ -43,4 +43,61 @@ class Rowwise:
             for i, result in enumerate(results):
                 buffer.set_res(i, result.reshape(-1).data)
             evaluate()
+        return results
+
+
+class Repeated:
+    """Applies a function to rows again and again, its one output replacing its first argument."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self._function = function
+        self._bound = lru_cache(64)(self._bind)
+
+    def on(self, *arguments: ArrayLike) -> Callable[[], Array]:
+        """Load rows (n, n_i), of which any but the first may be one to repeat, and return the call.
+
+        What the call returns is overwritten by the next one.
+        """
+        count = len(np.asarray(arguments[0]))
+        grain = 1 << max(count.bit_length() - 4, 0)  # so that few sizes of buffer are needed
+        rows, result, _, evaluate = self._bound(-(-count // grain) * grain)
+        for row, argument in zip(rows, arguments, strict=True):
+            row[:count] = argument
+        first, used = rows[0][:count], result[:count]
+
+        def call() -> Array:
+            evaluate()
+            first[...] = used
+            return used
+
+        return call
+
+    def _bind(self, count: int) -> tuple[list[Array], Array, Any, Callable[[], None]]:
+        buffer, evaluate = self._function.map(count).buffer()
+        rows = [np.zeros((count, self._function.nnz_in(i))) for i in range(self._function.n_in())]
+        result = np.zeros_like(rows[0])
+        for i, row in enumerate(rows):
+            buffer.set_arg(i, row.reshape(-1).data)
+        buffer.set_res(0, result.reshape(-1).data)
+        return rows, result, buffer, evaluate
+
+
+class Scan:
+    """Calls a function on each row in turn, its first output being the next first argument."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self._sizes = [function.nnz_out(i) for i in range(2)]
+        self._over: Callable[[int], Any] = lru_cache(256)(
+            lambda n: function.mapaccum("scan", n, 1, {"base": -1}).buffer()
+        )
+
+    def __call__(self, first: Array, rows: Array) -> list[Array]:
+        """Return both outputs, with a row for each of `rows`."""
+        buffer, evaluate = self._over(len(rows))
+        arguments = first.flatten(), rows.flatten()
+        results = [np.empty((len(rows), size)) for size in self._sizes]
+        for i, (argument, result) in enumerate(zip(arguments, results, strict=True)):
+            buffer.set_arg(i, argument.data)
+            buffer.set_res(i, result.reshape(-1).data)
+        evaluate()
         return results

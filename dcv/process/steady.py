@@ -8,6 +8,8 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import CaseError
+from dcv.process.distributions import quantiles
+from dcv.process.ranges import RUNS, relative_violation, useful_range
 from dcv.process.rowwise import Rowwise
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits
@@ -59,10 +61,10 @@ class SteadyPlant:
         self._partials = rowwise([w, u, d], ca.jacobian(ca.vertcat(*results), point))
         self._curvature = rowwise([w, u, d, multipliers, adjoint], ca.hessian(lagrangian, point)[0])
         self._n_w, self._n_u, self._width = w.numel(), u.numel(), point.numel()
-        low, high = limits(case.inputs)
-        self._ranges = np.append(
-            high - low, [distribution.std for distribution in case.uncertainties]
-        )
+        spreads = [distribution.std for distribution in case.uncertainties]
+        self._ranges = np.append(-np.subtract(*limits(case.inputs)), spreads)
+        self.useful_inputs = low, high = useful_range(case.inputs, self._judged)
+        self._ranges = np.append(high - low, spreads)
 
     def settle(self, u: Array, d: Array, guess: Array | None = None) -> SteadyState:
         """Return the steady states at free inputs (n, n_u) and disturbances (n, n_d).
@@ -116,8 +118,11 @@ class SteadyPlant:
             CaseError: if none is found, from the case's guesses or from others around them.
         """
         case, rng = self.case, np.random.default_rng(0)
-        u = rng.uniform(*limits(case.inputs), size=(_TRIALS, self._n_u))
-        u[: _TRIALS // 2] = [variable.nominal_value for variable in case.inputs]
+        (low, high), nominal = self.useful_inputs, np.array([u.nominal_value for u in case.inputs])
+        u = rng.uniform(low, high, size=(_TRIALS, self._n_u))
+        u[: _TRIALS // 2] = np.where(
+            (low <= nominal) & (nominal <= high), nominal, (low + high) / 2
+        )
         d = np.tile(case.nominal, (_TRIALS, 1))
         guesses = np.where(case.guess, case.guess, 1) * rng.lognormal(size=(_TRIALS, self._n_w))
         guesses[0] = case.guess
@@ -135,6 +140,16 @@ class SteadyPlant:
         point = (state.unknowns, state.inputs, state.disturbances)
         jacobian = self._jacobian(*point)[1]
         return self._sizes(jacobian, inverses(jacobian[..., : self._n_w]), state.unknowns)
+
+    def _judged(self, inputs: Array) -> tuple[Array, Array]:
+        """Return the cost and the violation at inputs (m, runs, n_u), under varied disturbances."""
+        case, u = self.case, np.vstack(list(inputs))
+        shares = np.random.default_rng(0).uniform(size=(RUNS, len(case.uncertainties)))
+        d = np.tile(quantiles(case.uncertainties, shares), (len(inputs), 1))
+        w = np.tile(case.guess, (len(u), 1))
+        state = self._state(self._newton(w, u, d) if self._n_w else w, u, d)
+        violation = relative_violation(state.constrained, case.constraints)
+        return state.cost.reshape(-1, RUNS), violation.reshape(-1, RUNS)
 
     def _state(self, w: Array, u: Array, d: Array) -> SteadyState:
         results = self._results.outputs(w, u, d)

@@ -1,8 +1,10 @@
 """Turn a user's plain functions of named variables into CasADi expressions."""
 
 import math
+import threading
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ _NO_BRANCH = (
     "it branches on a symbol, with `if`, `min`, `max`, `and` or `or`. "
     "Use casadi.if_else, casadi.fmin or casadi.fmax."
 )
+_TRACING = threading.RLock()
 
 
 class Namespace:
@@ -96,7 +99,8 @@ class Tracer:
         if not callable(function):
             raise CaseError(f"{role} of {self.case!r} must be a function of `v`, not {function!r}.")
         try:
-            return function(Namespace(self.symbols))
+            with _no_numbers_of_symbols():
+                return function(Namespace(self.symbols))
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)
             place = frames[min(1, len(frames) - 1)]
@@ -123,6 +127,23 @@ class Tracer:
 def stack(expressions: Sequence[ca.SX]) -> ca.SX:
     """Stack scalars in a column, which is a symbolic one even if it is empty."""
     return ca.vertcat(ca.SX(0, 1), *expressions)
+
+
+@contextmanager
+def _no_numbers_of_symbols() -> Iterator[None]:
+    """Make float() of a symbol raise. CasADi gives NaN, which `max` or `if` would then hide."""
+
+    def strict(value: ca.SX) -> float:
+        if not value.is_constant():
+            raise TypeError("an SX symbol is no number")
+        return lenient(value)
+
+    with _TRACING:
+        lenient, ca.SX.__float__ = ca.SX.__float__, strict
+        try:
+            yield
+        finally:
+            ca.SX.__float__ = lenient
 
 
 def _explained(error: Exception) -> str:

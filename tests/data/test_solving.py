@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import dcv
-from dcv.data import solving
+from dcv.data import search, workers
 from dcv.errors import DataError
 from tests.processes import tank
 
@@ -26,7 +26,7 @@ def table(count=COUNT, **settings):
 
 
 def chunks(cache):
-    return sorted(cache.glob("optimal-*/*/[!.]*.npz"))
+    return sorted(cache.glob("optimal-*/*-1/[!.]*.npz"))
 
 
 def wait_for_a_chunk(cache):
@@ -43,13 +43,14 @@ def reference():
 @pytest.fixture
 def solves(monkeypatch):
     """The number of scenarios that each chunk had to solve."""
-    counts, solve = [], solving.solve_chunk
+    counts, solve = [], workers.solve_chunk
 
-    def counted(problem, chunk, known, deadline):
-        counts.append(len(chunk) - len(known))
-        return solve(problem, chunk, known, deadline)
+    def counted(problem, chunk, known, *more):
+        if chunk.examples:  # which the nominal scenario has not
+            counts.append(len(chunk.scenarios) - len(known))
+        return solve(problem, chunk, known, *more)
 
-    monkeypatch.setattr(solving, "solve_chunk", counted)
+    monkeypatch.setattr(workers, "solve_chunk", counted)
     return counts
 
 
@@ -90,7 +91,7 @@ def test_a_full_disk_loses_nothing(reference, empty_cache, monkeypatch, solves):
     with monkeypatch.context() as patch, pytest.raises(DataError, match="No space left"):
         patch.setattr(np, "savez", filling)
         table()
-    assert len(list(empty_cache.glob("optimal-*/*/*"))) == 2
+    assert len(list(empty_cache.glob("optimal-*/*-1/*"))) == 2
     np.testing.assert_array_equal(table(), reference)
 
 
@@ -148,5 +149,5 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker(reference, empty_cache):
         killer.start()
         result = table(cluster=cluster.scheduler_address)
         killer.join()
-    assert done_at_kill[0] < COUNT // solving.CHUNK
+    assert done_at_kill[0] < COUNT // search.CHUNK
     np.testing.assert_array_equal(result, reference)

@@ -1,0 +1,3 @@
+_target_: dcv.cases.polymer
+steps: 200
+spread: 0.3

@@ -1,0 +1,173 @@
+"""Look as widely for the optima of many scenarios as their case turns out to need.
+
+A survey solves a few scenarios from many starts. If these all lead to one optimum, one start is
+enough for the rest, though some are audited. Otherwise every scenario gets several starts, and
+better optima are passed between neighbours until none improves.
+"""
+
+import logging
+import zlib
+from dataclasses import replace
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.data.workers import Workers
+from dcv.errors import SolveError
+from dcv.optimal.chunk import Chunk, Examples
+from dcv.optimal.neighbours import course, diverge, nearest_pairs
+from dcv.optimal.outcome import Optimum, Outcome
+from dcv.optimal.problem import ONE_START, Problem, Search
+from dcv.optimal.structure import is_convex, require_slopes
+from dcv.process.distributions import quantiles
+
+log = logging.getLogger(__name__)
+
+CHUNK = 32
+_SURVEYED, _SURVEY_CHUNKS = 12, 4
+_SURVEY, _AUDIT, _WIDE = Search(4, thorough=True), Search(3, thorough=True), Search(5)
+_AUDITED = 4  # one chunk in so many
+_DIFFERENT = 2e-3  # optima whose costs differ by less than this share are as good as one
+_BETTER = 1e-4  # the share of its cost by which an optimum must improve to be replaced
+_NEIGHBOURS, _OFFERS = 6, 2  # of each scenario, and how many of their optima it tries in a round
+_PROMISING = 0.25  # a neighbour's optimum is not tried if it costs this share more
+
+
+class Searcher:
+    """Solves the scenarios of a problem. Every step is cached, so a stopped run resumes."""
+
+    def __init__(self, problem: Problem, workers: Workers, label: str) -> None:
+        self._problem, self._case, self._workers, self._label = (
+            problem,
+            problem.case,
+            workers,
+            label,
+        )
+
+    def outcomes(self, scenarios: Array) -> list[Outcome]:
+        """Return the outcome of each scenario.
+
+        Raises:
+            CaseError: if an input has no slope.
+            SolveError: if the solvers fail on the nominal scenario.
+        """
+        if self._case.kind == "relation":
+            return self._solved(scenarios, ONE_START, ())
+        require_slopes(self._case)
+        if is_convex(self._case):
+            return self._solved(scenarios, ONE_START, self._nominal(ONE_START, len(scenarios)))
+        examples = self._survey(self._nominal(_SURVEY, _SURVEY_CHUNKS * CHUNK))
+        if not any(self._has_several(outcome) for _, outcome in examples):
+            outcomes = self._solved(scenarios, ONE_START, examples, _AUDIT)
+            if not any(map(self._has_several, outcomes)):
+                return outcomes
+        outcomes = self._solved(scenarios, _WIDE, examples)
+        log.info(
+            "%r has several optima, so each of the %s was solved from %d starts; a neighbour's "
+            "optimum then led to a better one in %d.",
+            self._case.name,
+            self._label,
+            max(_WIDE.starts, self._case.starts),
+            self._share(scenarios, outcomes),
+        )
+        return outcomes
+
+    def restart(
+        self, scenarios: Array, outcomes: list[Outcome], runs: list[tuple[int, Optimum]]
+    ) -> set[int]:
+        """Solve scenarios, by number, from given runs. Return those whose outcome that improves."""
+        rows, guesses = scenarios[[i for i, _ in runs]], tuple(run for _, run in runs)
+        costs = [min((o.cost for o in outcomes[i].optima), default=np.inf) for i, _ in runs]
+        searches = tuple(Search(0, to_beat=cost) for cost in costs)
+        parts = (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK))
+        chunks = [Chunk(rows[part], searches[part], guesses=guesses[part]) for part in parts]
+        key, label = f"{self._problem.key()}-restarted", f"Improving {self._label}"
+        improved = set()
+        for (i, _), new in zip(
+            runs, self._workers.solve(self._problem, chunks, key, label), strict=True
+        ):
+            old = outcomes[i].optima
+            if new.optima and (not old or self._problem.improves(new.optima[0], old[0], _BETTER)):
+                outcomes[i] = Outcome("optimal", optima=(new.optima[0], *old))
+                improved.add(i)
+            elif new.status == "lost":
+                log.warning("A solve from another run was lost, as %s.", new.reason)
+        return improved
+
+    def _nominal(self, search: Search, ahead: int) -> Examples:
+        """Solve the nominal scenario alone. It may be infeasible, but the solvers must not fail."""
+        problem, scenario = replace(self._problem, recover=False), self._case.nominal
+        chunks, key = [Chunk(scenario[None], (search,))], f"{problem.key()}-nominal"
+        label = "Solving the nominal scenario"
+        (outcome,) = self._workers.solve(problem, chunks, key, label, -(-ahead // CHUNK))
+        if outcome.status in ("failed", "lost"):
+            raise SolveError(
+                f"The nominal scenario of {self._case.name!r} cannot be solved: {outcome.reason}. "
+                "Check that the equations are smooth and finite within the bounds, or give a slow "
+                "model more time with data.deadline."
+            )
+        return ((scenario, outcome),)
+
+    def _survey(self, nominal: Examples) -> Examples:
+        """Search a Latin hypercube of scenarios, drawn toward the edges of their ranges."""
+        uncertainties, problem = self._case.uncertainties, replace(self._problem, recover=False)
+        if not any(distribution.std for distribution in uncertainties):
+            return nominal
+        levels = np.sin(np.linspace(0.06, 0.94, _SURVEYED) * np.pi / 2) ** 2
+        shares = np.random.default_rng(0).permuted(np.tile(levels, (len(uncertainties), 1)), axis=1)
+        scenarios = quantiles(uncertainties, shares.T)
+        chunks = [
+            Chunk(part, (_SURVEY,) * len(part), nominal)
+            for part in np.split(scenarios, _SURVEY_CHUNKS)
+        ]
+        key, label = f"{problem.key()}-survey", "Looking for several optima"
+        return (
+            *nominal,
+            *zip(scenarios, self._workers.solve(problem, chunks, key, label), strict=True),
+        )
+
+    def _solved(
+        self, scenarios: Array, search: Search, examples: Examples, audit: Search | None = None
+    ) -> list[Outcome]:
+        chunks = []
+        for start in range(0, len(scenarios), CHUNK):
+            audited = zlib.crc32(scenarios[start].tobytes()) % _AUDITED == 0
+            part = scenarios[start : start + CHUNK]
+            first = audit if audit and audited else search
+            chunks.append(Chunk(part, (first, *[search] * (len(part) - 1)), examples))
+        key = f"{self._problem.key()}-{search.starts}"
+        return self._workers.solve(self._problem, chunks, key, f"Solving {self._label}")
+
+    def _has_several(self, outcome: Outcome) -> bool:
+        optima = outcome.optima
+        return len(optima) > 1 and self._problem.improves(optima[0], optima[-1], _DIFFERENT)
+
+    def _share(self, scenarios: Array, outcomes: list[Outcome]) -> int:
+        """Pass optima between neighbours until none improves. Return how many scenarios did."""
+        courses = [course(outcome.optima[0]) for outcome in outcomes if outcome.optima]
+        if not courses or len(scenarios) < 2:
+            return 0
+        spread = np.vstack([c[: (len(c) + 3) // 4] for c in courses]).std(axis=0)
+        spread = np.where(spread > 0, spread, np.inf)
+        neighbours = nearest_pairs(self._case, scenarios, _NEIGHBOURS)
+        improved: set[int] = set()
+        fresh = set(range(len(scenarios)))
+        while fresh:
+            runs = []
+            for i, others in enumerate(neighbours):
+                offers = [o for j in others if j in fresh for o in outcomes[j].optima[:1]]
+                runs += [(i, run) for run in self._promising(outcomes[i], offers, spread)]
+            fresh = self.restart(scenarios, outcomes, runs)
+            improved |= fresh
+        return len(improved)
+
+    def _promising(self, own: Outcome, offers: list[Optimum], spread: Array) -> list[Optimum]:
+        """Pick the cheapest offers that go another way than any that a scenario has tried."""
+        tried = list(own.optima)
+        best = tried[0].cost if tried else np.inf
+        for offer in sorted(offers, key=lambda optimum: optimum.cost):
+            if offer.cost <= best + _PROMISING * abs(best) and all(
+                diverge(self._case, offer, optimum, spread) for optimum in tried
+            ):
+                tried.append(offer)
+        return tried[len(own.optima) :][:_OFFERS]

@@ -1,0 +1,84 @@
+"""Solve chunks through the cache: on this machine's cores, or on a Dask cluster."""
+
+import warnings
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
+from functools import cached_property
+from typing import Any, Self
+
+import joblib
+
+from dcv.compiler import compiler
+from dcv.data import cluster
+from dcv.data.cache import ChunkCache
+from dcv.optimal.chunk import Chunk
+from dcv.optimal.outcome import Outcome
+from dcv.optimal.problem import Problem
+from dcv.optimal.supervisor import solve_chunk, start_solvers
+from dcv.progress import progress
+
+Task = tuple[Problem, Chunk, list[Outcome], float]  # the arguments of `solve_chunk`
+Results = Generator[tuple[int, list[Outcome]], None, None]
+
+
+class Workers:
+    """Each worker, a thread here or a Dask worker at `address`, drives one solver process."""
+
+    def __init__(self, count: int | None, address: str | None, deadline: float) -> None:
+        self._count, self._address, self._deadline = count or joblib.cpu_count(), address, deadline
+        self._connections = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._connections.close()
+
+    def solve(
+        self, problem: Problem, chunks: Sequence[Chunk], key: str, label: str, ahead: int = 0
+    ) -> list[Outcome]:
+        """Return the outcomes of the chunks, which the cache holds under `key` from then on.
+
+        Processes for so many chunks `ahead` of these are started meanwhile.
+        """
+        cache = ChunkCache(key)
+        outcomes = [cache.read(chunk) for chunk in chunks]
+        tasks = {
+            i: (problem, chunk, outcomes[i], self._deadline)
+            for i, chunk in enumerate(chunks)
+            if len(outcomes[i]) < len(chunk.scenarios)
+        }
+        if tasks:
+            compiler()  # the solver processes are silent, so say here if there is none
+            total, done = sum(len(chunk.scenarios) for chunk in chunks), sum(map(len, outcomes))
+            if self._address is None:
+                start_solvers(min(self._count, max(len(tasks), ahead)))
+            run = self._locally if self._address is None else self._remotely
+            with progress(label, total, done) as advance, closing(run(tasks, advance)) as results:
+                for i, outcomes[i] in results:
+                    cache.write(chunks[i], outcomes[i])
+        return [outcome for chunk in outcomes for outcome in chunk]
+
+    def _locally(self, tasks: dict[int, Task], advance: Callable[[int], None]) -> Results:
+        def numbered(number: int) -> tuple[int, list[Outcome]]:
+            return number, solve_chunk(*tasks[number], advance)
+
+        options = {"backend": "threading", "return_as": "generator_unordered", "batch_size": 1}
+        results = joblib.Parallel(self._count, **options)(map(joblib.delayed(numbered), tasks))
+        try:
+            for result in results:  # noqa: UP028, as `yield from` would close it with a warning
+                yield result
+        finally:
+            with warnings.catch_warnings(action="ignore"):  # of tasks that an error cancels
+                results.close()
+
+    def _remotely(self, tasks: dict[int, Task], advance: Callable[[int], None]) -> Results:
+        with closing(cluster.completed(self._client, solve_chunk, tasks)) as results:
+            for number, outcomes in results:
+                advance(len(outcomes) - len(tasks[number][2]))
+                yield number, outcomes
+
+    @cached_property
+    def _client(self) -> Any:
+        assert self._address
+        return self._connections.enter_context(cluster.connected(self._address, self._deadline))

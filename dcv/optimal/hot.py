@@ -1,0 +1,33 @@
+"""Compile a function only once it has taken about as long to interpret as it will to compile."""
+
+import math
+import time
+from collections.abc import Callable
+
+import casadi as ca
+
+from dcv.arrays import Array
+from dcv.compiler import compiled
+from dcv.process.rowwise import Rowwise, Scan
+
+_START_SECONDS, _SECONDS_PER_OPERATION = 0.03, 5e-5
+
+
+class Hot:
+    """Calls a function on each row, or as a `Scan` along them. Compiling changes no value."""
+
+    def __init__(self, function: ca.Function, scan: bool = False) -> None:
+        self.function, self._scan = function, scan
+        self._call = self._caller(function)
+        self._patience = _START_SECONDS + _SECONDS_PER_OPERATION * function.n_instructions()
+
+    def __call__(self, *arguments: Array | float) -> list[Array]:
+        if self._patience < 0:
+            self._call, self._patience = self._caller(compiled(self.function)), math.inf
+        start = time.thread_time()
+        results = self._call(*arguments)
+        self._patience -= time.thread_time() - start
+        return results
+
+    def _caller(self, function: ca.Function) -> Callable[..., list[Array]]:
+        return Scan(function) if self._scan else Rowwise(function).outputs

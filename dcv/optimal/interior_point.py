@@ -1,0 +1,245 @@
+"""A primal-dual interior-point method that follows the stages of a program and starts warm.
+
+It is the filter method of Waechter and Biegler with no restoration phase: the checks are soft, so
+only the dynamics can be infeasible, and IPOPT takes over where that stops it.
+
+Each inequality is g + t - s = 0, with room t > 0 whose multiplier is y, and an excess s > 0 that
+costs rho and whose multiplier is rho - y. The bounds of the inputs are hard: there s is 0.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.optimal.program import ROUGH_BARRIER, Iterate, NotConverged, Program
+from dcv.optimal.riccati import Riccati
+from dcv.optimal.stage import Stage
+
+FEW_STATES = 16  # up to which dense matrices of the states are quicker than sparse ones
+_ITERATIONS = 200
+_SADDLE = 1e-4  # a stationary point whose Hessian needs more damping than this is no minimum
+_JAMMED = 0.2  # a step that the checks would cut shorter than this may cross them
+_EXACT = 1e-9  # an error of the equalities that is all rounding
+
+
+class _Newton(Protocol):
+    def load(self, jacobian: Array, hessian: Array, q: Array, defects: Array) -> None: ...
+
+    def step(self, damping: float) -> tuple[Array, Array] | None: ...
+
+
+@dataclass(frozen=True)
+class _Point:
+    w: Array
+    t: Array
+    s: Array  # of the checks alone
+    g: Array
+    defects: Array
+    error: float  # of the equalities and of g + t - s = 0, in sum
+    merit: float  # the cost, with penalty and barrier
+
+
+class InteriorPoint:
+    """Solves the programs of one stage."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage, self.entries = stage, stage.entries(1)
+        rows, columns = stage.entries(2)
+        self.bounded = slice(stage.states.stop, stage.inputs.stop)
+        self.diagonal = np.flatnonzero(rows == columns)[self.bounded]
+        self.newton: _Newton
+        if stage.n_x <= FEW_STATES:
+            self.newton = Riccati(stage)
+        else:
+            from dcv.optimal.condensing import Condensing  # SciPy is slow to import
+
+            self.newton = Condensing(stage)
+
+    def solve(self, program: Program, guess: Iterate, barrier: float) -> Iterate:
+        """Return a local minimum with the given weight of the barrier. The first state stays.
+
+        Raises:
+            NotConverged: if the steps stall, or end at a saddle.
+        """
+        with np.errstate(all="ignore"):
+            return _Descent(self, program, guess).run(barrier, rough=barrier == ROUGH_BARRIER)
+
+
+class _Descent:
+    """One solve."""
+
+    def __init__(self, method: InteriorPoint, program: Program, guess: Iterate) -> None:
+        self._method, self._program, self._stage = method, program, program.stage
+        stage, count, mu = program.stage, len(program.parameters), guess.barrier
+        self._rho, self._bounds = stage.checks.penalty, program.bounds
+        self._soft = slice(len(self._rho))
+        self._mu, self._p, self._damping = mu, program.parameters_at(mu), 0.0
+        self._filter: list[tuple[float, float]] = []
+        rows, columns = method.entries
+        self._rows = (np.arange(count)[:, None] * stage.n_rows + rows).ravel()
+        self._columns = (np.arange(count)[:, None] * stage.n_w + columns).ravel()
+
+        w, (low, high), push = guess.w.copy(), self._bounds, min(np.sqrt(mu), 0.1)
+        inside = np.minimum(push if guess.multipliers is None else 1e-3 * mu, (high - low) / 4)
+        w[:, method.bounded] = np.clip(w[:, method.bounded], low + inside, high - inside)
+        g = self._evaluated(w)[0]
+        self._y, self._lam = mu / np.maximum(-g, push), np.zeros((count, stage.n_equal))
+        if guess.multipliers is not None:
+            self._lam, y = np.split(guess.multipliers, [stage.n_equal], axis=1)
+            self._y = np.maximum(self._y, y)
+        y, soft = self._y[:, self._soft], g[:, self._soft]
+        y[:] = np.minimum(y, self._rho - mu / np.maximum(soft, push))
+        t = -g
+        t[:, self._soft] = np.maximum(-soft, mu / y)
+        self._point = self._at(w, t, np.maximum(soft, mu / (self._rho - y)))
+        self._ceiling = 1e3 * max(1, self._point.error)
+
+    def run(self, final: float, rough: bool) -> Iterate:
+        needed, full = np.inf, False
+        for _ in range(_ITERATIONS):
+            if not np.isfinite(self._point.merit + self._point.error):
+                raise NotConverged("the model yields NaN at the guess")
+            slope, jacobian, hessian, sigma = self._linearised()
+            mu, (primal, dual, gap) = self._mu, self._errors(slope)
+            error = min(10 * max(mu, 1e-8), 1e-2)
+            centred = primal <= min(error, 1e-4) and dual <= error and gap <= 10 * mu
+            centred &= needed < np.inf
+            near = centred or (full and max(primal, dual) < 10 * mu**0.4 and gap <= 300 * mu)
+            if mu <= final and (near if rough else centred):
+                if needed > _SADDLE and not rough:
+                    raise NotConverged("the solver's point is a saddle or a maximum")
+                return Iterate(self._point.w, final, np.hstack([self._lam, self._y]))
+            if mu > final and near:
+                self._mu = max(final, min(mu / 10, mu**1.3))
+                self._p, self._filter = self._program.parameters_at(self._mu), []
+                self._point = self._at(self._point.w, self._point.t, self._point.s)
+                if self._stage.kinked:
+                    slope, jacobian, hessian, sigma = self._linearised()
+            needed, length = self._advance(slope, jacobian, hessian, sigma)
+            full = length > 0.6 and not needed > _SADDLE
+        raise NotConverged(f"no optimum within {_ITERATIONS} iterations")
+
+    def _evaluated(self, w: Array) -> tuple[Array, Array, float]:
+        """Return the inequalities g, the errors of the equalities and the cost."""
+        stage, (low, high), u = self._stage, self._bounds, w[:-1, self._method.bounded]
+        rows, costs = stage.value(w[:-1], self._p)
+        rows[:, : stage.n_x] -= w[1:, : stage.n_x]
+        checks = rows[:, stage.n_equal :] + self._program.offsets
+        return np.hstack([checks, low - u, u - high]), rows[:, : stage.n_equal], costs.sum()
+
+    def _at(self, w: Array, t: Array, s: Array) -> _Point:
+        g, defects, cost = self._evaluated(w)
+        checks, room = g[:, self._soft], t[:, self._soft]
+        if (crossed := (room <= 0) | (s <= 0)).any():  # put these where the barrier is least
+            least = self._mu / self._rho
+            middle = least + np.hypot(checks / 2, least)
+            s = np.where(crossed, np.maximum(middle + checks / 2, least), s)
+            room[crossed] = np.maximum(middle - checks / 2, least)[crossed]
+        np.maximum(room, s - checks, out=room)  # more room costs nothing
+        error = np.abs(defects).sum() + (checks + room - s).sum()
+        merit = cost + (s @ self._rho).sum() - self._mu * (np.log(t).sum() + np.log(s).sum())
+        return _Point(w, t, s, g, defects, max(error, _EXACT), merit)
+
+    def _linearised(self) -> tuple[Array, Array, Array, Array]:
+        """Return the cost's slope, the Jacobian, the Hessian, and the curvature of each barrier."""
+        point, y, soft = self._point, self._y, self._soft
+        compliance = point.t / y
+        compliance[:, soft] += point.s / (self._rho - y[:, soft])
+        sigma, multipliers = 1 / compliance, np.hstack([self._lam, y[:, soft]])
+        slope, jacobian, hessian = self._stage.derivatives(
+            point.w[:-1], self._p, 1.0, multipliers, sigma[:, soft]
+        )
+        on_lower, on_upper = self._sides(sigma)
+        hessian[:, self._method.diagonal] += on_lower + on_upper
+        self._jacobian = jacobian.ravel()
+        return slope, jacobian, hessian, sigma
+
+    def _sides(self, values: Array) -> tuple[Array, Array]:
+        middle = self._soft.stop + len(self._bounds[0])
+        return values[:, self._soft.stop : middle], values[:, middle:]
+
+    def _pulled(self, slope: Array, lam: Array, y: Array) -> Array:
+        """Add the slopes of the equalities and inequalities, with these weights, to a slope."""
+        weights = np.hstack([lam, y[:, self._soft]]).ravel()[self._rows]
+        total = slope + np.bincount(self._columns, self._jacobian * weights, slope.size).reshape(
+            slope.shape
+        )
+        on_lower, on_upper = self._sides(y)
+        total[:, self._method.bounded] += on_upper - on_lower
+        return total
+
+    def _errors(self, slope: Array) -> tuple[float, float, float]:
+        """Return the largest errors of feasibility, stationarity and complementarity."""
+        point, soft, stage, y = self._point, self._soft, self._stage, self._y
+        dual = self._pulled(slope, self._lam, y)
+        dual[1:, : stage.n_x] -= self._lam[:-1, : stage.n_x]
+        dual[0, stage.states] = 0
+        residual = point.g[:, soft] + point.t[:, soft] - point.s
+        return (
+            max(np.abs(point.defects).max(), residual.max(initial=0)),
+            np.abs(dual).max() / max(1, np.abs(self._lam).max()),
+            max((point.t * y).max(), (point.s * (self._rho - y[:, soft])).max(initial=0)),
+        )
+
+    def _advance(
+        self, slope: Array, jacobian: Array, hessian: Array, sigma: Array
+    ) -> tuple[float, float]:
+        """Take a Newton step. Return the damping that its Hessian needed, and its length."""
+        point, y, soft, mu, stage = self._point, self._y, self._soft, self._mu, self._stage
+        spare = self._rho - y[:, soft]
+        offset = point.g + mu / y
+        offset[:, soft] -= mu / spare
+        q = self._pulled(slope, 0 * self._lam, y + sigma * offset)
+        self._method.newton.load(jacobian, hessian, q, point.defects)
+        damping = 0.0
+        while damping < 1e8:
+            if step := self._method.newton.step(damping):
+                dw, lam = step
+                du, moved = dw[:-1, self._method.bounded], dw[:-1].ravel()[self._columns]
+                dg = np.bincount(self._rows, self._jacobian * moved, len(y) * stage.n_rows)
+                dg = np.hstack([dg.reshape(len(y), -1)[:, stage.n_equal :], -du, du])
+                dy = sigma * (dg + offset)
+                dt = (mu - point.t * dy) / y - point.t
+                ds = (mu + point.s * dy[:, soft]) / spare - point.s
+                if length := self._search(dw, dt, ds):
+                    self._lam = self._lam + length * (lam - self._lam)
+                    self._y = y + self._longest(dy / y, -dy[:, soft] / spare) * dy
+                    self._damping = damping or self._damping
+                    return damping, length
+                self._filter, damping = [], max(10 * damping, 1e-4)
+            if damping:
+                damping *= 8 if self._damping else 30
+            else:
+                damping = max(self._damping / 4, 1e-9) if self._damping else 1e-5
+        raise NotConverged("no step makes progress")
+
+    def _longest(self, *changes: Array) -> float:
+        """Return the longest step that keeps positive whatever has these relative changes."""
+        keep = max(0.99, 1 - self._mu)
+        return keep / max(keep, -min(change.min(initial=0) for change in changes))
+
+    def _search(self, dw: Array, dt: Array, ds: Array) -> float:
+        """Shorten a step until the filter accepts it, and take it. Return its length."""
+        point = self._point
+        length, size = self._longest(dt / point.t, ds / point.s), np.abs(dw).max()
+        known = [*self._filter, (point.error, point.merit)]
+        safe = length
+        if length < _JAMMED:
+            length = self._longest(dt[:, self._soft.stop :] / point.t[:, self._soft.stop :])
+        for _ in range(14 if np.isfinite(size) else 0):
+            trial = self._at(point.w + length * dw, point.t + length * dt, point.s + length * ds)
+            rounding = 1e-13 * max(1, abs(point.merit))
+            if (
+                trial.error < self._ceiling
+                and np.isfinite(trial.merit)
+                and all(
+                    trial.error < 0.9999 * error or trial.merit < merit + rounding
+                    for error, merit in known
+                )
+            ):
+                self._point, self._filter = trial, known
+                return length
+            length = safe if length / 2 < safe < length else length / 2
+        return 0.0

@@ -1,0 +1,102 @@
+"""Integrate many copies of a model over the time from 0 to 1, each with its own step lengths."""
+
+import contextlib
+import io
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.compiler import compiled
+from dcv.process import steppers
+from dcv.process.rowwise import Repeated
+
+_EXPLICIT_STEPS = 400  # from which a row counts as stiff
+_IMPLICIT_STEPS = 4000
+_SHORTEST = 1e-14  # a row that needs a shorter step has blown up
+
+
+class Integrator:
+    """Tries Dormand-Prince unless the model is `stiff`, then Rosenbrock, then IDAS.
+
+    `flow` is as in `steppers`. IDAS is left only algebraic models on which Rosenbrock fails.
+    """
+
+    def __init__(self, flow: ca.Function, n_algebraic: int, tolerance: float, stiff: bool) -> None:
+        self._flow, self._n_z, self._tolerance = flow, n_algebraic, tolerance
+        self._stiff = stiff or n_algebraic > 0
+
+    def __call__(self, start: Array, parameters: Array, size: Array, parts: int) -> Array:
+        """Return paths (n, parts + 1, n_y) at equal times, which end in NaN where one fails.
+
+        Errors are judged against each variable's own value plus its typical `size` (n, n_y).
+        """
+        path = np.full((len(start), parts + 1, start.shape[1]), np.nan)
+        path[:, 0], floor = start, self._tolerance * size
+        rows = np.flatnonzero(np.isfinite(start.sum(axis=1) + parameters.sum(axis=1)))
+        if rows.size and not self._stiff:
+            rows = _march(self._explicit, path, rows, parameters, floor, _EXPLICIT_STEPS)
+        if rows.size:
+            _march(self._implicit, path, rows, parameters, floor, _IMPLICIT_STEPS)
+        if self._n_z and (rows := rows[np.isnan(path[rows, -1, 0])]).size:
+            self._idas(path, rows, parameters, floor)
+        return path
+
+    @cached_property
+    def _explicit(self) -> Repeated:
+        return Repeated(compiled(steppers.explicit(self._flow, self._tolerance)))
+
+    @cached_property
+    def _implicit(self) -> Repeated:
+        return Repeated(compiled(steppers.implicit(self._flow, self._n_z, 10 * self._tolerance)))
+
+    def _idas(self, path: Array, rows: np.ndarray, parameters: Array, floor: Array) -> None:
+        y, s, p = self._flow.sx_in()
+        flow, n = self._flow(y, s, p), y.numel() - self._n_z
+        dae = {"x": y[:n], "z": y[n:], "t": s, "p": p, "ode": flow[:n], "alg": flow[n:]}
+        options = {
+            "disable_internal_warnings": True,
+            "show_eval_warnings": False,
+            "reltol": 10 * self._tolerance,
+            "abstolv": (10 * floor[rows].max(axis=0)).tolist(),
+            "max_num_steps": 20_000,
+        }
+        idas = ca.integrator("plant", "idas", dae, 0, np.linspace(0, 1, path.shape[1]), options)
+        for row in rows:
+            try:
+                with contextlib.redirect_stderr(io.StringIO()) as complaints:
+                    end = idas(x0=path[row, 0, :n], z0=path[row, 0, n:], p=parameters[row])
+            except RuntimeError as error:  # CasADi reports Ctrl-C as a failed integration
+                if "KeyboardInterrupt" in f"{error}{complaints.getvalue()}":
+                    raise KeyboardInterrupt from None
+            else:
+                path[row] = ca.vertcat(end["xf"], end["zf"]).full().T
+
+
+def _march(
+    stepper: Repeated, path: Array, rows: np.ndarray, parameters: Array, floor: Array, budget: int
+) -> np.ndarray:
+    """Fill in these rows of `path`. Return those that used up the budget of steps."""
+    parts, unfinished = path.shape[1] - 1, [rows[:0]]
+    state = np.zeros((len(rows), path.shape[2] + 2))
+    state[:, :-2], state[:, -1] = path[rows, 0], 1 / parts
+    for part in range(1, parts + 1):
+        stop, going = part / parts, np.arange(len(rows))
+        allowance = budget // (2 if part == 1 else min(parts, 4))  # a new input starts a transient
+        while going.size and allowance > 0:
+            # Rows that have arrived idle along, until so few go on that it pays to pick them out.
+            step = stepper.on(state[going], parameters[rows[going]], floor[rows[going]], stop)
+            few = len(going) // 2 if len(going) > 16 else 0
+            while allowance > 0:
+                allowance, after = allowance - 1, step()
+                moving = (after[:, -2] < stop) & (after[:, -1] > _SHORTEST)
+                if np.count_nonzero(moving) <= few:
+                    break
+            state[going], going = after, going[moving]
+        arrived = state[:, -2] == stop
+        if not arrived.all():
+            unfinished.append(rows[going])
+            rows, state = rows[arrived], state[arrived]
+        path[rows, part] = state[:, :-2]
+    return np.concatenate(unfinished)

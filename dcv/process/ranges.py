@@ -1,0 +1,62 @@
+"""Find the inputs that are of any use, within bounds that may be so wide as to stand for none."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.process.variables import Bounded, Input, limits
+
+RUNS = 16
+_DECADES = 10  # by which bounds may be too wide
+_RUINOUS = 100  # a cost or a violation of this many times the usual one
+
+
+def useful_range(
+    inputs: Sequence[Input], judge: Callable[[Array], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Return the bounds of the inputs, cut to the part that is not ruinous if that is far less.
+
+    Bounds are shrunk by decades toward the nominal value, if one is given, or else toward zero.
+    `judge` maps inputs (m, runs, n_u) to the cost and the relative violation (m, runs) of each.
+    """
+    low, high = limits(inputs)
+    anchor = np.clip([variable.nominal or 0 for variable in inputs], low, high)
+
+    def shrunk(decades: Array) -> tuple[Array, Array]:
+        return anchor + (low - anchor) / 10.0**decades, anchor + (high - anchor) / 10.0**decades
+
+    def choose(decades: Array) -> tuple[int, int]:
+        """Return the first row of these (m, n_u) that is not ruinous, and the best row."""
+        least, most = shrunk(decades[:, None])
+        cost, violation = (
+            np.sort(np.where(np.isfinite(values), values, np.inf))[:, RUNS // 2]
+            for values in judge(least + hypercube(len(low)) * (most - least))
+        )
+        best = int(np.argmin(np.where(violation <= violation.min() + 0.1, cost, np.inf)))
+        if not np.isfinite(cost[best]) or 2 * abs(cost[best]) < abs(cost[-2]) <= abs(cost[-3]) / 2:
+            return 0, 0  # the cost vanishes with the inputs, which says nothing of their size
+        fair = cost - cost[best] <= _RUINOUS * abs(cost[best])
+        return int(np.argmax(fair & (violation <= violation[best] + _RUINOUS))), best
+
+    levels, own = np.arange(_DECADES, dtype=float)[:, None], np.eye(len(low), dtype=bool)
+    first, best = choose(levels * np.ones(len(low)))
+    if first < 2:
+        return low, high
+    decades = np.array([choose(np.where(alone, levels, best))[0] for alone in own])
+    return shrunk(np.where(decades < 2, 0, decades))
+
+
+def relative_violation(constrained: Array, constraints: Sequence[Bounded]) -> Array:
+    """Return the largest excess of quantities (..., n_g), as a multiple of the bound it passes."""
+    worst = np.zeros(constrained.shape[:-1])
+    for sign, bounds in zip((-1, 1), limits(constraints), strict=True):
+        size = np.where(np.isfinite(bounds) & (bounds != 0), np.abs(bounds), 1)
+        worst = np.maximum(worst, (sign * (constrained - bounds) / size).max(axis=-1, initial=0))
+    return worst
+
+
+def hypercube(count: int) -> Array:
+    """Return a Latin hypercube (runs, count), the same each time."""
+    strata = np.tile(np.arange(RUNS), (count, 1))
+    return (np.random.default_rng(0).permuted(strata, axis=1).T + 0.5) / RUNS
