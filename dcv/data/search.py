@@ -30,6 +30,7 @@ _AUDITED = 4  # one chunk in so many
 _DIFFERENT = 2e-3  # optima whose costs differ by less than this share are as good as one
 _BETTER = 1e-4  # the share of its cost by which an optimum must improve to be replaced
 _NEIGHBOURS, _OFFERS = 6, 2  # of each scenario, and how many of their optima it tries in a round
+_DISTINCT = 0.05  # optima are distinct if an input differs by this share of its size
 _PROMISING = 0.25  # a neighbour's optimum is not tried if it costs this share more
 
 
@@ -43,9 +44,10 @@ class Searcher:
             workers,
             label,
         )
+        self._wanted = 1 if problem.case.optima == "global" else 2  # optima of each scenario
 
     def outcomes(self, scenarios: Array) -> list[Outcome]:
-        """Return the outcome of each scenario.
+        """Return the outcome of each scenario, with its best optimum and the next best.
 
         Raises:
             CaseError: if an input has no slope.
@@ -60,8 +62,10 @@ class Searcher:
         if not any(self._has_several(outcome) for _, outcome in examples):
             outcomes = self._solved(scenarios, ONE_START, examples, _AUDIT)
             if not any(map(self._has_several, outcomes)):
-                return outcomes
-        outcomes = self._solved(scenarios, _WIDE, examples)
+                return [replace(outcome, optima=outcome.optima[:2]) for outcome in outcomes]
+        outcomes = [
+            replace(o, optima=o.optima[:2]) for o in self._solved(scenarios, _WIDE, examples)
+        ]
         log.info(
             "%r has several optima, so each of the %s was solved from %d starts; a neighbour's "
             "optimum then led to a better one in %d.",
@@ -77,22 +81,33 @@ class Searcher:
     ) -> set[int]:
         """Solve scenarios, by number, from given runs. Return those whose outcome that improves."""
         rows, guesses = scenarios[[i for i, _ in runs]], tuple(run for _, run in runs)
-        costs = [min((o.cost for o in outcomes[i].optima), default=np.inf) for i, _ in runs]
-        searches = tuple(Search(0, to_beat=cost) for cost in costs)
+        searches = tuple(Search(0, to_beat=self._to_beat(outcomes[i])) for i, _ in runs)
         parts = (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK))
         chunks = [Chunk(rows[part], searches[part], guesses=guesses[part]) for part in parts]
         key, label = f"{self._problem.key()}-restarted", f"Improving {self._label}"
-        improved = set()
-        for (i, _), new in zip(
-            runs, self._workers.solve(self._problem, chunks, key, label), strict=True
-        ):
-            old = outcomes[i].optima
-            if new.optima and (not old or self._problem.improves(new.optima[0], old[0], _BETTER)):
-                outcomes[i] = Outcome("optimal", optima=(new.optima[0], *old))
-                improved.add(i)
-            elif new.status == "lost":
-                log.warning("A solve from another run was lost, as %s.", new.reason)
+        results, improved = self._workers.solve(self._problem, chunks, key, label), set()
+        for (i, _), result in zip(runs, results, strict=True):
+            if result.status == "lost":
+                log.warning("A solve from another run was lost, as %s.", result.reason)
+            for new in result.optima:
+                if optima := self._placed(new, outcomes[i].optima):
+                    outcomes[i] = Outcome("optimal", optima=optima)
+                    improved.add(i)
         return improved
+
+    def _to_beat(self, outcome: Outcome) -> float:
+        kept = outcome.optima[self._wanted - 1 :]
+        return kept[0].cost if kept else np.inf
+
+    def _placed(self, new: Optimum, known: tuple[Optimum, ...]) -> tuple[Optimum, ...]:
+        """Return the best two with a new optimum among the wanted ones, or none if it is not."""
+        for place in range(self._wanted):
+            if place == len(known) or self._problem.improves(new, known[place], _BETTER):
+                others = [optimum for optimum in known[place:] if _differ(new, optimum)]
+                return (*known[:place], new, *others)[:2]
+            if not _differ(new, known[place]):
+                break
+        return ()
 
     def _nominal(self, search: Search, ahead: int) -> Examples:
         """Solve the nominal scenario alone. It may be infeasible, but the solvers must not fail."""
@@ -155,7 +170,9 @@ class Searcher:
         while fresh:
             runs = []
             for i, others in enumerate(neighbours):
-                offers = [o for j in others if j in fresh for o in outcomes[j].optima[:1]]
+                offers = [
+                    o for j in others if j in fresh for o in outcomes[j].optima[: self._wanted]
+                ]
                 runs += [(i, run) for run in self._promising(outcomes[i], offers, spread)]
             fresh = self.restart(scenarios, outcomes, runs)
             improved |= fresh
@@ -163,11 +180,17 @@ class Searcher:
 
     def _promising(self, own: Outcome, offers: list[Optimum], spread: Array) -> list[Optimum]:
         """Pick the cheapest offers that go another way than any that a scenario has tried."""
-        tried = list(own.optima)
-        best = tried[0].cost if tried else np.inf
+        tried, best = list(own.optima), self._to_beat(own)
         for offer in sorted(offers, key=lambda optimum: optimum.cost):
             if offer.cost <= best + _PROMISING * abs(best) and all(
                 diverge(self._case, offer, optimum, spread) for optimum in tried
             ):
                 tried.append(offer)
         return tried[len(own.optima) :][:_OFFERS]
+
+
+def _differ(one: Optimum, other: Optimum) -> bool:
+    a, b = one.inputs[: len(other.inputs)], other.inputs[: len(one.inputs)]
+    both = np.vstack([a, b])
+    size = np.ptp(both, axis=0) if len(a) > 1 else np.abs(both).max(axis=0)
+    return bool((np.abs(a - b) > _DISTINCT * size + 1e-6 * np.abs(both).max(axis=0)).any())
