@@ -16,7 +16,8 @@ export: null      # also write the training data to this table
 callbacks: {}
 
 case:
-  optima: auto    # those trained on: global, both or local
+  optima: auto       # those trained on: global, both or local
+  local_share: auto  # with local: of the scenarios that have a second optimum, 1 unless set
 
 data:
   scenarios: auto   # to train on: 400, unless the case has its own number

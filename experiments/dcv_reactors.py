@@ -1,17 +1,16 @@
 """Table 5 and Figs. 7 and 8 of Zhou et al. on dynamic CVs: the two stirred-tank reactors."""
 
-from typing import Any
-
 import dcv
 from experiments.study import SEEDS, Study, panels
 
-# Case, optima, further options, and the paper's mean costs: optimum / DCV / explicit policy.
-ROWS: list[tuple[str, str, dict[str, Any], str]] = [
-    ("cstr", "global", {}, "0.07858 / 0.07863 / 0.07863"),
-    ("luus_cstr", "global", {}, "0.01632 / 0.03689 / 0.03689"),
-    ("luus_cstr", "both", {}, "-"),
-    ("luus_cstr", "local", {}, "0.01632 / 0.03689 / 0.11115"),
-    ("luus_cstr", "local", {"rounds": 1, "visits": 300}, "-"),
+CSTR, LUUS = dcv.cases.cstr(), dcv.cases.luus_cstr()
+# The data, and the paper's mean costs: optimum / DCV / explicit policy.
+ROWS = [
+    (CSTR, "global", "0.07858 / 0.07863 / 0.07863"),
+    (LUUS.with_optima("global"), "global", "0.01632 / 0.03689 / 0.03689"),
+    (LUUS.with_optima("both"), "both", "-"),
+    (LUUS.with_optima("local", 500 / 1115), "partly local", "0.01632 / 0.03689 / 0.11115"),
+    (LUUS.with_optima("local"), "local", "-"),
 ]
 
 
@@ -39,37 +38,40 @@ def main() -> None:
     study, rows = Study("dcv_reactors"), []
     two_optima(study)
     figure, axes = panels(2, height=3.2)
-    shown = {("both", False): axes[0], ("local", False): axes[1]}
-    for name, optima, options, published in ROWS:
-        case = getattr(dcv.cases, name)().with_optima(optima)
+    shown = {"both": axes[0], "partly local": axes[1]}
+    for case, data, published in ROWS:
         for seed in SEEDS:
-            implicit, policy = (dcv.fit(case, m, seed=seed, **options) for m in ("dcv", "explicit"))
-            controllers = [
-                implicit,
-                with_rule(implicit, "previous"),
-                with_rule(implicit, "first"),
-                policy,
-            ]
+            implicit, policy = (dcv.fit(case, m, seed=seed) for m in ("dcv", "explicit"))
+            controllers = [implicit, with_rule(implicit, "previous"), policy]
             results = [dcv.evaluate(controller, case) for controller in controllers]
             metrics = results[0].metrics
-            data = f"{optima}, after a round" if options else optima
             excess = [result.metrics["excess_percent"] for result in results]
             worst = max(metrics["violation_max"].values(), default=0.0)
             failed = sum(result.metrics["failed_scenarios"] for result in results)
             costs = [metrics["optimal_cost_mean"], metrics["cost_mean"]]
             rows.append(
-                [name, data, seed, metrics["scenarios"], *costs, *excess, worst, failed, published]
+                [
+                    case.name,
+                    data,
+                    seed,
+                    metrics["scenarios"],
+                    *costs,
+                    *excess,
+                    worst,
+                    failed,
+                    published,
+                ]
             )
             print(rows[-1], flush=True)
-            if seed == SEEDS[0] and (ax := shown.get((optima, bool(options)))):
+            if seed == SEEDS[0] and (ax := shown.get(data)):
                 for label, mark, i in (("explicit policy", "x", -1), ("DCV", ".", 0)):
                     scenarios = results[i].scenarios
                     ax.plot(scenarios["scenario"], scenarios["loss"], mark, label=label)
                 ax.set_yscale("symlog", linthresh=1e-6)
-                ax.set(title=f"optima={optima}", xlabel="test state", ylabel="loss")
+                ax.set(title=f"{data} optima", xlabel="test state", ylabel="loss")
                 ax.legend(frameon=False)
     columns = ["case", "data", "seed", "test states", "optimal cost", "DCV's cost", "DCV, % above"]
-    columns += ["from the previous input", "first root", "explicit policy", "DCV's violation"]
+    columns += ["from the previous input", "explicit policy", "DCV's violation"]
     study.table("table_5", [*columns, "failed", "published"], rows)
     study.figure("figure_8", figure)
 

@@ -99,6 +99,7 @@ def test_the_configuration_has_exactly_the_settings_that_the_code_has():
     assert set(composed("case=table").case) == {
         "_target_",
         "optima",
+        "local_share",
         *inspect.signature(dcv.TableCase).parameters,
     }
 

@@ -10,7 +10,11 @@ from dcv.process.case import Case
 
 def configured_case(config: dict[str, Any]) -> Case:
     """Make the case that `_target_` names: a case, or a function that returns one."""
-    options = {key: value for key, value in config.items() if key not in ("_target_", "optima")}
+    options = {
+        key: value
+        for key, value in config.items()
+        if key not in ("_target_", "optima", "local_share")
+    }
     home, _, name = str(config.get("_target_", "")).rpartition(".")
     if not home:
         raise ConfigError("A case's YAML file needs `_target_: module.function`.")
@@ -32,7 +36,9 @@ def configured_case(config: dict[str, Any]) -> Case:
         raise ConfigError(f"{home}.{name} is no function, so it takes no {', '.join(options)}.")
     if not isinstance(case, Case):
         raise CaseError(f"{home}.{name} must give a case, not {type(case).__name__}.")
-    return case if config.get("optima") in (None, "auto") else case.with_optima(config["optima"])
+    optima = case.optima if config.get("optima") in (None, "auto") else config["optima"]
+    share = config.get("local_share")
+    return case.with_optima(optima, case.local_share if share in (None, "auto") else share)
 
 
 def _require_arguments(function: Any, options: dict[str, Any]) -> None:

@@ -73,8 +73,13 @@ def trajectories(case: Case, solved: Solved) -> list[Trajectory]:
     Where a finite horizon stands for an infinite one, the second half is left out: there the
     optimiser exploits an end that the plant does not have.
     """
-    chosen = {"global": slice(0, 1), "both": slice(None), "local": slice(-1, None)}[case.optima]
-    runs = [Trajectory.of(o) for outcome in solved.outcomes for o in outcome.optima[chosen]]
+    optima = [o.optima if case.optima == "both" else o.optima[:1] for o in solved.outcomes]
+    if case.optima == "local":
+        several = np.flatnonzero([len(outcome.optima) > 1 for outcome in solved.outcomes])
+        count = round(case.local_share * len(several))
+        for i in np.random.default_rng(0).permutation(several)[:count]:
+            optima[i] = solved.outcomes[i].optima[-1:]
+    runs = [Trajectory.of(optimum) for chosen in optima for optimum in chosen]
     if case.kind == "dynamic" and case.horizon == "infinite":
         return [run.first((case.steps + 1) // 2) for run in runs]
     return runs

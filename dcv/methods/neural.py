@@ -134,6 +134,11 @@ class Neural(Method):
         for _ in range(self.rounds or 0):
             data.relabel(module.to_controller(), self.visits)
             module = self.first_module(job) if data.leaks else _best(job, [module])
+        if count := sum(data.dominated.values()):
+            job.record.notes.append(
+                f"{count} runs were left out of the fit as only locally optimal: runs from similar "
+                "starts reach a clearly lower cost with other inputs."
+            )
         if data.relabelled:
             job.record.tables["Relabelled states"] = outcomes_table(data.relabelled)
         job.record.config["method"] |= module.settings() | _sizes(module)

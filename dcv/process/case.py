@@ -54,6 +54,7 @@ class Case:
     steps = 1
     horizon = "infinite"
     reads_time = False
+    local_share = 1.0
 
     def __init__(
         self,
@@ -90,17 +91,25 @@ class Case:
     def __repr__(self) -> str:
         return f"<{self.kind} case {self.name!r}>"
 
-    def with_optima(self, optima: str) -> Self:
-        """Return this case with another choice of the optima that are trained on."""
+    def with_optima(self, optima: str, local_share: float = 1.0) -> Self:
+        """Return this case with another choice of the optima that are trained on.
+
+        With "local", `local_share` of the scenarios that have a second optimum get it in place of
+        their best one.
+        """
+        if not (isinstance(local_share, int | float) and 0 <= local_share <= 1):
+            raise CaseError(f"local_share must be from 0 to 1, not {local_share!r}.")
+        if local_share != 1 and optima != "local":
+            raise CaseError(f"local_share is for optima='local', not {optima!r}.")
         case = copy.copy(self)
-        case.optima = self._known_optima(optima)
+        case.optima, case.local_share = self._known_optima(optima), float(local_share)
         return case
 
     def fingerprint(self) -> str:
         """Hash all that decides the optimum of a given scenario: equations, bounds and guesses."""
         digest = hashlib.sha256()
         for key, value in sorted(vars(self).items()):
-            if key not in ("name", "optima", "defaults", "uncertainties"):
+            if key not in ("name", "optima", "local_share", "defaults", "uncertainties"):
                 text = value.serialize() if isinstance(value, ca.Function) else _exact(value)
                 digest.update(f"{key}={text};".encode())
         return digest.hexdigest()

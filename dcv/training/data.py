@@ -1,5 +1,6 @@
 """Optimal operation of a case, as a LightningDataModule."""
 
+import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -18,6 +19,7 @@ from dcv.data.dataset import Trajectory, training_case, trajectories
 from dcv.data.examples import Examples, column_scales
 from dcv.data.ranges import working_range
 from dcv.data.scenarios import stream
+from dcv.data.screening import dominated_runs
 from dcv.data.solving import DataSettings, Solved
 from dcv.data.source import Source
 from dcv.data.table import TableCase
@@ -33,6 +35,8 @@ from dcv.settings import checked_seed, configured, require_positive
 from dcv.training.batches import batch_of, loader
 from dcv.training.dagger import Relabeller
 from dcv.training.steady import loss_basis, steady_examples
+
+log = logging.getLogger(__name__)
 
 Split = Literal["training", "validation", "test"]
 _SPLITS: tuple[Split, ...] = ("training", "validation", "test")
@@ -113,6 +117,7 @@ class OptimalDataModule(LightningDataModule):
         # With no batch_size, a batch gives the loss this many rows, or else holds every example.
         self.batch_rows, self.rows_per_example, self.full_batch = 256, 1, False
         self.relabelled = Counter[str]()  # the outcomes of solving from other states
+        self.dominated: dict[Split, int] = {}  # runs that were left out as only locally optimal
         self._like: Signals | None = None
         self._runs: dict[Split, list[Trajectory]] = {}
         self._examples: dict[Split, Examples] = {}
@@ -267,7 +272,21 @@ class OptimalDataModule(LightningDataModule):
     def _optimal_runs(self, split: Split) -> list[Trajectory]:
         case, rng = self.source.case, stream("fitting", self.seed, 2, _SPLITS.index(split))
         chosen = case.with_optima("global") if split == "test" and case.optima == "local" else case
-        return [run.noisy(case, rng) for run in trajectories(chosen, getattr(self, split))]
+        runs = trajectories(chosen, getattr(self, split))
+        # A search has tried each scenario from its neighbours' optima. Nobody vouches for these.
+        if (
+            split != "test"
+            and case.sample_time
+            and (case.kind == "table" or case.optima == "local")
+        ):
+            worse = set(dominated_runs(Examples.of(runs, self._observe)))
+            if worse and split not in self.dominated:
+                log.warning(
+                    "%d %s runs look only locally optimal, and are left out.", len(worse), split
+                )
+            self.dominated[split] = len(worse)
+            runs = [run for i, run in enumerate(runs) if i not in worse]
+        return [run.noisy(case, rng) for run in runs]
 
     def _runs_of(self, split: Split) -> list[Trajectory]:
         if split not in self._runs:

@@ -62,3 +62,30 @@ def test_a_periodic_state_gets_the_same_input_a_whole_turn_later(options):
     (best,) = dcv.solve(case, {"x": [20]})
     assert inputs == pytest.approx([inputs[0]] * 3, abs=1e-7)
     assert inputs[0] == pytest.approx(best.optima[0].inputs[0, 0], rel=0.03)
+
+
+@pytest.mark.parametrize("share", [0, 0.3])
+def test_runs_of_a_table_that_are_only_locally_optimal_are_not_learnt(share):
+    """The best input is -x at a cost of x^2. Above x = 0.3 some runs take 1 - x, and pay 1 more."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (200, 1)) * [1, 0.5]
+    local = (x[:, :1] > 0.3) * (rng.uniform(size=(200, 1)) < share) * [1, 0]
+    columns = {"x": x, "u": local - x, "cost": x**2 + local, "t": 0 * x + [0, 1]}
+    columns["run"] = 0 * x + np.arange(200)[:, None]
+    roles = {"inputs": ["u"], "measurements": ["x"], "scenario": "run", "time": "t", "cost": "cost"}
+    table = dcv.TableCase({name: a.ravel() for name, a in columns.items()}, **roles)
+    controller = dcv.fit(table, "explicit", width=4, trainer={"max_epochs": 10})
+    assert controller.step([0.7]) == pytest.approx(-0.7, abs=1e-3)
+    assert any("locally optimal" in note for note in controller.record.notes) == bool(share)
+
+
+def test_the_given_share_of_scenarios_gets_its_local_optimum():
+    case = scalar(
+        (-3, 3),
+        stage_cost=lambda v: (v.u**2 - 1) ** 2 + 0.2 * v.u,
+        steps=1,
+        horizon="fixed",
+        starts=4,
+    )
+    inputs = dcv.dataset(case.with_optima("local", 0.25), scenarios=16)["u"]
+    assert np.sort(inputs).round().tolist() == [-1] * 12 + [1] * 4

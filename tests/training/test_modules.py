@@ -119,7 +119,15 @@ def test_the_loaders_yield_named_batches_of_separate_scenarios():
             60,
             0.05,
         ),
-        (dcv.DCV, {"network": Mine, "optimizer": torch.optim.LBFGS}, 3, 0.05),
+        (
+            dcv.DCV,
+            {
+                "network": Mine,
+                "optimizer": partial(torch.optim.LBFGS, line_search_fn="strong_wolfe"),
+            },
+            3,
+            0.05,
+        ),
         (dcv.ExplicitPolicy, {"network": lambda n_u, n_y: nn.Linear(n_y, n_u)}, 5, 1e-4),
     ],
 )
