@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Literal
 
 import numpy as np
@@ -217,6 +218,13 @@ class OptimalDataModule(LightningDataModule):
                 f"{self.case.name!r} has {list(names(self.case.inputs))} and samples every "
                 f"{self.case.sample_time:g}."
             )
+        layout = attrgetter("measurements", "window", "clock", "periods")
+        if (
+            (bare := vars(self).get("_bare"))
+            and layout(bare) == layout(signals)
+            and (bare.start == signals.start).all()
+        ):
+            return
         theirs = replace(
             self._given,
             measurements=signals.measurements,
