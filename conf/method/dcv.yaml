@@ -24,7 +24,7 @@ backoff: null        # {constraint: margin} or auto
 form: implicit       # or forecast, none
 forecast_steps: 1    # forecast only
 feedback_gain: 1.0   # none only
-root: cost_to_go     # or previous, first
+root: auto           # cost_to_go, previous or first
 tau: 1.0             # the slope of c in u
 radius: auto         # of the negatives, in standard deviations of the optimal input
 negatives: auto      # for each example

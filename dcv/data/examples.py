@@ -1,7 +1,7 @@
 """Examples: an observation, the best input for it and the cost that then remains."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,12 @@ class Examples:
         order = np.lexsort((rng.uniform(size=len(self)), cell))
         marks = np.floor(np.cumsum(chances[order]) + rng.uniform())
         return self.picked(np.sort(order[np.diff(marks, prepend=0) > 0]))
+
+    def __add__(self, other: "Examples") -> "Examples":
+        later = replace(other, runs=other.runs + self.runs.max() + 1)
+        return Examples(
+            *map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True))
+        )
 
     def picked(self, rows: Indices | Mask) -> "Examples":
         return Examples(*(column[rows] for column in vars(self).values()))

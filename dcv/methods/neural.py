@@ -4,6 +4,7 @@ import copy
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, Self
 
 from dcv.control.controller import Controller
@@ -14,6 +15,7 @@ from dcv.evaluation.result import outcomes_table
 from dcv.loading import load
 from dcv.methods.backoff import calibrated
 from dcv.methods.base import Job, Method
+from dcv.methods.switching import refined, switches
 from dcv.networks.mlp import Activation
 from dcv.process.case import Case
 from dcv.process.variables import names
@@ -22,6 +24,8 @@ from dcv.training import parts
 from dcv.training.data import OptimalDataModule
 from dcv.training.dcv import DCV, ExplicitPolicy, Form
 from dcv.training.forecast import require_predictable
+
+_WIDTH_FOR_JUMPS = 24
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,10 @@ class Neural(Method):
     def module(self, case: Case, attempt: int) -> DCV:
         """Return an untrained module."""
 
+    def rules(self) -> list[Rule]:
+        """Return the rules for choosing a root that may be tried."""
+        return ["cost_to_go"]
+
     def data_options(self, case: Case) -> dict[str, Any]:
         """Return the arguments of the data module."""
         shared = ("measurements", "window", "clock", "examples", "perturbed")
@@ -79,7 +87,7 @@ class Neural(Method):
                 "An input is among the measurements too, so a CV would only learn that it equals "
                 "itself. Leave it out of the measurements."
             )
-        rounds = 2 * is_hidden(case, columns) if self.rounds is None else self.rounds
+        rounds = 2 if self.rounds is None and is_hidden(case, columns) else self.rounds
         return replace(self, window=data.settings.window, clock=data.settings.clock, rounds=rounds)
 
     def fit(self, job: Job) -> Controller:
@@ -134,6 +142,11 @@ class Neural(Method):
         for _ in range(self.rounds or 0):
             data.relabel(module.to_controller(), self.visits)
             module = self.first_module(job) if data.leaks else _best(job, [module])
+        if self.rounds is None and switches(data):
+            retrained = partial(self._retrained, job)
+            controller = refined(job, module, retrained, self.rules(), -(-self.visits // 5))
+        else:
+            controller = module.to_controller()
         if count := sum(data.dominated.values()):
             job.record.notes.append(
                 f"{count} runs were left out of the fit as only locally optimal: runs from similar "
@@ -141,8 +154,20 @@ class Neural(Method):
             )
         if data.relabelled:
             job.record.tables["Relabelled states"] = outcomes_table(data.relabelled)
-        job.record.config["method"] |= module.settings() | _sizes(module)
-        return module.to_controller()
+        used = controller.entries["hyper_parameters"]
+        sizes = {name: used["network"].get(name) for name in ("width", "depth", "activation")}
+        config = job.record.config["method"]
+        config |= {name: value for name, value in used.items() if name in config} | sizes
+        config["rounds"] = self.rounds or 0
+        if "radius" in config:
+            config["radius"] = data.settings.radius
+        return controller
+
+    def _retrained(self, job: Job, module: DCV, turn: int) -> DCV:
+        """Train on. At first start afresh with the room that jumps need, if the size is open."""
+        if turn == 1 and not (self.pretrained or self.network or self.width):
+            module = replace(self, width=_WIDTH_FOR_JUMPS).module(job.case, 0)
+        return _best(job, [module])
 
 
 @dataclass(frozen=True)
@@ -169,13 +194,16 @@ class Implicit(Neural):
     form: Form = "implicit"
     forecast_steps: int = 1
     feedback_gain: float = 1.0
-    root: Rule = "cost_to_go"
+    root: Rule | None = None
 
     def adapted(self, case: Case) -> Self:
         if self.form == "forecast":
             read = chosen_measurements(case, self.measurements)
             require_predictable(case, [case.measurements[i].name for i in read])
         return super().adapted(case)
+
+    def rules(self) -> list[Rule]:
+        return [self.root] if self.root else ["cost_to_go", "previous"]
 
     def module_with(self, loss: Any, attempt: int, tau: float = 1.0) -> DCV:
         return DCV(
@@ -186,7 +214,7 @@ class Implicit(Neural):
             form=self.form,
             forecast_steps=self.forecast_steps,
             feedback_gain=self.feedback_gain,
-            root=self.root,
+            root=self.rules()[0],
             tau=tau,
             attempt=attempt,
         )
@@ -201,10 +229,6 @@ class Dcv(Implicit):
     tau: float = 1.0
     radius: float | None = None
     negatives: int | None = None
-
-    def adapted(self, case: Case) -> Self:
-        method = super().adapted(case)
-        return replace(method, radius=method._data(case, 0, None, None).settings.radius)
 
     def data_options(self, case: Case) -> dict[str, Any]:
         return super().data_options(case) | {"radius": self.radius, "negatives": self.negatives}
@@ -264,9 +288,3 @@ def _best(job: Job, modules: list[DCV]) -> DCV:
         values += losses
     curve["log"] = all(value > 0 for _, values in curve["lines"].values() for value in values)
     return modules[best]
-
-
-def _sizes(module: DCV) -> dict[str, Any]:
-    """Return the network's width, depth and activation, which are options of the method too."""
-    network = module.settings()["network"]
-    return {name: network.get(name) for name in ("width", "depth", "activation")}

@@ -9,11 +9,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dcv.arrays import Array
 from dcv.control.closed_loop import simulate
 from dcv.control.controller import Controller
 from dcv.data.dataset import Trajectory, trajectories
+from dcv.data.examples import column_scales
 from dcv.data.scenarios import draw, noise
 from dcv.data.solving import Solved
 from dcv.data.source import Source
@@ -23,6 +25,7 @@ from dcv.process.plant import Plant
 from dcv.process.variables import limits
 
 _PUSHES = 3  # the most samples in a row that a perturbation lasts
+_TRIED, _SIMILAR = 6, 8  # scenarios run for each that is relabelled, and those it is compared with
 
 
 class Relabeller:
@@ -85,6 +88,27 @@ class Relabeller:
         pasts = [(runs.measurements[i, : k + 1], runs.inputs[i, :k]) for i, k in enumerate(ends)]
         states = runs.states[np.arange(count), ends]
         return self._labelled(scenarios, states, pasts, "states visited in closed loop", rng)
+
+    def losing(
+        self, controller: Controller, count: int, rng: np.random.Generator
+    ) -> list[Trajectory]:
+        """Run the controller on new scenarios, and stop early in those that it seems to lose in.
+
+        Those cost much more than similar scenarios do: they take a wrong turn, or lie at a jump.
+        """
+        scenarios = draw(self._case, _TRIED * count + _SIMILAR, "random", rng)
+        runs = simulate(controller, self._plant, scenarios, rng)
+        costs = np.nan_to_num(runs.cost, nan=np.fmax.reduce(runs.cost, initial=0))
+        points = scenarios / column_scales(scenarios)
+        similar = costs[KDTree(points).query(points, _SIMILAR)[1]]
+        weights = np.maximum(costs - np.quantile(similar, 0.1, axis=1), 0) ** 2 + 1e-300
+        picks = rng.choice(len(costs), count, p=weights / weights.sum())
+        steps = (runs.lengths[picks] * rng.uniform(size=count) ** 4 / 3).astype(int)
+        picks, steps = np.unique([picks, steps], axis=1)
+        stops = zip(picks, steps, strict=True)
+        pasts = [(runs.measurements[i, : k + 1], runs.inputs[i, :k]) for i, k in stops]
+        states = runs.states[picks, steps]
+        return self._labelled(scenarios[picks], states, pasts, "states of costly runs", rng)
 
     def _moments(self, lengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Pick a step of each run. Where operation goes on, early ones say the most."""

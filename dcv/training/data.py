@@ -121,6 +121,7 @@ class OptimalDataModule(LightningDataModule):
         self.dominated: dict[Split, int] = {}  # runs that were left out as only locally optimal
         self._like: Signals | None = None
         self._runs: dict[Split, list[Trajectory]] = {}
+        self._corrections: dict[Split, list[Trajectory]] = {split: [] for split in _SPLITS}
         self._examples: dict[Split, Examples] = {}
         self._rounds = 0
 
@@ -208,6 +209,14 @@ class OptimalDataModule(LightningDataModule):
             self._runs[split] = kept + self._relabeller.visited(controller, _share(visits, i), rng)
             self._examples.pop(split, None)
 
+    def relabel_losses(self, controller: Controller, visits: int = 300) -> None:
+        """Add states from the runs in which a controller loses most. These are never thinned."""
+        self._rounds += 1
+        for i, split in enumerate(_SPLITS[:2]):
+            rng = stream("feedback", self.seed, self._rounds, i)
+            self._corrections[split] += self._relabeller.losing(controller, _share(visits, i), rng)
+            self._examples.pop(split, None)
+
     def observe_as(self, signals: Signals) -> None:
         """Make the observations of a module that exists already, so that it can be fine-tuned."""
         if signals.inputs != list(names(self.case.inputs)) or not np.isclose(
@@ -238,6 +247,7 @@ class OptimalDataModule(LightningDataModule):
     def learnt_from(self) -> list[Trajectory]:
         """Return the runs behind the training and validation examples, or else the optimal ones."""
         runs = [run for split in _SPLITS[:2] for run in self._runs.get(split, ())]
+        runs += [run for corrections in self._corrections.values() for run in corrections]
         return runs or trajectories(self.source.case, self.training)
 
     @property
@@ -314,7 +324,9 @@ class OptimalDataModule(LightningDataModule):
             every = steady_examples(self.case, getattr(self, split), reach, negatives, rng)
             return replace(every, observations=every.observations[:, self._columns])
         most = settings.examples if split == "training" else -(-settings.examples // 2)
-        return Examples.of(self._runs_of(split), self._observe).thinned(most, rng)
+        examples = Examples.of(self._runs_of(split), self._observe).thinned(most, rng)
+        corrections = self._corrections[split]
+        return examples + Examples.of(corrections, self._observe) if corrections else examples
 
     def _loader(self, split: Split) -> DataLoader[Batch]:
         usual = None if self.full_batch else -(-self.batch_rows // self.rows_per_example)
