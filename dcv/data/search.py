@@ -8,6 +8,7 @@ better optima are passed between neighbours until none improves.
 import logging
 import zlib
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -26,12 +27,13 @@ log = logging.getLogger(__name__)
 CHUNK = 32
 _SURVEYED, _SURVEY_CHUNKS = 12, 4
 _SURVEY, _AUDIT, _WIDE = Search(4, thorough=True), Search(3, thorough=True), Search(5)
+_WIDEST, _OUTLIERS = Search(12), 16  # for the one scenario in so many that most stands out
 _AUDITED = 4  # one chunk in so many
 _DIFFERENT = 2e-3  # optima whose costs differ by less than this share are as good as one
 _BETTER = 1e-4  # the share of its cost by which an optimum must improve to be replaced
-_NEIGHBOURS, _OFFERS = 6, 2  # of each scenario, and how many of their optima it tries in a round
+_NEIGHBOURS, _OFFERS = 8, 3  # of each scenario, and how many of their optima it tries in a round
 _DISTINCT = 0.05  # optima are distinct if an input differs by this share of its size
-_PROMISING = 0.25  # a neighbour's optimum is not tried if it costs this share more
+_PROMISING = 0.25  # a neighbour's optimum is not tried if it costs this share more, and is if less
 
 
 class Searcher:
@@ -54,7 +56,7 @@ class Searcher:
             SolveError: if the solvers fail on the nominal scenario.
         """
         if self._case.kind == "relation":
-            return self._solved(scenarios, ONE_START, ())
+            return self._solved(scenarios, ONE_START)
         require_slopes(self._case)
         if is_convex(self._case):
             return self._solved(scenarios, ONE_START, self._nominal(ONE_START, len(scenarios)))
@@ -67,8 +69,8 @@ class Searcher:
             replace(o, optima=o.optima[:2]) for o in self._solved(scenarios, _WIDE, examples)
         ]
         log.info(
-            "%r has several optima, so each of the %s was solved from %d starts; a neighbour's "
-            "optimum then led to a better one in %d.",
+            "%r has several optima, so each of the %s was solved from %d starts; neighbours' "
+            "optima and a second look then led to a better one in %d.",
             self._case.name,
             self._label,
             max(_WIDE.starts, self._case.starts),
@@ -85,10 +87,14 @@ class Searcher:
         parts = (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK))
         chunks = [Chunk(rows[part], searches[part], guesses=guesses[part]) for part in parts]
         key, label = f"{self._problem.key()}-restarted", f"Improving {self._label}"
-        results, improved = self._workers.solve(self._problem, chunks, key, label), set()
-        for (i, _), result in zip(runs, results, strict=True):
+        results = self._workers.solve(self._problem, chunks, key, label)
+        return self._merged(outcomes, [i for i, _ in runs], results)
+
+    def _merged(self, outcomes: list[Outcome], rows: list[int], results: list[Outcome]) -> set[int]:
+        improved = set()
+        for i, result in zip(rows, results, strict=True):
             if result.status == "lost":
-                log.warning("A solve from another run was lost, as %s.", result.reason)
+                log.warning("A second solve of a scenario was lost, as %s.", result.reason)
             for new in result.optima:
                 if optima := self._placed(new, outcomes[i].optima):
                     outcomes[i] = Outcome("optimal", optima=optima)
@@ -142,7 +148,7 @@ class Searcher:
         )
 
     def _solved(
-        self, scenarios: Array, search: Search, examples: Examples, audit: Search | None = None
+        self, scenarios: Array, search: Search, examples: Examples = (), audit: Search | None = None
     ) -> list[Outcome]:
         chunks = []
         for start in range(0, len(scenarios), CHUNK):
@@ -166,27 +172,48 @@ class Searcher:
         spread = np.where(spread > 0, spread, np.inf)
         neighbours = nearest_pairs(self._case, scenarios, _NEIGHBOURS)
         improved: set[int] = set()
-        fresh = set(range(len(scenarios)))
-        while fresh:
-            runs = []
-            for i, others in enumerate(neighbours):
-                offers = [
-                    o for j in others if j in fresh for o in outcomes[j].optima[: self._wanted]
-                ]
-                runs += [(i, run) for run in self._promising(outcomes[i], offers, spread)]
-            fresh = self.restart(scenarios, outcomes, runs)
-            improved |= fresh
+
+        def pass_on(fresh: set[int]) -> None:
+            while fresh:
+                runs = []
+                for i, others in enumerate(neighbours):
+                    offers = [outcomes[j].optima[: self._wanted] for j in others if j in fresh]
+                    runs += [
+                        (i, r) for r in self._promising(outcomes[i], [*chain(*offers)], spread)
+                    ]
+                improved.update(fresh := self.restart(scenarios, outcomes, runs))
+
+        pass_on(set(range(len(scenarios))))
+        rows = _outliers(outcomes, neighbours)
+        improved.update(
+            fresh := self._merged(outcomes, rows, self._solved(scenarios[rows], _WIDEST))
+        )
+        pass_on(fresh)
         return len(improved)
 
     def _promising(self, own: Outcome, offers: list[Optimum], spread: Array) -> list[Optimum]:
-        """Pick the cheapest offers that go another way than any that a scenario has tried."""
+        """Pick the cheapest offers that are far cheaper, or go another way than any yet tried."""
         tried, best = list(own.optima), self._to_beat(own)
         for offer in sorted(offers, key=lambda optimum: optimum.cost):
-            if offer.cost <= best + _PROMISING * abs(best) and all(
-                diverge(self._case, offer, optimum, spread) for optimum in tried
+            margin = _PROMISING * abs(best)
+            rivals = tried[len(own.optima) :] if offer.cost < best - margin else tried
+            if offer.cost <= best + margin and all(
+                diverge(self._case, offer, rival, spread) for rival in rivals
             ):
                 tried.append(offer)
         return tried[len(own.optima) :][:_OFFERS]
+
+
+def _outliers(outcomes: list[Outcome], neighbours: list[list[int]]) -> list[int]:
+    """Return the scenarios that cost most above their neighbours, if that is by much."""
+    costs = np.array([o.optima[0].cost if o.optima else np.nan for o in outcomes])
+    above = {}
+    for i, others in enumerate(neighbours):
+        if (around := costs[others][np.isfinite(costs[others])]).size:
+            usual = np.quantile(around, 0.75)
+            if costs[i] > usual + _PROMISING * abs(usual):
+                above[i] = costs[i] - usual
+    return sorted(above, key=lambda i: -above[i])[: 2 + len(outcomes) // _OUTLIERS]
 
 
 def _differ(one: Optimum, other: Optimum) -> bool:

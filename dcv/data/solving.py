@@ -108,6 +108,7 @@ def solve_again(
     Returns the scenarios with every better optimum in first place, and the number of those. What
     the cache holds for `solve_all` stays as it is, so no later result depends on these runs.
     """
+    problem = replace(problem, case=problem.case.with_optima("global"))
     with Workers(settings.workers, settings.cluster, settings.deadline) as workers:
         searcher, outcomes = Searcher(problem, workers, "beaten optima"), list(solved.outcomes)
         improved = searcher.restart(solved.scenarios, outcomes, list(runs.items()))

@@ -12,12 +12,14 @@ from dcv.data.ranges import spread
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import CheckpointError
 from dcv.evaluation import figures
+from dcv.evaluation.beaten import corrected
 from dcv.evaluation.held_out import ZERO_SET, seen_by
 from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.result import Evaluation, Plot, for_every_scenario, summarise
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.trajectories import trajectories_plot
 from dcv.evaluation.violations import Violations, violated
+from dcv.optimal.outcome import DynamicOptimum, Optimum
 from dcv.process.dynamic import DynamicCase
 from dcv.process.plant import Plant
 from dcv.process.variables import limits, names
@@ -38,9 +40,11 @@ def evaluate_dynamic(
     solved = solve_all(data.problem(case), settings.test_scenarios(case), data, "test scenarios")
     plant = Plant(case)
     runs = simulate(controller, plant, solved.scenarios[solved.usable], settings.noise_stream())
+    solved, beaten = corrected(data.problem(case), solved, _as_optima(case, runs, solved), data)
     accuracy = data.tolerance * float(np.mean([abs(optimum.cost) for optimum in solved.best]))
     violations = _violations(case, runs, solved)
     evaluation = summarise(solved, runs.cost, runs.failures, accuracy, violations)
+    beaten.report(evaluation)
     evaluation.runs = for_every_scenario(runs, solved)
 
     flags = runs.status[np.isfinite(runs.status)].astype(int)
@@ -65,6 +69,25 @@ def evaluate_dynamic(
         lambda: figures.zero_set(controller, Examples.of(exact, signals.observations)),
     )
     return evaluation
+
+
+def _as_optima(case: DynamicCase, runs: Runs, solved: Solved) -> list[Optimum | None]:
+    """Return each run that kept the constraints as a guess at the optimum."""
+    kept = _violations(case, runs, solved).kept & np.isfinite(runs.cost)
+    return [
+        DynamicOptimum(
+            runs.applied[i, :n],
+            runs.measurements[i, :n],
+            np.full(n, runs.cost[i]),
+            runs.states[i, : n + 1],
+            runs.times[i, : n + 1],
+            runs.algebraics[i, :n],
+            runs.constrained[i, :n],
+        )
+        if kept[i]
+        else None
+        for i, n in enumerate(runs.lengths)
+    ]
 
 
 def _violations(case: DynamicCase, runs: Runs, solved: Solved) -> Violations:

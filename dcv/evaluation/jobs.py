@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ class Job:
     settings: dict[str, str]  # under dotted keys
     metrics: dict[str, Any]
     losses: dict[float, float]  # by scenario
+    optimal_costs: dict[float, float]  # likewise
 
 
 def read_jobs(folder: Path, since: float) -> tuple[list[Job], int]:
@@ -34,7 +35,19 @@ def read_jobs(folder: Path, since: float) -> tuple[list[Job], int]:
         if any(path.stat().st_mtime >= since for path in (job, *job.rglob("*")) if path.exists())
     ]
     jobs = [job for path in started if (job := _read(path, since))]
-    return jobs, len(started) - len(jobs)
+    return [_on_best_optima(job, jobs) for job in jobs], len(started) - len(jobs)
+
+
+def _on_best_optima(job: Job, jobs: list[Job]) -> Job:
+    """Take a job's losses against any better optimum that another's closed loop led to."""
+    others = [other for other in jobs if other.metrics["test_key"] == job.metrics["test_key"]]
+    gains = {
+        scenario: cost - min(other.optimal_costs.get(scenario, cost) for other in others)
+        for scenario, cost in job.optimal_costs.items()
+    }
+    losses = {scenario: loss + gains[scenario] for scenario, loss in job.losses.items()}
+    mean = job.metrics["loss_mean"] + sum(gains.values()) / len(gains)
+    return replace(job, losses=losses, metrics=job.metrics | {"loss_mean": mean})
 
 
 def variants(jobs: list[Job]) -> dict[Job, str]:
@@ -76,8 +89,9 @@ def _read(folder: Path, since: float) -> Job | None:
         for key, value in flattened(given).items()
         if key.partition(".")[0] not in _NO_VARIANT and str(folder.absolute()) not in str(value)
     }
-    table = read_table(folder / "scenarios.csv", ["scenario", "loss"]).numbers
-    return Job(settings, metrics, dict(zip(table["scenario"], table["loss"], strict=True)))
+    table = read_table(folder / "scenarios.csv", ["scenario", "loss", "optimal_cost"]).numbers
+    columns = (zip(table["scenario"], table[key], strict=True) for key in ("loss", "optimal_cost"))
+    return Job(settings, metrics, *map(dict, columns))
 
 
 def _told_apart(jobs: list[Job]) -> dict[Job, list[str]]:

@@ -16,11 +16,13 @@ from dcv.data.scenarios import noise, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import DesignError, SolveError
 from dcv.evaluation import static_figures
+from dcv.evaluation.beaten import corrected
 from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.precision import significant
 from dcv.evaluation.result import Evaluation, Plot, for_every_scenario, summarise
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.violations import Violations, violated
+from dcv.optimal.outcome import Optimum
 from dcv.process.static import StaticCase
 from dcv.process.steady import SteadyState
 from dcv.process.variables import limits, names
@@ -51,7 +53,11 @@ def evaluate_static(
             installed.start, optimal.disturbances, errors, cascade
         )
     chosen = "with_cascade" if installed.in_use.guarded else "without_cascade"
+    guesses = _as_optima(case, equilibria[chosen].state, optimal)
+    solved, beaten = corrected(data.problem(case), solved, guesses, data)
+    optimal = installed.optimal_states(solved.steady_states)
     evaluation = _judged(case, solved, optimal, equilibria[chosen])
+    beaten.report(evaluation)
     evaluation.steady_states = for_every_scenario(equilibria[chosen].state, solved)
     evaluation.metrics["cv_weights"] = installed.in_use.weights.tolist()
     evaluation.metrics["cascade"] = {
@@ -91,6 +97,20 @@ def evaluate_static(
     return evaluation
 
 
+def _as_optima(case: StaticCase, state: SteadyState, optimal: SteadyState) -> list[Optimum | None]:
+    """Return each steady state that keeps the constraints as a guess at the optimum."""
+    kept = _violations(case, state, optimal).kept & np.isfinite(state.cost)
+    rows = zip(state.inputs[:, None], state.measurements[:, None], state.cost[:, None], strict=True)
+    return [Optimum(*row) if good else None for row, good in zip(rows, kept, strict=True)]
+
+
+def _violations(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Violations:
+    spreads = spread(optimal.constrained, *limits(case.constraints))
+    return Violations(
+        case.constraints, _excess(case, state.constrained), state.constrained, spreads
+    )
+
+
 def _runs(measurements: Array, optimal: SteadyState) -> list[Trajectory]:
     """Return each steady state as a run of one sample."""
     rows = zip(measurements[:, None], optimal.inputs[:, None], optimal.cost[:, None], strict=True)
@@ -110,10 +130,7 @@ def _judged(
     typical, moves = solved.steady_states[0], spread(optimal.inputs, *limits(case.inputs))
     at_stake = float(np.abs(moves @ typical.hessian @ moves))  # the cost of inputs that stood still
     accuracy = _ACCURACY * max(float(np.abs(optimal.cost).mean()), at_stake)
-    spreads = spread(optimal.constrained, *limits(case.constraints))
-    violations = Violations(
-        case.constraints, _excess(case, state.constrained), state.constrained, spreads
-    )
+    violations = _violations(case, state, optimal)
     failures = ["" if ok else "it comes to no steady state" for ok in good]
     evaluation = summarise(solved, state.cost, failures, accuracy, violations)
     moved = np.hstack([state.constrained - optimal.constrained, state.inputs - optimal.inputs])

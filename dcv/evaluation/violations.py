@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Mask
 from dcv.evaluation.precision import significant
 from dcv.process.variables import Constraint, limits
 
@@ -27,6 +27,11 @@ class Violations:
     excess: Array
     values: Array
     spreads: Array
+
+    @property
+    def kept(self) -> Mask:
+        """The scenarios in which no constraint was broken by more than rounding."""
+        return np.asarray((self.excess <= _ROUNDING * self.spreads).all(axis=1))
 
     def metrics(self) -> dict[str, Any]:
         known = ~np.isnan(self.excess).any(axis=1)

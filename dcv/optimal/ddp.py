@@ -15,7 +15,7 @@ from dcv.optimal.stage import Stage
 
 _ROUGH = 4  # the first sweeps, which may be of Gauss-Newton
 _STEPS = (1.0, 0.5, 0.2, 0.05)
-_TOLERANCE = 1e-5  # on a scaled Newton step, which is then still taken
+_TOLERANCE = 2e-4  # on a scaled Newton step, its slope and its gain; the step is then still taken
 _DAMPING = 1e-4, 1e3  # the least and the most
 
 
@@ -26,10 +26,13 @@ class DDP:
         self._stage = stage
         self._backward, self._forward = Hot(_backward(stage), True), Hot(_forward(stage), True)
 
-    def solve(self, program: Program, guess: Array, sweeps: int) -> tuple[Array, float, bool]:
+    def solve(
+        self, program: Program, guess: Array, sweeps: int, stall: float = 0.0
+    ) -> tuple[Array, float, bool]:
         """Return the last path, its cost, and whether it is a strict local minimum.
 
-        It and the guess are laid out as by `Stage.unknowns`.
+        It and the guess are laid out as by `Stage.unknowns`. A path also counts as a minimum
+        if an undamped sweep gains less than the share `stall` of its cost, or next to none is left.
         """
         n_x, n, count = self._stage.n_x, self._stage.n_w, len(guess) - 1
         w, cost, damping = guess.copy(), np.inf, 0.0
@@ -40,7 +43,7 @@ class DDP:
             while damping <= _DAMPING[1]:
                 rows[:, -2:] = exact, damping
                 policy = self._backward(np.zeros(n_x + n_x**2), rows[::-1])[1][::-1]
-                settled = sweep > 0 and np.abs(policy[:, 1 : 1 + n - n_x]).max() < _TOLERANCE
+                settled = sweep > 0 and policy[:, 0].max() < 1 + _TOLERANCE
                 limit = np.inf if settled else cost
                 if policy[:, 0].min() > 0 and (moved := self._moved(rows, policy, limit, sweep)):
                     break
@@ -50,8 +53,11 @@ class DDP:
                     damping = max(5 * damping, _DAMPING[0])
             else:
                 break
-            w[1:, :n_x], w[:-1, n_x:], cost = moved[0], moved[1][:, 1:], moved[1][:, 0].sum()
-            if settled and not damping:
+            w[1:, :n_x], w[:-1, n_x:] = moved[0], moved[1][:, 1:]
+            cost, before = moved[1][:, 0].sum(), cost
+            if stall and (cost < stall**2 or (not damping and before - cost < stall * cost)):
+                return w, cost, True
+            if settled and not damping and before - cost < _TOLERANCE * abs(cost) + 1e-14:
                 return w, cost, exact
             rows[:, :n], damping = w[:-1], damping / 5 if damping > _DAMPING[0] else 0.0
         return w, cost, False
@@ -82,7 +88,8 @@ def _symbols(stage: Stage) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]:
 def _backward(stage: Stage) -> ca.Function:
     """Carry the slope and curvature of the cost-to-go one stage back.
 
-    Also gives the policy there: whether it is a minimum, its step in u and its feedback gain.
+    Also gives the policy there: its size, its step in u and its feedback gain. The size is 0 if
+    the step is to no minimum, and else 1 plus the larger of the step and the slope that it undoes.
     """
     x, u, p, after, cost = _symbols(stage)
     n_x, w, damping = stage.n_x, ca.vertcat(x, u), ca.SX.sym("damping")
@@ -104,13 +111,15 @@ def _backward(stage: Stage) -> ca.Function:
     K = -ca.solve(reduced, ca.diag(free) @ Qux)
     convex = ca.sum1(ca.ldl(ca.densify(reduced + reduced.T), False)[0] > 1e-12) == u.numel()
 
+    size = 1 + ca.mmax(ca.fabs(ca.vertcat(k, Quu @ k)))
+
     slope = q[:n_x] + K.T @ (qu + Quu @ k) + Qux.T @ k
     curvature = Q[:n_x, :n_x] + K.T @ Qux
     carried = ca.vertcat(slope, ca.vec(curvature + curvature.T) / 2)
     return ca.Function(
         "backward",
         [ca.vertcat(Vx, ca.vec(Vxx)), ca.vertcat(x, u, p, exact, damping)],
-        [ca.densify(carried), ca.densify(ca.vertcat(convex, k, ca.vec(K)))],
+        [ca.densify(carried), ca.densify(ca.vertcat(convex * size, k, ca.vec(K)))],
         {"cse": True},
     )
 

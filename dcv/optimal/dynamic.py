@@ -1,27 +1,49 @@
 """The optimal trajectories of a scenario, from as many guesses as it takes or as are asked for."""
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.dead_zones import DeadZones
+from dcv.optimal.feasibility import Feasibility
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, of_kind
-from dcv.optimal.paths import Path, following, resting, stages
+from dcv.optimal.paths import Path, following, stages
 from dcv.optimal.problem import ONE_START, Problem, Search
 from dcv.optimal.refinement import Descent, Refinement
 from dcv.optimal.rollouts import Rollouts
 from dcv.optimal.scaling import probe
-from dcv.optimal.shooting import NO_EXCESS
+from dcv.optimal.shooting import Shooting
+from dcv.optimal.verification import Verifier
 from dcv.process.dynamic import DynamicCase
 from dcv.process.plant import Plant
 
 _DISTINCT = 0.1  # optima are distinct if an input differs by this share of half its range
-_WIDE, _NARROW = 24, 3  # states in a beam, where a simulation is cheap and where it is not
-_HEAT = 8  # sweeps, after which the guesses of a search are compared
-_HOPELESS = 0.15  # a guess that then costs this share more than a known optimum is given up
+_WIDE, _NARROW = 48, 4  # states in a beam, where a simulation is cheap and where it is not
+_HEAT = 7  # sweeps, after which the guesses of a search are compared
+_HOPELESS = 0.2  # a guess that then costs this share more than a known optimum is given up
+_REMOTE = 0.15  # a scenario so far from every known optimum is likely to have none
 _FALLBACKS = 2  # beams, where no other guess leads to an optimum
+
+
+@dataclass
+class _Findings:
+    """What the guesses of one scenario have led to so far."""
+
+    input_span: Array
+    optima: list[DynamicOptimum] = field(default_factory=list)
+    outcomes: list[Outcome] = field(default_factory=list)
+
+    def add(self, outcome: Outcome) -> None:
+        self.outcomes.append(outcome)
+        self.optima += of_kind(outcome.optima, DynamicOptimum)
+
+    def known(self, path: Path, cost: float) -> bool:
+        rivals = (o.inputs for o in self.optima if cost > o.cost - 1e-3 * abs(o.cost))
+        gaps = (path.inputs[: len(inputs)] - inputs[: len(path.inputs)] for inputs in rivals)
+        return any((np.abs(gap) < _DISTINCT * self.input_span).all() for gap in gaps)
 
 
 class DynamicSolver:
@@ -30,85 +52,62 @@ class DynamicSolver:
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem.case, DynamicCase)
         self._problem, self._case = problem, problem.case
-        self._plant = Plant(self._case, min(problem.tolerance / 300, 1e-7))
+        plant = Plant(self._case, min(problem.tolerance / 300, 1e-7))
+        self._scaling = scaling = probe(plant)
+        self._shooting = shooting = Shooting(problem, plant, scaling)
+        self._verifier = verifier = Verifier(problem, plant, scaling, shooting.checks)
+        self._refinement = Refinement(problem, scaling, shooting, verifier)
+        self._feasibility = Feasibility(plant, shooting, verifier, problem.recover)
+        self._dead_zones = DeadZones(self._case, scaling)
         rough = Plant(self._case, 1e-4, parts=1)
-        self._scaling = scaling = probe(self._plant)
-        self._refinement = Refinement(problem, self._plant, scaling)
-        self._rollouts = Rollouts(rough, scaling, _WIDE if self._refinement.cheap else _NARROW)
+        self._rollouts = Rollouts(rough, scaling, _WIDE if shooting.cheap else _NARROW)
 
     def solve(
         self, scenario: Array, neighbour: Optimum | None, search: Search = ONE_START
     ) -> Outcome:
         """Return the distinct optima that the starts lead to, or else the first that any does."""
-        if reason := self._starts_outside(scenario):
-            return Outcome("infeasible", reason)
         if search.starts and self._case.starts > 1:
             search = Search(max(search.starts, self._case.starts), thorough=True)
-        elif search.thorough and not self._refinement.cheap:  # one beam must do to look around
+        elif search.thorough and not self._shooting.cheap:  # one beam must do to look around
             search = Search(min(search.starts, 2), thorough=True)
-        refinement, guesses = self._refinement, self._guesses(scenario, neighbour, search.starts)
-        heats = [
-            refinement.descend(scenario, guess, _HEAT if search.starts != 1 else _HEAT // 2 + 1)
-            for guess in islice(guesses, max(search.starts, 1))
-        ]
-        clear = any(np.isfinite(h.cost) and not refinement.breaks(scenario, h.path) for h in heats)
-        if not clear and (reason := self._doomed(scenario, search, closely=False)):
-            return Outcome("infeasible", reason)
+        guesses = self._guesses(scenario, neighbour, search.starts)
+        heats = self._verifier.starts_outside(scenario) or self._heats(scenario, guesses, search)
+        if isinstance(heats, str):
+            return Outcome("infeasible", heats)
 
-        optima, rejections, stuck = list[Optimum](), list[Outcome](), list[Path]()
-        known = partial(self._among, optima)
-        for number, descent in enumerate(self._descents(scenario, heats, guesses, search, optima)):
-            outcome = refinement.unconstrained(scenario, descent, known)
+        found, stuck = _Findings(self._scaling.inputs.span), list[Path]()
+        for descent in self._descents(scenario, heats, guesses, search, found):
+            outcome = self._refinement.unconstrained(scenario, descent, found.known)
             if isinstance(outcome, Path):
-                if not (stuck or optima) and (
-                    reason := self._doomed(scenario, search, closely=True)
+                untested = not (stuck or found.optima)
+                if untested and (
+                    reason := self._doomed(self._feasibility.closely, scenario, search)
                 ):
                     return Outcome("infeasible", reason)
                 stuck.append(outcome)
-                outcome = refinement.solve(scenario, outcome, known, sure=False)
-            optima += outcome.optima
-            rejections.append(outcome)
-            # Later guesses are fallbacks. One that is no neighbour's must confirm "infeasible".
-            settled = optima or (outcome.status == "infeasible" and (number or not neighbour))
-            if number + 1 >= search.starts and (settled or not search.starts):
+                outcome = self._refinement.solve(scenario, outcome, found.known, sure=False)
+            found.add(outcome)
+            # A neighbour's run may be the wrong way out, so a second guess confirms "infeasible".
+            enough = max(len(heats), 2 if neighbour else 1)
+            if outcome.status == "infeasible" and len(found.outcomes) >= enough:
                 break
         for guess in stuck[: 2 * bool(search.starts)]:  # IPOPT is slow, and so the last resort
-            if all(outcome.status == "failed" for outcome in rejections):
-                rejections.insert(0, refinement.solve(scenario, guess, known, sure=True))
-                optima += rejections[0].optima
-        if not rejections:
-            return Outcome("failed", "the run leads to no better optimum")
-        if not optima:
-            return min(rejections, key=lambda outcome: outcome.status != "infeasible")
-        return Outcome("optimal", optima=tuple(sorted(optima, key=self._problem.rank)))
-
-    def _descents(
-        self,
-        scenario: Array,
-        heats: list[Descent],
-        fallbacks: Iterator[Path],
-        search: Search,
-        optima: list[Optimum],
-    ) -> Iterator[Descent]:
-        """Finish the heats, the most promising first, and then fallbacks until one is optimal."""
-        for descent in sorted(heats, key=lambda heat: heat.cost):
-            best = min([search.to_beat, *(optimum.cost for optimum in optima)])
-            if not descent.found and np.isfinite(descent.cost):
-                if not search.thorough and descent.cost > best + _HOPELESS * abs(best):
-                    continue
-                descent = self._refinement.descend(scenario, descent)
-                if not descent.found and descent.cost > best:  # it crawls along a poor valley
-                    continue
-            yield descent
-        while search.starts and not optima and (guess := next(fallbacks, None)):
-            yield self._refinement.descend(scenario, guess)
+            if all(outcome.status == "failed" for outcome in found.outcomes):
+                found.add(self._refinement.solve(scenario, guess, found.known, sure=True))
+        if found.optima:
+            return Outcome("optimal", optima=self._ranked(scenario, found))
+        rejections = [
+            *found.outcomes[::-1],
+            Outcome("failed", "the run leads to no better optimum"),
+        ]
+        return min(rejections, key=lambda outcome: outcome.status != "infeasible")
 
     def _guesses(self, scenario: Array, neighbour: Optimum | None, starts: int) -> Iterator[Path]:
         """Yield the neighbour's run, rest and the beams. Among few starts, rest is a fallback."""
-        case, near = self._case, isinstance(neighbour, DynamicOptimum)
+        near = isinstance(neighbour, DynamicOptimum)
         if isinstance(neighbour, DynamicOptimum):
-            yield following(case, scenario, neighbour)
-        rest = resting(case, self._scaling, scenario, stages(case, scenario))
+            yield following(self._case, scenario, neighbour)
+        rest = self._shooting.resting(scenario, stages(self._case, scenario))
         if rest_first := not near or starts not in (2, 3):
             yield rest
         beams = starts - near - rest_first
@@ -116,26 +115,56 @@ class DynamicSolver:
         if not rest_first:
             yield rest
 
-    def _doomed(self, scenario: Array, search: Search, closely: bool) -> str:
-        reason = self._refinement.doomed(scenario, closely) if search.starts else ""
-        # A whole run can pass where a short solve from rest is stuck.
-        return "" if reason and search.starts > 1 and self._rollouts.passes(scenario) else reason
+    def _heats(
+        self, scenario: Array, guesses: Iterator[Path], search: Search
+    ) -> list[Descent] | str:
+        """Sweep a few times from each start, unless there is a reason that none can be feasible."""
+        first, test = next(guesses), self._feasibility.at_samples
+        gap = (first.states[0] - self._case.unpack(scenario)[0]) / self._scaling.states.span
+        remote = np.abs(gap).max() > _REMOTE
+        if remote and (reason := self._doomed(test, scenario, search)):
+            return reason
+        heats = [self._refinement.descend(scenario, first, _HEAT)]
+        if not (heats[0].clear or remote) and (reason := self._doomed(test, scenario, search)):
+            return reason
+        choosy = heats[0].clear and self._case.starts == 1
+        for guess in islice(guesses, max(search.starts - 1, 0)):
+            if not (choosy and self._verifier.breaks(scenario, guess, by=1)):
+                heats.append(self._refinement.descend(scenario, guess, _HEAT))
+        return heats
 
-    def _starts_outside(self, scenario: Array) -> str:
-        case, (_, z, u, _, _) = self._case, self._case.nominal_point
-        if self._problem.recover or not case.constraints:
-            return ""
-        d, t = case.schedule(scenario, 1)
-        start = case.unpack(scenario)[0], z, u, d[0], case.time_within(t, 0)
-        excess = (
-            self._plant.excess(self._plant.constrained(*start)) / self._scaling.constrained.span
-        )
-        for j in np.flatnonzero(excess > NO_EXCESS):
-            if j not in self._plant.feedthrough and not case.constraints[j].terminal:
-                return f"starts outside the bounds of {case.constraints[j].title}"
-        return ""
+    def _descents(
+        self,
+        scenario: Array,
+        heats: list[Descent],
+        fallbacks: Iterator[Path],
+        search: Search,
+        found: _Findings,
+    ) -> Iterator[Descent]:
+        """Finish the heats, the most promising first, and then fallbacks until one is optimal."""
+        for descent in sorted(heats, key=lambda heat: heat.cost):
+            best = min([search.to_beat, *(optimum.cost for optimum in found.optima)])
+            if not descent.found and np.isfinite(descent.cost):
+                if not search.thorough and descent.cost > best + _HOPELESS * abs(best):
+                    continue
+                descent = self._refinement.descend(scenario, descent)
+                if not descent.found and descent.cost > best:  # it crawls along a poor valley
+                    continue
+            yield descent
+        while search.starts and not found.optima and (guess := next(fallbacks, None)):
+            yield self._refinement.descend(scenario, guess)
 
-    def _among(self, optima: Sequence[Optimum], path: Path) -> bool:
-        runs = of_kind(optima, DynamicOptimum)
-        gaps = (path.inputs[: len(run.inputs)] - run.inputs[: len(path.inputs)] for run in runs)
-        return any((np.abs(gap) < _DISTINCT * self._scaling.inputs.span).all() for gap in gaps)
+    def _doomed(self, test: Callable[[Array], str], scenario: Array, search: Search) -> str:
+        """Apply a test of feasibility, which is local. A search lets a beam prove it wrong."""
+        reason = test(scenario) if search.starts else ""
+        beams = self._rollouts.starts(scenario, _FALLBACKS) if reason and search.starts > 1 else []
+        return "" if any(self._feasibility.refuted_by(scenario, run) for run in beams) else reason
+
+    def _ranked(self, scenario: Array, found: _Findings) -> tuple[Optimum, ...]:
+        """Sort the optima. An input in a dead zone is stationary, but may do better outside it."""
+        best, *others = sorted(found.optima, key=self._problem.rank)
+        if guess := self._dead_zones.left(scenario, best):
+            for optimum in self._refinement.solve(scenario, guess, found.known, sure=False).optima:
+                if self._problem.improves(optimum, best, 1e-6):
+                    return optimum, *others
+        return best, *others

@@ -10,7 +10,7 @@ from dcv.arrays import Array
 from dcv.compiler import compiled
 from dcv.process.rowwise import Rowwise, Scan
 
-_START_SECONDS, _SECONDS_PER_OPERATION = 0.03, 5e-5
+_START_SECONDS, _SECONDS_PER_OPERATION = 0.05, 1e-4
 
 
 class Hot:

@@ -18,9 +18,12 @@ from dcv.optimal.riccati import Riccati
 from dcv.optimal.stage import Stage
 
 FEW_STATES = 16  # up to which dense matrices of the states are quicker than sparse ones
-_ITERATIONS = 200
+_ITERATIONS, _PATIENCE = 200, 15  # in all, and with one barrier before the rules change
+_ACCEPTABLE = 1e-5  # an error of stationarity, where rounding keeps it from getting less
 _SADDLE = 1e-4  # a stationary point whose Hessian needs more damping than this is no minimum
+_CRAWL = 0.02  # the least that the lengths of `_PATIENCE` steps must add up to
 _JAMMED = 0.2  # a step that the checks would cut shorter than this may cross them
+_ROUGH_ERROR = 1e-4  # of the equalities, so that it is not taken for an error of the scheme
 _EXACT = 1e-9  # an error of the equalities that is all rounding
 
 
@@ -97,29 +100,40 @@ class _Descent:
         self._ceiling = 1e3 * max(1, self._point.error)
 
     def run(self, final: float, rough: bool) -> Iterate:
-        needed, full = np.inf, False
+        needed, full, spent = np.inf, False, 0  # of the last step; and steps with this barrier
+        lengths = [1.0] * _PATIENCE
         for _ in range(_ITERATIONS):
             if not np.isfinite(self._point.merit + self._point.error):
                 raise NotConverged("the model yields NaN at the guess")
             slope, jacobian, hessian, sigma = self._linearised()
             mu, (primal, dual, gap) = self._mu, self._errors(slope)
             error = min(10 * max(mu, 1e-8), 1e-2)
-            centred = primal <= min(error, 1e-4) and dual <= error and gap <= 10 * mu
-            centred &= needed < np.inf
-            near = centred or (full and max(primal, dual) < 10 * mu**0.4 and gap <= 300 * mu)
-            if mu <= final and (near if rough else centred):
+            stationary = dual <= max(error, _ACCEPTABLE * (spent > _PATIENCE))
+            centred = (
+                stationary and primal <= min(error, 1e-4) and gap <= 10 * mu and needed < np.inf
+            )
+            loose = mu**0.5 if self._stage.kinked else 10 * mu**0.4
+            near = centred or (full and max(primal, dual) < loose and gap <= 300 * mu)
+            if mu <= final and (near and primal < _ROUGH_ERROR if rough else centred):
                 if needed > _SADDLE and not rough:
                     raise NotConverged("the solver's point is a saddle or a maximum")
                 return Iterate(self._point.w, final, np.hstack([self._lam, self._y]))
             if mu > final and near:
-                self._mu = max(final, min(mu / 10, mu**1.3))
-                self._p, self._filter = self._program.parameters_at(self._mu), []
-                self._point = self._at(self._point.w, self._point.t, self._point.s)
+                self._lower(max(final, mu / 10 if self._stage.kinked else min(mu / 10, mu**1.5)))
+                spent = 0
                 if self._stage.kinked:
                     slope, jacobian, hessian, sigma = self._linearised()
-            needed, length = self._advance(slope, jacobian, hessian, sigma)
-            full = length > 0.6 and not needed > _SADDLE
+            wary = self._stage.kinked or spent > _PATIENCE
+            needed, length = self._advance(slope, jacobian, hessian, sigma, wary)
+            lengths = [*lengths[1:], length]
+            if sum(lengths) < _CRAWL:
+                raise NotConverged("the steps have shrunk to nothing")
+            full, spent = length > 0.6 and needed <= _SADDLE, spent + 1
         raise NotConverged(f"no optimum within {_ITERATIONS} iterations")
+
+    def _lower(self, barrier: float) -> None:
+        self._mu, self._p, self._filter = barrier, self._program.parameters_at(barrier), []
+        self._point = self._at(self._point.w, self._point.t, self._point.s)
 
     def _evaluated(self, w: Array) -> tuple[Array, Array, float]:
         """Return the inequalities g, the errors of the equalities and the cost."""
@@ -184,7 +198,7 @@ class _Descent:
         )
 
     def _advance(
-        self, slope: Array, jacobian: Array, hessian: Array, sigma: Array
+        self, slope: Array, jacobian: Array, hessian: Array, sigma: Array, wary: bool
     ) -> tuple[float, float]:
         """Take a Newton step. Return the damping that its Hessian needed, and its length."""
         point, y, soft, mu, stage = self._point, self._y, self._soft, self._mu, self._stage
@@ -193,21 +207,22 @@ class _Descent:
         offset[:, soft] -= mu / spare
         q = self._pulled(slope, 0 * self._lam, y + sigma * offset)
         self._method.newton.load(jacobian, hessian, q, point.defects)
-        damping = 0.0
+        damping, needed = 0.0, np.inf
         while damping < 1e8:
             if step := self._method.newton.step(damping):
-                dw, lam = step
+                (dw, lam), needed = step, min(needed, damping)
                 du, moved = dw[:-1, self._method.bounded], dw[:-1].ravel()[self._columns]
                 dg = np.bincount(self._rows, self._jacobian * moved, len(y) * stage.n_rows)
                 dg = np.hstack([dg.reshape(len(y), -1)[:, stage.n_equal :], -du, du])
                 dy = sigma * (dg + offset)
                 dt = (mu - point.t * dy) / y - point.t
                 ds = (mu + point.s * dy[:, soft]) / spare - point.s
-                if length := self._search(dw, dt, ds):
+                price = 1.5 * max(np.abs(lam).max(), (y + dy)[:, soft].max(initial=0))
+                if length := self._search(dw, dt, ds, price if wary else None):
                     self._lam = self._lam + length * (lam - self._lam)
                     self._y = y + self._longest(dy / y, -dy[:, soft] / spare) * dy
                     self._damping = damping or self._damping
-                    return damping, length
+                    return needed, length
                 self._filter, damping = [], max(10 * damping, 1e-4)
             if damping:
                 damping *= 8 if self._damping else 30
@@ -220,25 +235,26 @@ class _Descent:
         keep = max(0.99, 1 - self._mu)
         return keep / max(keep, -min(change.min(initial=0) for change in changes))
 
-    def _search(self, dw: Array, dt: Array, ds: Array) -> float:
-        """Shorten a step until the filter accepts it, and take it. Return its length."""
-        point = self._point
-        length, size = self._longest(dt / point.t, ds / point.s), np.abs(dw).max()
+    def _search(self, dw: Array, dt: Array, ds: Array, price: float | None) -> float:
+        """Shorten a step until it is accepted, and take it. Return its length.
+
+        The filter judges it, which is quick but can wander. With a `price` on the error, the step
+        must lower the merit and the error together.
+        """
+        point, hard = self._point, slice(self._soft.stop, None)
+        safe, size = self._longest(dt / point.t, ds / point.s), np.abs(dw).max()
+        length = safe if safe > _JAMMED else self._longest(dt[:, hard] / point.t[:, hard])
+        rounding = _EXACT if size < 1e-4 else 1e-13 * max(1, abs(point.merit))
         known = [*self._filter, (point.error, point.merit)]
-        safe = length
-        if length < _JAMMED:
-            length = self._longest(dt[:, self._soft.stop :] / point.t[:, self._soft.stop :])
-        for _ in range(14 if np.isfinite(size) else 0):
+        for _ in range(16 if np.isfinite(size) else 0):
             trial = self._at(point.w + length * dw, point.t + length * dt, point.s + length * ds)
-            rounding = 1e-13 * max(1, abs(point.merit))
-            if (
-                trial.error < self._ceiling
-                and np.isfinite(trial.merit)
-                and all(
-                    trial.error < 0.9999 * error or trial.merit < merit + rounding
-                    for error, merit in known
+            if price is None:
+                better = all(
+                    trial.error < 0.9999 * e or trial.merit < m + rounding for e, m in known
                 )
-            ):
+            else:
+                better = trial.merit + price * (trial.error - point.error) < point.merit + rounding
+            if better and trial.error < self._ceiling and np.isfinite(trial.merit):
                 self._point, self._filter = trial, known
                 return length
             length = safe if length / 2 < safe < length else length / 2

@@ -19,7 +19,8 @@ from dcv.process.variables import limits
 
 _DECISIONS = 24
 _BRANCHES = 3
-_CELLS = 3  # to a standard deviation of a beam's states
+_GRIDS = (1, 2, 4)  # cells to a standard deviation of the states
+_GREEDY = 0.1  # the share of a beam that is kept for its cost alone
 _PENALTY = 10  # on a scaled violation, in units of the cost's scale
 
 
@@ -60,16 +61,6 @@ class Rollouts:
                 break
         return [self._traced(scenario, history, edges, *end[1:]) for end in sorted(ends.values())]
 
-    def passes(self, scenario: Array) -> bool:
-        """Whether the best run keeps the path constraints at the samples of its first half."""
-        for path in self.starts(scenario, 2)[:1]:
-            d, t = self._case.schedule(scenario, len(path.inputs))
-            values = self._plant.constrained(
-                path.states[1:], path.algebraics, path.inputs, d, t[:, None]
-            )
-            return bool((self._plant.excess(values)[: len(t) // 2, ~self._terminal] <= 0).all())
-        return False
-
     def _openings(self, beams: int, rng: np.random.Generator) -> Array:
         levels = np.linspace(1, -1, max(beams, 2))
         return self._inputs(
@@ -106,17 +97,21 @@ class Rollouts:
         return x, z, cost, outlook + penalties[:, self._terminal].sum(axis=1), met
 
     def _survivors(self, x: Array, beam: Indices, merit: Array) -> Indices:
-        """Keep the best state of each cell, and of those the best in each beam."""
+        """Fill each beam with its cheapest states, then with the best of ever smaller cells."""
         rows = np.flatnonzero(np.isfinite(merit + x.sum(axis=1)))
         if not rows.size:
             return rows
         rows = rows[np.lexsort((merit[rows], beam[rows]))]
         offsets = self._case.wrapped(x[rows] - x[rows[0]])
-        cells = np.floor(_CELLS * offsets / (offsets.std(axis=0) + 1e-300))
+        offsets /= offsets.std(axis=0) + 1e-300
         weights = np.sqrt(np.arange(x.shape[1]) + np.pi)  # so that no two cells have the same sum
-        rows = rows[np.sort(np.unique(cells @ weights + beam[rows], return_index=True)[1])]
         rank = np.arange(len(rows)) - np.searchsorted(beam[rows], beam[rows])
-        return rows[rank < self._width]
+        turn = np.where(rank < _GREEDY * self._width, 0, np.inf)
+        for cells in _GRIDS:
+            labels = np.round(cells * offsets) @ weights + beam[rows]
+            best = np.unique(labels, return_index=True)[1]
+            turn[best] = np.minimum(turn[best], cells)
+        return rows[np.lexsort((turn, beam[rows]))][rank < self._width]
 
     def _traced(
         self,

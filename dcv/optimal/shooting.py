@@ -10,18 +10,19 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.optimal.ddp import DDP
 from dcv.optimal.interior_point import FEW_STATES, InteriorPoint
-from dcv.optimal.paths import Path, stages
+from dcv.optimal.kinks import has_kinks
+from dcv.optimal.paths import Path, resting, stages
 from dcv.optimal.problem import Problem
 from dcv.optimal.program import FINAL_BARRIER, ROUGH_BARRIER, Iterate, NotConverged, Program
 from dcv.optimal.scaling import Scaling
-from dcv.optimal.schemes import Scheme
-from dcv.optimal.stage import Checks, Stage
+from dcv.optimal.schemes import COLLOCATION, Scheme, ladder
+from dcv.optimal.stage import NO_EXCESS, Checks, Stage
 from dcv.optimal.transcription import Transcription
 from dcv.process.plant import Plant
 from dcv.process.variables import limits
 
-NO_EXCESS = 1e-6  # a scaled violation that counts as none
-_COLD, _WARM = 1e-2, 1e-4  # weights of the barrier
+_FEASIBILITY, _COLD, _WARM = 1.0, 1e-2, 1e-4  # weights of the barrier
+_FIXED = 16  # the most stages that stay whole while the end time is estimated
 _SLIVER = 0.03  # a last stage this short may be held open by the barrier alone
 _SENSITIVITIES = 5e7  # the most numbers that condensing may hold
 
@@ -40,6 +41,10 @@ class Task:
     barrier: float = FINAL_BARRIER
     corrections: Array | None = None
     offsets: Array | None = None
+
+    def corrected(self, errors: Array, offsets: Array) -> "Task":
+        before = self.padded(errors.shape, offsets.shape)
+        return replace(self, corrections=before[0] + errors, offsets=before[1] + offsets)
 
     def padded(self, *shapes: tuple[int, ...]) -> list[Array]:
         """Return the corrections and offsets in these shapes, which a free end time can change."""
@@ -61,16 +66,31 @@ class Solution:
 
 
 class Shooting:
-    """Our interior-point method solves first, unless the problem says not to, and then IPOPT."""
+    """Our interior-point method solves first, unless the problem says not to, and then IPOPT.
+
+    Attributes:
+        schemes: are those to try in turn.
+        cheap: is whether the model is small and not stiff.
+        sweeps: is whether differential dynamic programming applies.
+    """
 
     def __init__(self, problem: Problem, plant: Plant, scaling: Scaling) -> None:
         self._problem, self._case, self._scaling = problem, plant.case, scaling
-        self.checks = checks = Checks.of(plant, scaling)
-        self.margins = problem.margins[checks.constraint] / checks.span
+        self.checks = checks = Checks.of(plant, scaling, problem.margins)
+        case, few = plant.case, len(plant.case.states) < FEW_STATES
+        # An explicit scheme makes a sparse model dense, so a large one gets collocation.
+        self.schemes = ladder(case, scaling, problem.tolerance) if few or case.discrete else []
+        if not self.schemes or self.schemes[0].implicit:
+            self.schemes = list(COLLOCATION)
+        self.cheap = few and not self.schemes[0].implicit and problem.solver != "ipopt"
+        self.sweeps = self.cheap and not (checks.terminal.any() or has_kinks(case))
         self._stage = cache(lambda scheme: Stage(plant, scaling, checks, scheme))
         self._ddp, self._interior_point = cache(DDP), cache(InteriorPoint)
         self._ipopt = lru_cache(16)(Transcription)
         self._limits = limits(self._case.inputs)
+
+    def resting(self, scenario: Array, count: int) -> Path:
+        return resting(self._case, self._scaling, scenario, count)
 
     def unconstrained(self, task: Task, guess: Path, sweeps: int) -> tuple[Path, float, bool]:
         """Descend with an explicit scheme, heeding only the input bounds.
@@ -79,9 +99,8 @@ class Shooting:
         """
         whole = np.ones(len(guess.inputs))
         program = self._program(task, whole, 0)
-        w, cost, found = self._ddp(program.stage).solve(
-            program, self._iterate(task, guess, 0).w, sweeps
-        )
+        start, stall = self._iterate(task, guess, 0).w, 0.0 if task.weight else 1e-3
+        w, cost, found = self._ddp(program.stage).solve(program, start, sweeps, stall)
         return self._path(program.stage, Iterate(w, _WARM), whole), cost * self._scaling.cost, found
 
     def solve(self, task: Task, guess: Path, sure: bool = True) -> Solution:
@@ -93,12 +112,8 @@ class Shooting:
         if self._case.horizon != "free":
             return self._solve(task, guess, np.ones(len(guess.inputs)), 0, sure)
         most = stages(self._case, task.scenario)
-        if guess.iterate is None:  # estimate the end time, on a grid that stretches as a whole
-            length = min(guess.lengths.sum(), most)
-            count = max(math.ceil(length), min(most, 4))
-            guess = guess.regridded(np.full(count, length / count))
-            rough = replace(task, barrier=ROUGH_BARRIER)
-            guess = self._solve(rough, guess, np.zeros(count), most / count, sure).path
+        if guess.iterate is None:
+            guess = self._timed(replace(task, barrier=ROUGH_BARRIER), guess, most, sure)
         return self._ending_freely(task, guess, most, sure)
 
     def follows(self, scheme: Scheme, scenario: Array, guess: Path, ends: Array) -> bool:
@@ -109,31 +124,55 @@ class Shooting:
         after = stage.value(w[:-1], program.parameters_at(FINAL_BARRIER))[0][:, stage.states]
         return not (np.abs(after - self._scaling.states.scaled(ends)) > 0.2).any()
 
+    def _timed(self, task: Task, guess: Path, most: int, sure: bool) -> Path:
+        """Estimate the end time, on a grid that stretches.
+
+        The first stages stay whole, as longer ones would step over a violation at the start.
+        """
+        length = min(guess.lengths.sum(), most)
+        count = max(math.ceil(length), min(most, 4))
+        fixed = min(int(length) // 3, _FIXED)
+        whole = (np.arange(count) < fixed).astype(float)
+        guess = guess.regridded(whole + (1 - whole) * (length - fixed) / (count - fixed))
+        return self._solve(task, guess, whole, (most - fixed) / (count - fixed), sure).path
+
     def _ending_freely(self, task: Task, guess: Path, most: int, sure: bool) -> Solution:
         """Solve on whole samples and a last part of one, for the number of them that is best."""
         tried: dict[int, Solution] = {}
         correcting = guess.iterate is not None and guess.iterate.barrier == task.barrier
-        count = math.ceil(guess.lengths.sum() - 1e-4)
-        while (count := min(max(count, 1), most)) not in tried:
+        count, too_few, too_many = len(guess.lengths), 0, most + 1
+        if task.corrections is None:  # the barrier has made the estimate a little long
+            count = math.ceil(0.998 * guess.lengths.sum())
+        while too_many - too_few > 1:
+            count = min(max(count, too_few + 1), too_many - 1)
             whole = np.append(np.ones(count - 1), 0)
             last = np.clip(guess.lengths.sum() - (count - 1), 0.02, 0.98)
             if len(guess.lengths) != count or (guess.lengths[:-1] != 1).any():
                 guess = guess.regridded(whole + (1 - whole) * last)
-            longest = 1 if count == most else 2
-            tried[count] = solution = self._solve(task, guess, whole, longest, sure)
-            guess, last = solution.path, solution.path.lengths[-1]
-            if task.barrier == ROUGH_BARRIER and last < 1.5 and not self._falls_short(solution):
+            tried[count] = solution = self._solve(task, guess, whole, 1 + (count < most), sure)
+            guess, last, short = (
+                solution.path,
+                solution.path.lengths[-1],
+                self._falls_short(solution),
+            )
+            stride = 2 ** max(len(tried) - 2, 0)
+            if task.barrier == ROUGH_BARRIER and last < 1.5 and not short:
                 return solution
-            if last > 1 or self._falls_short(solution):
-                count += 1
+            if last > 1 or short:
+                too_few, count = count, count + (stride if last > 1.9 else 1)
             elif last < min(_SLIVER / task.weight, 0.5) and not correcting:
-                count -= 1
+                too_many, count = count, count - stride
+            else:
+                break
+            if stride > 1 and 0 < too_few < too_many <= most:
+                count = (too_few + too_many) // 2
         valid = [solution for solution in tried.values() if solution.path.lengths[-1] <= 1]
         return min(valid, key=lambda solution: self._merit(task, solution))
 
     def _merit(self, task: Task, solution: Solution) -> float:
         penalties = np.maximum(solution.excess - NO_EXCESS, 0) @ self.checks.penalty
-        return task.weight * solution.cost / self._scaling.cost + penalties.sum()
+        sliver = solution.path.lengths[-1] < _SLIVER  # loses a tie with one stage less
+        return task.weight * (solution.cost / self._scaling.cost + 1e-2 * sliver) + penalties.sum()
 
     def _falls_short(self, solution: Solution) -> bool:
         return bool((solution.excess[-1, self.checks.terminal] > NO_EXCESS).any())
@@ -173,7 +212,10 @@ class Shooting:
         x[0] = scaling.states.scaled(self._case.unpack(task.scenario)[0])
         w = stage.unknowns(x, z, scaling.inputs.scaled(guess.inputs), stretch)
         if known is None or known.multipliers is None or known.w.shape != w.shape:
-            return Iterate(w, max(_WARM if guess.warm else _COLD, 100 * task.barrier))
+            warm = (
+                _WARM if len(self.checks.margin) else ROUGH_BARRIER
+            )  # bounds alone seldom jam a step
+            return Iterate(w, warm if guess.warm else _COLD if task.weight else _FEASIBILITY)
         stage.bend(w, known.w)
         multipliers = known.multipliers.copy()
         multipliers[:-1, stage.n_equal + np.flatnonzero(self.checks.terminal)] = 0
@@ -182,9 +224,9 @@ class Shooting:
     def _program(self, task: Task, whole: Array, longest: float) -> Program:
         count = len(whole)
         corrections, offsets = task.padded(
-            (count, len(self._case.states)), (count, len(self.margins))
+            (count, len(self._case.states)), (count, len(self.checks.margin))
         )
-        offsets += self.margins
+        offsets += self.checks.margin
         offsets[:-1, self.checks.terminal] = 0
         last = (np.arange(count) == count - 1) & (task.weight > 0)
         schedule, weight = self._case.schedule(task.scenario, count), np.full(count, task.weight)

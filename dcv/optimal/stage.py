@@ -14,6 +14,7 @@ from dcv.optimal.schemes import NODES, Scheme, discretise
 from dcv.process.plant import POINTS, Plant
 from dcv.process.variables import limits
 
+NO_EXCESS = 1e-6  # a scaled violation that counts as none
 _PENALTY = 1e3  # on a sample's scaled violation; exact as long as no scaled multiplier is larger
 
 
@@ -28,9 +29,10 @@ class Checks:
     span: Array
     terminal: np.ndarray
     penalty: Array
+    margin: Array  # the scaled back-off
 
     @classmethod
-    def of(cls, plant: Plant, scaling: Scaling) -> "Checks":
+    def of(cls, plant: Plant, scaling: Scaling, margins: Array) -> "Checks":
         case, rows = plant.case, []
         timed = _reading_time(plant)
         end = 1 if case.discrete else POINTS
@@ -41,18 +43,20 @@ class Checks:
                 points = [0 if j in plant.feedthrough else end]
             else:  # what does not jump at the start was checked at the end of the interval before
                 points = list(range(0 if j in plant.feedthrough or j in timed else 1, end + 1))
-            size = (scaling.constrained.span[j], constraint.terminal, _PENALTY / len(points))
+            span = scaling.constrained.span[j]
+            size = (span, constraint.terminal, _PENALTY / len(points), margins[j] / span)
             for sign, bound in ((-1, constraint.lower), (1, constraint.upper)):
                 rows += [(j, point, sign, bound, *size) for point in points if np.isfinite(bound)]
-        kinds = (np.intp, np.intp, float, float, float, bool, float)
+        kinds = (np.intp, np.intp, float, float, float, bool, float, float)
         return cls(*(np.array([row[i] for row in rows], kind) for i, kind in enumerate(kinds)))
 
     def excess(self, constrained: Array) -> Array:
         """Return the scaled excess (n, checks) of a run's quantities (n, points, n_g).
 
-        That of a terminal constraint is -1 before the last interval.
+        It includes the back-off. That of a terminal constraint is -1 before the last interval.
         """
         excess = self.sign * (constrained[:, self.point, self.constraint] - self.bound) / self.span
+        excess += self.margin
         excess[:-1, self.terminal] = -1
         return excess
 

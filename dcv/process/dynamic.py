@@ -158,9 +158,8 @@ class DynamicCase(Case):
     def schedule(self, scenario: Array, count: int) -> tuple[Array, Array]:
         """Return the disturbances (count, n_d) and times (count,) from a scenario's first step."""
         steps = int(scenario[0]) + np.arange(count)
-        disturbances = self.unpack(scenario)[1]
         times = np.multiply(steps, self.sample_time, dtype=np.float64)
-        return disturbances[np.minimum(steps, self.steps - 1)], self.rounded(times)
+        return scenario[self._columns[np.minimum(steps, self.steps - 1)]], self.rounded(times)
 
     def wrapped(self, differences: Array) -> Array:
         """Take whole periods out of differences (..., n_x) between states."""

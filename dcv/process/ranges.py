@@ -1,5 +1,6 @@
 """Find the inputs that are of any use, within bounds that may be so wide as to stand for none."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ from dcv.arrays import Array
 from dcv.process.variables import Bounded, Input, limits
 
 RUNS = 16
-_DECADES = 10  # by which bounds may be too wide
+_DECADES, _LEVELS = 8, 24  # how far below their size, or below 1, bounds are shrunk; in most steps
 _RUINOUS = 100  # a cost or a violation of this many times the usual one
 
 
@@ -22,9 +23,11 @@ def useful_range(
     """
     low, high = limits(inputs)
     anchor = np.clip([variable.nominal or 0 for variable in inputs], low, high)
+    reach = np.maximum(high - anchor, anchor - low)
 
     def shrunk(decades: Array) -> tuple[Array, Array]:
-        return anchor + (low - anchor) / 10.0**decades, anchor + (high - anchor) / 10.0**decades
+        radius = reach / 10.0**decades
+        return np.maximum(low, anchor - radius), np.minimum(high, anchor + radius)
 
     def choose(decades: Array) -> tuple[int, int]:
         """Return the first row of these (m, n_u) that is not ruinous, and the best row."""
@@ -39,12 +42,15 @@ def useful_range(
         fair = cost - cost[best] <= _RUINOUS * abs(cost[best])
         return int(np.argmax(fair & (violation <= violation[best] + _RUINOUS))), best
 
-    levels, own = np.arange(_DECADES, dtype=float)[:, None], np.eye(len(low), dtype=bool)
+    deepest = _DECADES + max(math.ceil(np.log10(reach.max())), 0)
+    levels = np.linspace(0, deepest, min(deepest + 1, _LEVELS))[:, None]
+    own = np.eye(len(low), dtype=bool)
     first, best = choose(levels * np.ones(len(low)))
-    if first < 2:
+    if levels[first] < 2:
         return low, high
-    decades = np.array([choose(np.where(alone, levels, best))[0] for alone in own])
-    return shrunk(np.where(decades < 2, 0, decades))
+    decades = levels[[choose(np.where(alone, levels, levels[best]))[0] for alone in own], 0]
+    least, most = shrunk(decades)
+    return np.where(decades < 2, low, least), np.where(decades < 2, high, most)
 
 
 def relative_violation(constrained: Array, constraints: Sequence[Bounded]) -> Array:

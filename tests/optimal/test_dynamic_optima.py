@@ -23,12 +23,14 @@ def costs(case, values, **options):
 @pytest.mark.parametrize("solver", ["fatrop", "ipopt"])
 def test_cstr_reaches_the_checked_costs(solver):
     states = {"x1": [0.11303333, 0.34226667], "x2": [0.74226667, 0.5828]}
-    found = costs(dcv.cases.cstr(), states, solver=solver)
+    case = dcv.cases.cstr()
+    solve = DynamicSolver(Problem(case, solver)).solve
+    found = [solve(scenario, None).optima[0].cost for scenario in listed(case, states)]
     assert found == pytest.approx([0.066847, 0.048835], abs=1e-5)
 
 
 def test_luus_cstr_has_both_optima_and_they_are_no_artefact_of_the_discretisation():
-    (outcome,) = solved(dcv.cases.luus_cstr(), {"x1": [0.09], "x2": [0.09]}).outcomes
+    outcome = DynamicSolver(Problem(dcv.cases.luus_cstr())).solve(np.array([0, 0.09, 0.09]), None)
     assert [o.cost for o in outcome.optima] == pytest.approx([0.137024, 0.28268], abs=1e-5)
     assert [o.inputs[0, 0] for o in outcome.optima] == pytest.approx([3.69, 1.04], abs=0.005)
 
@@ -144,8 +146,10 @@ def test_sweeps_agree_with_ipopt_when_two_coupled_inputs_saturate(monkeypatch):
         terminal_cost=lambda v: v.x**4,
     )
     states = {"x": [0.9, 0.7, -0.5, 0.1], "y": [-0.8, -0.2, 0.6, 0.1]}
-    monkeypatch.setattr("dcv.optimal.shooting.Transcription", pytest.fail)  # sweeps or nothing
-    solver, reference = DynamicSolver(Problem(case)), solved(case, states, solver="ipopt").best
+    ipopt = DynamicSolver(Problem(case, "ipopt"))
+    reference = [ipopt.solve(scenario, None).optima[0] for scenario in listed(case, states)]
+    monkeypatch.setattr("dcv.optimal.shooting.Shooting.solve", pytest.fail)  # sweeps or nothing
+    solver = DynamicSolver(Problem(case))
     for scenario, theirs in zip(listed(case, states), reference, strict=True):
         (ours,) = solver.solve(scenario, reference[1]).optima
         np.testing.assert_allclose(ours.inputs, theirs.inputs, atol=1e-3)

@@ -1,0 +1,63 @@
+"""Tell an infeasible scenario from short solves, which cost far less than a whole one."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.optimal.paths import Path, stages
+from dcv.optimal.program import NotConverged
+from dcv.optimal.shooting import Shooting, Task
+from dcv.optimal.verification import OVERSHOOT, Verifier
+from dcv.process.plant import Plant
+
+_CERTAIN = 3e-3  # a scaled violation that no error of a scheme explains
+_LOOK_AHEAD = 8  # the longer test takes one part in so many of the horizon
+_SWEEPS = 13
+
+
+class Feasibility:
+    """Each test names the path constraints that break early whatever is done, or gives ""."""
+
+    def __init__(self, plant: Plant, shooting: Shooting, verifier: Verifier, recover: bool) -> None:
+        self._case, self._shooting, self._verifier = plant.case, shooting, verifier
+        self._applies = not (
+            recover or shooting.checks.terminal.all() or plant.case.horizon == "free"
+        )
+        self._sweeps = shooting.sweeps and not (plant.feedthrough or plant.case.reads_time)
+
+    def at_samples(self, scenario: Array) -> str:
+        """Minimise the squared violations at the samples, by sweeps."""
+        for task, guess in self._short_tasks(scenario):
+            if self._sweeps and not task.scheme.implicit:
+                path, _, found = self._shooting.unconstrained(task, guess, _SWEEPS)
+                if found and (reason := self._verifier.breaks(scenario, path, _CERTAIN)):
+                    return reason
+        return ""
+
+    def closely(self, scenario: Array) -> str:
+        """Minimise the violations between the samples too, which takes a little longer."""
+        for task, guess in self._short_tasks(scenario):
+            with contextlib.suppress(NotConverged):
+                solution = self._shooting.solve(task, guess, sure=False)
+                if self._verifier.violated(solution.excess):
+                    real = self._verifier.simulated(scenario, solution.path)
+                    doubt = np.fmin(max(10 * real.error, OVERSHOOT), _CERTAIN)
+                    if reason := self._verifier.violated(
+                        np.fmin(real.excess, solution.excess) - doubt
+                    ):
+                        return reason
+        return ""
+
+    def refuted_by(self, scenario: Array, run: Path) -> bool:
+        """Whether a run keeps the constraints for as far ahead as the tests look."""
+        return self._verifier.keeps(scenario, run, max(len(run.inputs) // _LOOK_AHEAD, 2))
+
+    def _short_tasks(self, scenario: Array) -> Iterator[tuple[Task, Path]]:
+        """A runaway shows at once, but only to a fine scheme. A drift takes longer."""
+        schemes, ahead = self._shooting.schemes, stages(self._case, scenario)
+        for count, scheme in ((2, schemes[:2][-1]), (ahead // _LOOK_AHEAD, schemes[0])):
+            if self._applies and 2 <= count < ahead:
+                task = Task(scenario, scheme, weight=0, barrier=1e-3)
+                yield task, self._shooting.resting(scenario, count)

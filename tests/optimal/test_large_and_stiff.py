@@ -1,0 +1,57 @@
+"""The optima of `polymer` and `column`, against plain Radau collocation and IPOPT."""
+
+import numpy as np
+import pytest
+
+import dcv
+from dcv.data.scenarios import listed
+from dcv.optimal.dynamic import DynamicSolver
+from dcv.optimal.neighbours import Library
+from dcv.optimal.problem import Problem
+
+
+@pytest.fixture(autouse=True)
+def no_ipopt(monkeypatch):
+    monkeypatch.setattr("dcv.optimal.shooting.Transcription", pytest.fail)
+
+
+def in_turn(problem, values):
+    solver, library = DynamicSolver(problem), Library(problem.case)
+    for scenario in listed(problem.case, values):
+        library.add(scenario, outcome := solver.solve(scenario, library.nearest(scenario)))
+        yield outcome.optima[0]
+
+
+def test_polymer_takes_the_reference_times_even_from_outside_its_limit():
+    values = {"dH": [950, 1235, 665, 1235, 665], "k0": [7, 4.9, 9.1, 9.1, 4.9]}
+    optima = list(in_turn(Problem(dcv.cases.polymer(), recover=True), values))
+    assert [o.cost for o in optima] == pytest.approx([1.386, 2.106, 1.049, 1.818, 1.232], rel=2e-3)
+    for optimum in optima:
+        temperature, adiabatic, product = optimum.constrained[1:].T
+        assert np.abs(temperature - 363.15).max() < 2 + 1e-4
+        assert adiabatic.max() < 382.15 + 1e-4
+        assert product[-1] == pytest.approx(20_680, abs=0.1)
+
+
+def test_column_has_the_reference_costs():
+    optima = in_turn(Problem(dcv.cases.column()), {"z": [0.45, 0.5, 0.55]})
+    assert [o.cost for o in optima] == pytest.approx([1.5803, 1.1386, 1.4793], abs=2e-4)
+
+
+def test_many_states_with_a_constraint_cost_what_one_does():
+    """Twenty equal lags that share an input are one lag, to the other kind of Newton step."""
+
+    def lags(count):
+        case = dcv.DynamicCase(
+            "lags",
+            states=[dcv.State(f"x{i}", initial=0, bounds=(None, 0.6)) for i in range(count)],
+            inputs=[dcv.Input("u", bounds=(0, 2))],
+            dynamics=lambda v: {f"x{i}": v.u - v[f"x{i}"] ** 2 for i in range(count)},
+            stage_cost=lambda v: 1 + v.u**2,
+            until=dcv.Constraint("x0", bounds=(0.59, None)),
+            sample_time=0.1,
+            steps=20,
+        )
+        return DynamicSolver(Problem(case)).solve(case.nominal, None).optima[0].cost
+
+    assert lags(20) == pytest.approx(lags(1), rel=1e-5)

@@ -1,0 +1,117 @@
+"""Cases with several optima get their best one, with `starts` left at its default."""
+
+import logging
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import dcv
+from dcv.data.solving import DataSettings, solve_all
+from dcv.errors import CaseError
+from dcv.evaluation.beaten import corrected
+from dcv.optimal.dynamic import DynamicSolver
+from dcv.optimal.problem import Problem, Search
+from experiments.hard_cases import DynamicProgramming
+
+
+def swing(period, cost=lambda v: 2 * (1 - ca.cos(v.angle))):
+    return dcv.DynamicCase(
+        "swing",
+        states=[
+            dcv.State("angle", initial=dcv.Uniform(-np.pi, np.pi), period=period),
+            dcv.State("speed", initial=dcv.Uniform(-1, 1)),
+        ],
+        inputs=[dcv.Input("torque", bounds=(-2, 2))],
+        dynamics=lambda v: {"angle": v.speed, "speed": 15 * ca.sin(v.angle) + 3 * v.torque},
+        stage_cost=lambda v: cost(v) + 0.1 * v.speed**2 + 0.01 * v.torque**2,
+        sample_time=0.05,
+        steps=160,
+        horizon="infinite",
+    )
+
+
+def wells():
+    """Two wells, of which the one on the left is the deeper."""
+    return dcv.DynamicCase(
+        "wells",
+        states=[dcv.State("x", initial=dcv.Uniform(-0.5, 1.5))],
+        inputs=[dcv.Input("u", bounds=(-0.5, 0.5))],
+        dynamics=lambda v: {"x": v.x + v.u},
+        stage_cost=lambda v: (v.x**2 - 1) ** 2 + 0.2 * v.x + v.u**2,
+        sample_time=1,
+        steps=12,
+        discrete=True,
+    )
+
+
+def wells_on_a_grid(starts):
+    x, u = np.linspace(-2, 2, 2001), np.linspace(-0.5, 0.5, 501)[:, None]
+    value = 0 * x
+    for _ in range(12):
+        value = ((x**2 - 1) ** 2 + 0.2 * x + u**2 + np.interp(x + u, x, value)).min(axis=0)
+    return np.interp(starts, x, value)
+
+
+def test_a_pendulum_is_swung_up_as_cheaply_as_by_dynamic_programming_even_with_no_period():
+    solutions = dcv.solve(swing(None), 20)
+    starts = np.array([[s.scenario[name] for s in solutions] for name in ("angle", "speed")])
+    bounds = 1.02 * DynamicProgramming(dcv.cases.pendulum()).costs(starts)
+    assert np.mean([solution.best.cost for solution in solutions] < bounds) >= 0.95
+
+
+def test_an_optimum_serves_as_a_start_whole_periods_away():
+    solver = DynamicSolver(Problem(dcv.cases.pendulum()))
+    best = solver.solve(np.array([0, 3.0, 0.5]), None, Search(5)).optima[0]
+    (again,) = solver.solve(np.array([0, 3.0 - 4 * np.pi, 0.5]), best, Search(0)).optima
+    np.testing.assert_allclose(again.inputs, best.inputs, atol=1e-3)
+
+
+def test_equations_that_are_not_periodic_are_refused_by_name():
+    with pytest.raises(CaseError, match=r"stage_cost\(\) of 'swing' .* state 'angle'"):
+        swing(2 * np.pi, lambda v: v.angle**2)
+    with pytest.raises(CaseError, match=r"dynamics\(\) .* 'speed' when state 'angle'"):
+        swing(np.pi)
+
+
+def test_the_deeper_well_is_found_unasked_on_any_number_of_workers(caplog, tmp_path, monkeypatch):
+    costs = []
+    for workers in (1, 3):
+        monkeypatch.setenv("DCV_CACHE_DIR", str(tmp_path / str(workers)))
+        with caplog.at_level(logging.INFO, "dcv"):
+            solutions = dcv.solve(wells(), 40, data={"workers": workers})
+        costs.append([solution.best.cost for solution in solutions])
+    assert "'wells' has several optima" in caplog.text
+    assert costs[0] == costs[1]
+    assert costs[0] == pytest.approx(
+        wells_on_a_grid([s.scenario["x"] for s in solutions]), abs=1e-3
+    )
+
+
+def test_a_run_that_beats_an_optimum_replaces_it_and_leaves_the_cache_alone():
+    problem, scenarios, data = Problem(wells()), np.array([[0, 0.9], [0, 1.0]]), DataSettings()
+    right = solve_all(problem, scenarios, data, "scenarios")
+    local = [DynamicSolver(problem).solve(scenario, None) for scenario in scenarios]
+    run = replace(right.paths[0], inputs=0.9 * right.paths[0].inputs)
+    solved, beaten = corrected(problem, replace(right, outcomes=local), [run, None], data)
+    assert (beaten.count, beaten.replaced, solved.key) == (1, 1, right.key)
+    assert solved.best[0].cost == pytest.approx(wells_on_a_grid(0.9), abs=1e-3)
+    assert solved.best[1].cost > wells_on_a_grid(1.0) + 0.1
+
+
+def test_a_steady_state_takes_the_least_of_many_minima():
+    def cost(u, w, d, on=ca):
+        return on.sin(3 * u + d) * on.cos(2 * w) + 0.1 * (u - 1) ** 2 + 0.1 * (w + d) ** 2
+
+    case = dcv.StaticCase(
+        "ripples",
+        inputs=[dcv.Input(name, bounds=(-4, 4)) for name in "uw"],
+        disturbances=[dcv.Disturbance("d", distribution=dcv.Uniform(-2, 2))],
+        measurements=[dcv.Measurement("u")],
+        cost=lambda v: cost(v.u, v.w, v.d),
+    )
+    grid = np.linspace(-4, 4, 601)
+    for solution in dcv.solve(case, 16):
+        least = cost(grid, grid[:, None], solution.scenario["d"], np).min()
+        assert solution.best.cost == pytest.approx(least, abs=1e-3)
