@@ -24,9 +24,11 @@ class Bracketing(LeastSquares):
     def __init__(self, step: float = 0.3) -> None:
         self.step = step
 
-    def sample(self, batch: Batch) -> tuple[Tensor, ...]:
-        return batch.u, batch.observation, self.step * torch.randn_like(batch.u)
+    def sample(self, batch: Batch) -> tuple[Batch, Tensor]:
+        return batch, self.step * torch.randn_like(batch.u)
 
-    def residuals(self, h: CV, rows: tuple[Tensor, ...]) -> Tensor:
-        u, seen, offset = rows
-        return torch.cat([h(u + offset, seen) - offset, h(u - offset, seen) + offset], dim=1)
+    def residuals(self, h: CV, rows: tuple[Batch, Tensor]) -> Tensor:
+        batch, offset = rows
+        errors = [h(batch.u + move, batch.observation) - move for move in (offset, -offset)]
+        harmless = batch.target_interval()  # where u* is on a bound, a root beyond it will do
+        return torch.cat([error - error.clamp(*harmless) for error in errors], dim=1)

@@ -25,7 +25,7 @@ dcv.log_to_wandb(logger, controller, evaluation)
 logger.experiment.finish()
 
 # Reload. Stepping needs neither class, and training needs both.
-print("u =", dcv.load("model.ckpt").step([0.3, 0.6]))
+print("u =", dcv.load("model.ckpt").step([0.26, 0.65]))
 module = dcv.load("model.ckpt", network=Gated, loss=Bracketing(step=0.1)).module
 
 # Fine-tune with the narrower bracket, and export to C.

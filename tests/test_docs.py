@@ -72,11 +72,11 @@ def test_the_tutorial_runs_and_its_c_gives_the_input_of_its_controller(tmp_path)
     assert list(tmp_path.glob("wandb/offline-run-*/*.wandb"))
     (tmp_path / "main.c").write_text(
         '#include <stdio.h>\n#include "controller.h"\nint main(void) { static controller_state s;'
-        'double y[] = {0.3, 0.6}, u; controller_step(&s, y, &u); printf("%g", u); }'
+        'double y[] = {0.26, 0.65}, u; controller_step(&s, y, &u); printf("%g", u); }'
     )
     subprocess.run(["cc", "main.c", "controller.c", "-lm"], cwd=tmp_path, check=True)
     exported = float(subprocess.check_output(tmp_path / "a.out"))
-    assert exported == pytest.approx(dcv.load(tmp_path / "model.ckpt").step([0.3, 0.6]), abs=0.2)
+    assert exported == pytest.approx(dcv.load(tmp_path / "model.ckpt").step([0.26, 0.65]), abs=0.02)
 
 
 def test_the_notebook_is_the_tutorial_and_has_been_run():
