@@ -7,7 +7,7 @@ from dcv.arrays import Array
 _MARGIN = 10.0
 
 
-def spread(optimal: Array, lower: Array, upper: Array) -> Array:
+def variation(optimal: Array, lower: Array, upper: Array) -> Array:
     """Return how far each column of optimal values (n, m) varies. It is never zero.
 
     One that stays put counts as varying by a hundredth of its size. If that is zero too, as for
@@ -21,8 +21,8 @@ def spread(optimal: Array, lower: Array, upper: Array) -> Array:
 def working_range(
     optimal: Array, lower: Array, upper: Array, margin: float = _MARGIN
 ) -> tuple[Array, Array]:
-    """Return the bounds, drawn in to at most `margin` spreads beyond the optimal values (n, m)."""
-    room = margin * spread(optimal, lower, upper)
+    """Return the bounds, drawn in to `margin` variations beyond the optimal values (n, m)."""
+    room = margin * variation(optimal, lower, upper)
     return (
         np.maximum(lower, optimal.min(axis=0) - room),
         np.minimum(upper, optimal.max(axis=0) + room),

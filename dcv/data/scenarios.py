@@ -13,7 +13,7 @@ from dcv.process.distributions import quantiles
 from dcv.process.variables import Noisy
 
 Sampling = Literal["sobol", "random", "grid"]
-Purpose = Literal["training", "validation", "test", "feedback", "calibration", "fitting"]
+Purpose = Literal["training", "validation", "test", "relabelling", "calibration", "fitting"]
 _EDGE = 1e-3  # how far into the tails a grid reaches, where a distribution has no ends
 
 

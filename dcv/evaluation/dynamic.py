@@ -8,7 +8,7 @@ from dcv.control.controller import Controller
 from dcv.control.signals import Status
 from dcv.data.dataset import trajectories
 from dcv.data.examples import Examples
-from dcv.data.ranges import spread
+from dcv.data.ranges import variation
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import CheckpointError
 from dcv.evaluation import figures
@@ -94,8 +94,8 @@ def _violations(case: DynamicCase, runs: Runs, solved: Solved) -> Violations:
     worst = np.where(np.isnan(runs.excess), -np.inf, runs.excess).argmax(axis=1, keepdims=True)
     values = np.take_along_axis(runs.constrained, worst, axis=1)[:, 0]
     optimal = np.concatenate([optimum.constrained for optimum in solved.paths])
-    spreads = spread(optimal, *limits(case.constraints))
-    return Violations(case.constraints, runs.violations, values, spreads)
+    variations = variation(optimal, *limits(case.constraints))
+    return Violations(case.constraints, runs.violations, values, variations)
 
 
 def _response(controller: Controller, plant: Plant, solved: Solved) -> Response:

@@ -10,7 +10,7 @@ import numpy as np
 from dcv.arrays import Array, Indices
 from dcv.control.controller import Controller
 from dcv.data.dataset import Trajectory
-from dcv.data.ranges import spread
+from dcv.data.ranges import variation
 from dcv.evaluation.precision import significant
 from dcv.evaluation.result import Evaluation
 from dcv.process.rowwise import Rowwise
@@ -100,7 +100,7 @@ class _Cv:
         self._signals, self._lag = controller.signals, controller.law.lag
         self._runs, self._response = runs, response
         optimal = np.concatenate([run.inputs for run in runs])
-        self.nudge = _NUDGE * spread(optimal, self._signals.lower, self._signals.upper)
+        self.nudge = _NUDGE * variation(optimal, self._signals.lower, self._signals.upper)
         u = ca.MX.sym("u", len(self.nudge))
         observation = ca.MX.sym("observation", self._signals.observation_size)
         c = controller.law.cv(self._signals)(u, observation)

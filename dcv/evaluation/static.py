@@ -11,7 +11,7 @@ from dcv.cascade.steady_loop import Equilibrium
 from dcv.cascade.transient import simulate
 from dcv.control.controller import Controller
 from dcv.data.dataset import Trajectory
-from dcv.data.ranges import spread
+from dcv.data.ranges import variation
 from dcv.data.scenarios import noise, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import DesignError, SolveError
@@ -105,9 +105,9 @@ def _as_optima(case: StaticCase, state: SteadyState, optimal: SteadyState) -> li
 
 
 def _violations(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Violations:
-    spreads = spread(optimal.constrained, *limits(case.constraints))
+    variations = variation(optimal.constrained, *limits(case.constraints))
     return Violations(
-        case.constraints, _excess(case, state.constrained), state.constrained, spreads
+        case.constraints, _excess(case, state.constrained), state.constrained, variations
     )
 
 
@@ -127,7 +127,7 @@ def _judged(
 ) -> Evaluation:
     """Compare one closed loop with the optima."""
     state, good = equilibrium.state, ~equilibrium.failed
-    typical, moves = solved.steady_states[0], spread(optimal.inputs, *limits(case.inputs))
+    typical, moves = solved.steady_states[0], variation(optimal.inputs, *limits(case.inputs))
     at_stake = float(np.abs(moves @ typical.hessian @ moves))  # the cost of inputs that stood still
     accuracy = _ACCURACY * max(float(np.abs(optimal.cost).mean()), at_stake)
     violations = _violations(case, state, optimal)

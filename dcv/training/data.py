@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import cached_property
 from operator import attrgetter
 from typing import Literal
@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
-from dcv.control.observing import chosen_measurements, is_hidden, is_noisy, signals_for
+from dcv.control.observing import chosen_measurements, is_noisy, signals_for
 from dcv.control.signals import Signals
 from dcv.data.dataset import Trajectory, training_case, trajectories
 from dcv.data.examples import Examples, column_scales
@@ -35,29 +35,13 @@ from dcv.process.variables import names
 from dcv.settings import checked_seed, configured, require_positive
 from dcv.training.batches import batch_of, loader
 from dcv.training.dagger import Relabeller
+from dcv.training.settings import ExampleSettings
 from dcv.training.steady import loss_basis, steady_examples
 
 log = logging.getLogger(__name__)
 
 Split = Literal["training", "validation", "test"]
 _SPLITS: tuple[Split, ...] = ("training", "validation", "test")
-
-
-@dataclass(frozen=True)
-class ExampleSettings:
-    """The arguments of `OptimalDataModule` that shape its examples. None is chosen by the case."""
-
-    measurements: list[str] | None = None
-    window: int | None = None
-    clock: bool | None = None
-    examples: int = 4000
-    perturbed: int = 0
-    radius: float | None = None
-    negatives: int | None = None
-
-    def __post_init__(self) -> None:
-        require_positive(self, "method", "window", "examples", "radius", "negatives")
-        require_positive(self, "method", "perturbed", zero=True)
 
 
 class OptimalDataModule(LightningDataModule):
@@ -111,7 +95,7 @@ class OptimalDataModule(LightningDataModule):
         own = {field.name for field in fields(ExampleSettings)}
         usual = {key: value for key, value in case.defaults.get("dcv", {}).items() if key in own}
         self._given = configured(ExampleSettings, "method", usual, given)
-        self.settings = _chosen(case, self._given)
+        self.settings = self._given.chosen_for(case)
         if case.kind != "dynamic" and (self.settings.perturbed or backoff):
             raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
         Problem(case, backoff=self.source.backoff)
@@ -204,7 +188,7 @@ class OptimalDataModule(LightningDataModule):
             raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
         self._rounds += 1
         for i, split in enumerate(_SPLITS[:2]):
-            rng = stream("feedback", self.seed, self._rounds, i)
+            rng = stream("relabelling", self.seed, self._rounds, i)
             kept = [] if self.leaks and self._rounds == 1 else self._runs_of(split)
             self._runs[split] = kept + self._relabeller.visited(controller, _share(visits, i), rng)
             self._examples.pop(split, None)
@@ -213,7 +197,7 @@ class OptimalDataModule(LightningDataModule):
         """Add states from the runs in which a controller loses most. These are never thinned."""
         self._rounds += 1
         for i, split in enumerate(_SPLITS[:2]):
-            rng = stream("feedback", self.seed, self._rounds, i)
+            rng = stream("relabelling", self.seed, self._rounds, i)
             self._corrections[split] += self._relabeller.losing(controller, _share(visits, i), rng)
             self._examples.pop(split, None)
 
@@ -240,7 +224,7 @@ class OptimalDataModule(LightningDataModule):
             window=signals.window,
             clock=signals.clock,
         )
-        self.settings, self._like = _chosen(self.case, theirs), signals
+        self.settings, self._like = theirs.chosen_for(self.case), signals
         self._examples.clear()
         vars(self).pop("_bare", None)
 
@@ -310,7 +294,10 @@ class OptimalDataModule(LightningDataModule):
         if split not in self._runs:
             runs, i = self._optimal_runs(split), _SPLITS.index(split)
             if self.settings.perturbed and split != "test":
-                count, rng = _share(self.settings.perturbed, i), stream("feedback", self.seed, 0, i)
+                count, rng = (
+                    _share(self.settings.perturbed, i),
+                    stream("relabelling", self.seed, 0, i),
+                )
                 runs += self._relabeller.perturbed(getattr(self, split), count, rng)
             self._runs[split] = runs
         return self._runs[split]
@@ -333,20 +320,6 @@ class OptimalDataModule(LightningDataModule):
         size = self.batch_size or usual
         place = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         return loader(self.batch(split), size if split == "training" else None, self.seed, *place)
-
-
-def _chosen(case: Case, given: ExampleSettings) -> ExampleSettings:
-    """Settle what was left to the case."""
-    if not case.sample_time and ((given.window or 1) > 1 or given.clock):
-        raise ConfigError(f"{case.name!r} has no time, so there can be no window or clock.")
-    hidden = is_hidden(case, chosen_measurements(case, given.measurements))
-    window = given.window or (1 if not hidden else 4 if is_noisy(case) else 2)
-    clock = case.horizon == "fixed" or case.reads_time if given.clock is None else given.clock
-    # The radius must be wider than the scatter of u* that the observation leaves unexplained,
-    # and narrower than the gap between branches.
-    scattered = case.optima == "global" and (window > 1 or is_noisy(case))
-    radius = given.radius or (1.5 if scattered and case.kind != "static" else 0.5)
-    return replace(given, window=window, clock=clock, radius=radius)
 
 
 def _share(count: int, split: int) -> int:
