@@ -59,7 +59,7 @@ class DynamicSolver:
         self._refinement = Refinement(problem, scaling, shooting, verifier)
         self._feasibility = Feasibility(plant, shooting, verifier, problem.recover)
         self._dead_zones = DeadZones(self._case, scaling)
-        rough = Plant(self._case, 1e-4, parts=1)
+        rough = Plant(self._case, 1e-4)
         self._rollouts = Rollouts(rough, scaling, _WIDE if shooting.cheap else _NARROW)
 
     def solve(

@@ -43,8 +43,10 @@ class Refinement:
     ) -> None:
         self._tolerance, self._scaling = problem.tolerance, scaling
         self._shooting, self._verifier, self._schemes = shooting, verifier, shooting.schemes
-        # Least time is flat in most directions, where the last digits come slowly and move nothing.
-        self._barrier = FINAL_BARRIER * (10 if problem.case.horizon == "free" else 1)
+        # Least time is flat in most directions, where the last digits come slowly and move little.
+        # Relabelled states, which come by the thousand, are content with the time to about 1e-4.
+        looser = (100 if problem.recover else 10) if problem.case.horizon == "free" else 1
+        self._barrier = looser * FINAL_BARRIER
 
     def descend(self, scenario: Array, start: Path | Descent, sweeps: int = _SWEEPS) -> Descent:
         """Lower the cost of a guess by differential dynamic programming, where that applies."""
@@ -66,7 +68,7 @@ class Refinement:
                     return descent.guess
                 if known(descent.path, descent.cost):
                     return Outcome("optimal")
-                real = self._verifier.simulated(scenario, descent.path)
+                real = self._verifier.simulated(scenario, descent.path, scheme.parts == 1)
                 if not (
                     real.error < _CORRECTABLE_BY_SWEEPS and self._priced(task, descent.cost, real)
                 ):

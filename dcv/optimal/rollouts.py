@@ -87,7 +87,7 @@ class Rollouts:
         cost, span = np.zeros(n), 1 if case.discrete else len(t)
         for k in range(0, len(t), span):
             now = np.tile(d[k], (n, 1)), np.full(n, t[k])
-            segments = plant.advance(x, z, u, *now, np.full(n, span * case.sample_time))
+            segments = plant.advance(x, z, u, *now, np.full(n, span * case.sample_time), parts=1)
             x, z = segments.states[:, -1], segments.algebraics[:, -1]
             excess = plant.excess(segments.constrained[:, -1]) / self._scaling.constrained.span
             penalties = _PENALTY * self._scaling.cost * np.maximum(excess, 0)

@@ -135,7 +135,7 @@ def _simulated(plant: Plant, u: Array, steps: Indices) -> _Runs:
     z, cost, rows = np.tile(case.nominal_point.z, (len(u), 1)), np.zeros(len(u)), []
     for k in steps:
         d, t = disturbances[:, k], np.full(len(u), k * case.sample_time)
-        path = plant.advance(x, z, u, d, t)
+        path = plant.advance(x, z, u, d, t, parts=1)
         ends, z, cost = path.states[:, -1], path.algebraics[:, -1], cost + path.cost[:, -1]
         final = plant.terminal_cost(ends, z, u, d, t + case.sample_time)
         total = cost + np.where(np.isnan(final), 0, final)

@@ -55,7 +55,8 @@ class Checks:
 
         It includes the back-off. That of a terminal constraint is -1 before the last interval.
         """
-        excess = self.sign * (constrained[:, self.point, self.constraint] - self.bound) / self.span
+        points = np.minimum(self.point, constrained.shape[1] - 1)  # the end stands for any missing
+        excess = self.sign * (constrained[:, points, self.constraint] - self.bound) / self.span
         excess += self.margin
         excess[:-1, self.terminal] = -1
         return excess

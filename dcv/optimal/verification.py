@@ -11,6 +11,7 @@ from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.stage import NO_EXCESS, Checks
 from dcv.process.plant import POINTS, Plant, Segments
+from dcv.process.variables import limits
 
 OVERSHOOT = 1e-4  # a scaled violation between samples that counts as none
 
@@ -38,12 +39,17 @@ class Verifier:
         )
         between = (checks.point % POINTS != 0) & (not plant.case.discrete)
         self.allowed = np.where(between, OVERSHOOT, NO_EXCESS)
+        bounded = sum(state.limited for state in plant.case.states)
+        plain = bounded == len(plant.case.constraints) and not problem.backoff
+        self._bounds = limits(plant.case.states) if plain else None
         self._along = np.array([not c.terminal for c in plant.case.constraints], dtype=bool)
 
-    def simulated(self, scenario: Array, path: Path) -> Simulation:
+    def simulated(self, scenario: Array, path: Path, gentle: bool = False) -> Simulation:
+        """Simulate a path, which is `gentle` if one explicit step has followed each interval."""
         x, u, durations = path.states, path.inputs, path.lengths * self._case.sample_time
         d, t = self._case.schedule(scenario, len(u))
-        segments = self._plant.advance(x[:-1], path.algebraics, u, d, t, durations)
+        parts = 1 if not len(self._checks.point) or (gentle and self._far_inside(x)) else POINTS
+        segments = self._plant.advance(x[:-1], path.algebraics, u, d, t, durations, parts)
         last = x[-1:], segments.algebraics[-1:, -1], u[-1:], d[-1:], t[-1:] + durations[-1]
         costs = segments.cost[:, -1].copy()
         costs[-1] += self._plant.terminal_cost(*last)[0]
@@ -103,6 +109,17 @@ class Verifier:
                 return False
             x = segments.states[:, -1]
         return True
+
+    def _far_inside(self, x: Array) -> bool:
+        """Whether all constraints are bounds that smooth states cannot reach between samples."""
+        if self._bounds is None:
+            return False
+        steps = np.abs(np.diff(x, axis=0))
+        reach = steps + 0.02 * self._scaling.states.span
+        reach[1:] += steps[:-1]
+        reach[:-1] += steps[1:]
+        low, high = self._bounds
+        return bool(((x[1:] - reach > low) & (x[1:] + reach < high)).all())
 
     def _excess(self, *point: Array) -> Array:
         return self._plant.excess(self._plant.constrained(*point)) / self._scaling.constrained.span

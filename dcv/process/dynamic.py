@@ -44,7 +44,8 @@ class DynamicCase(Case):
         horizon: is "fixed" if the run really ends there, as a batch does, or "infinite" if
             `steps` only stands for operation that goes on.
         until: ends the run as soon as it is met, which makes the end time free.
-        starts: is the number of starting guesses tried on each scenario, to find several optima.
+        starts: is the least number of starting guesses for each scenario. A case that is found to
+            have several optima gets more without asking.
         optima: picks those that are trained on: "global", "both" or "local".
         defaults: are settings that suit this case, by section: "data", "evaluation" or a method.
 

@@ -36,20 +36,29 @@ class Integrator:
         path[:, 0], floor = start, self._tolerance * size
         rows = np.flatnonzero(np.isfinite(start.sum(axis=1) + parameters.sum(axis=1)))
         if rows.size and not self._stiff:
-            rows = _march(self._explicit, path, rows, parameters, floor, _EXPLICIT_STEPS)
+            rows = _march(
+                self._explicit, path, rows, parameters, (floor, self._tolerance), _EXPLICIT_STEPS
+            )
         if rows.size:
-            _march(self._implicit, path, rows, parameters, floor, _IMPLICIT_STEPS)
+            _march(
+                self._implicit,
+                path,
+                rows,
+                parameters,
+                (floor, 10 * self._tolerance),
+                _IMPLICIT_STEPS,
+            )
         if self._n_z and (rows := rows[np.isnan(path[rows, -1, 0])]).size:
             self._idas(path, rows, parameters, floor)
         return path
 
     @cached_property
     def _explicit(self) -> Repeated:
-        return Repeated(compiled(steppers.explicit(self._flow, self._tolerance)))
+        return Repeated(compiled(steppers.explicit(self._flow)))
 
     @cached_property
     def _implicit(self) -> Repeated:
-        return Repeated(compiled(steppers.implicit(self._flow, self._n_z, 10 * self._tolerance)))
+        return Repeated(compiled(steppers.implicit(self._flow, self._n_z)))
 
     def _idas(self, path: Array, rows: np.ndarray, parameters: Array, floor: Array) -> None:
         y, s, p = self._flow.sx_in()
@@ -75,9 +84,15 @@ class Integrator:
 
 
 def _march(
-    stepper: Repeated, path: Array, rows: np.ndarray, parameters: Array, floor: Array, budget: int
+    stepper: Repeated,
+    path: Array,
+    rows: np.ndarray,
+    parameters: Array,
+    tolerances: tuple[Array, float],
+    budget: int,
 ) -> np.ndarray:
     """Fill in these rows of `path`. Return those that used up the budget of steps."""
+    floor, relative = tolerances
     parts, unfinished = path.shape[1] - 1, [rows[:0]]
     state = np.zeros((len(rows), path.shape[2] + 2))
     state[:, :-2], state[:, -1] = path[rows, 0], 1 / parts
@@ -86,7 +101,9 @@ def _march(
         allowance = budget // (2 if part == 1 else min(parts, 4))  # a new input starts a transient
         while going.size and allowance > 0:
             # Rows that have arrived idle along, until so few go on that it pays to pick them out.
-            step = stepper.on(state[going], parameters[rows[going]], floor[rows[going]], stop)
+            step = stepper.on(
+                state[going], parameters[rows[going]], floor[rows[going]], relative, stop
+            )
             few = len(going) // 2 if len(going) > 16 else 0
             while allowance > 0:
                 allowance, after = allowance - 1, step()

@@ -27,15 +27,14 @@ class Segments:
 
 
 class Plant:
-    """Advances many independent copies of a case by one sample interval, in `parts` equal parts."""
+    """Advances many independent copies of a case by one sample interval."""
 
-    def __init__(self, case: DynamicCase, tolerance: float = 1e-9, parts: int = POINTS) -> None:
-        self.case, self._parts = case, 1 if case.discrete else parts
+    def __init__(self, case: DynamicCase, tolerance: float = 1e-9) -> None:
+        self.case = case
         self._measure = Rowwise(case.measure)
         self.constrained = Rowwise(case.constrained)
         self._terminal_cost = Rowwise(case.terminal_cost)
         self._limits = limits(case.constraints)
-        self._shares = np.linspace(0, 1, self._parts + 1)
 
         # In time s from 0 to 1, for y = (x, the cost so far, z).
         x, z, u, d, t = case.rates.sx_in()
@@ -57,8 +56,8 @@ class Plant:
 
         slopes = ca.Function("slopes", [x, z, u, d, t], [ca.jacobian(case.rates(x, z, u, d, t), x)])
         jacobian = np.nan_to_num(slopes(*case.nominal_point).full(), posinf=0, neginf=0)
-        self.stiffness = float(np.abs(np.linalg.eigvals(jacobian)).max() * case.sample_time)
-        self._integrate = Integrator(flow, z.numel(), tolerance, self.stiffness > _STIFF)
+        stiff = np.abs(np.linalg.eigvals(jacobian)).max() * case.sample_time > _STIFF
+        self._integrate = Integrator(flow, z.numel(), tolerance, stiff)
 
     def measure(self, x: Array, z: Array, u: Array, d: Array, t: Array) -> Array:
         """Return the exact measurements (n, n_y), `u` being the input applied until now."""
@@ -94,16 +93,27 @@ class Plant:
         return np.where(np.expand_dims(moving, -1), np.nan, z)
 
     def advance(
-        self, x: Array, z: Array, u: Array, d: Array, t: Array, duration: Array | None = None
+        self,
+        x: Array,
+        z: Array,
+        u: Array,
+        d: Array,
+        t: Array,
+        duration: Array | None = None,
+        parts: int = POINTS,
     ) -> Segments:
-        """Integrate from states (n, n_x) at times (n,) with the inputs and disturbances held."""
+        """Integrate from states (n, n_x) at times (n,) with the inputs and disturbances held.
+
+        The segments have `parts` equal parts, or one if the case is discrete.
+        """
         case, n_x, t = self.case, x.shape[1], self.case.rounded(t)
         if duration is None:
             duration = np.full(len(x), case.sample_time)
         z = self.settle(x, z, u, d, case.time_within(t, 0))
         start = np.column_stack([x, np.zeros(len(x)), z])
         parameters = np.column_stack([u, d, t, duration])
-        times = case.time_within(t[:, None], duration[:, None] * self._shares)
+        parts = 1 if case.discrete else parts
+        times = case.time_within(t[:, None], duration[:, None] * np.arange(parts + 1) / parts)
         if case.discrete:
             path = np.stack([start, self._flow(start, 0.0, parameters)], axis=1)
             times = case.rounded(times)
@@ -111,7 +121,7 @@ class Plant:
             sizes = self._sizes(start, 0.0, parameters)
             sizes = np.where(np.isfinite(sizes), sizes, 0)
             sizes = np.maximum(sizes, np.sort(sizes, axis=0)[len(x) // 2 :][:1])  # their median
-            path = self._integrate(start, parameters, np.where(sizes > 0, sizes, 1e-3), self._parts)
+            path = self._integrate(start, parameters, np.where(sizes > 0, sizes, 1e-3), parts)
         states, algebraics = path[..., :n_x], path[..., n_x + 1 :]
         constrained = self.constrained(states, algebraics, u[:, None], d[:, None], times[..., None])
         if case.discrete:  # a constraint on an input holds at the sample that it is set for

@@ -2,7 +2,8 @@
 
 A model is a function flow(y, s, p): the rates of y by the time s, and after them the residuals of
 any algebraic variables, which stand last in y. A stepper maps (y, s, length), p, the absolute
-tolerances and the time to stop at to the next (y, s, length). A rejected step only shortens.
+tolerances, the relative one and the time to stop at to the next (y, s, length). A rejected step
+only shortens.
 """
 
 from collections.abc import Callable
@@ -60,7 +61,7 @@ def mix(weights: tuple[float, ...], terms: list[Any]) -> Any:
     return sum(weight * term for weight, term in zip(weights, terms, strict=True) if weight)
 
 
-def explicit(flow: ca.Function, tolerance: float) -> ca.Function:
+def explicit(flow: ca.Function) -> ca.Function:
     """Return the Dormand-Prince stepper of a model with no algebraic variables."""
 
     def step(y: Any, s: Any, p: Any, h: Any) -> tuple[Any, Any]:
@@ -71,10 +72,10 @@ def explicit(flow: ca.Function, tolerance: float) -> ca.Function:
         return after, h * mix(_ERROR, slopes)
 
     symbol = ca.SX if flow.n_instructions() < _UNROLLED else ca.MX
-    return _controlled(step, flow, symbol, tolerance, order=5)
+    return _controlled(step, flow, symbol, order=5)
 
 
-def implicit(flow: ca.Function, n_algebraic: int, tolerance: float) -> ca.Function:
+def implicit(flow: ca.Function, n_algebraic: int) -> ca.Function:
     """Return the Rosenbrock stepper of a stiff or algebraic model, which uses its sparsity."""
 
     def step(y: Any, s: Any, p: Any, h: Any) -> tuple[Any, Any]:
@@ -90,15 +91,13 @@ def implicit(flow: ca.Function, n_algebraic: int, tolerance: float) -> ca.Functi
             stages.append(solve(timed(point) + (mass @ mix(c, stages) / h if c else 0)))
         return (point + stages[-1])[1:], stages[-1][1:]
 
-    return _controlled(step, flow, ca.SX, tolerance, order=4)
+    return _controlled(step, flow, ca.SX, order=4)
 
 
-def _controlled(
-    step: Step, flow: ca.Function, symbol: Any, tolerance: float, order: int
-) -> ca.Function:
+def _controlled(step: Step, flow: ca.Function, symbol: Any, order: int) -> ca.Function:
     n = flow.nnz_in(0)
     state, p = symbol.sym("state", n + 2), symbol.sym("p", flow.nnz_in(2))
-    floor, stop = symbol.sym("floor", n), symbol.sym("stop")
+    floor, tolerance, stop = symbol.sym("floor", n), symbol.sym("tolerance"), symbol.sym("stop")
     y, s, wanted = state[:n], state[n], state[n + 1]
     arrives = 1.05 * wanted >= stop - s
     h = ca.if_else(arrives, stop - s, wanted)
@@ -113,7 +112,9 @@ def _controlled(
         ca.if_else(arrives, ca.fmax(wanted, proposed), proposed),
     )
     result = ca.if_else(accepted, moved, ca.vertcat(y, s, ca.if_else(h > 0, proposed, wanted)))
-    return ca.Function("step", [state, p, floor, stop], [ca.densify(result)], {"cse": True})
+    return ca.Function(
+        "step", [state, p, floor, tolerance, stop], [ca.densify(result)], {"cse": True}
+    )
 
 
 def banded_order(sparsity: ca.Sparsity, n_diagonal: int = 0) -> tuple[Indices, Indices]:

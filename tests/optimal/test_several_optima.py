@@ -115,3 +115,22 @@ def test_a_steady_state_takes_the_least_of_many_minima():
     for solution in dcv.solve(case, 16):
         least = cost(grid, grid[:, None], solution.scenario["d"], np).min()
         assert solution.best.cost == pytest.approx(least, abs=1e-3)
+
+
+def test_an_evaluation_reports_the_optima_that_its_closed_loop_beats(monkeypatch):
+    case = dcv.StaticCase(
+        "tilted",
+        inputs=[dcv.Input("u", bounds=(-2, 2), nominal=1)],
+        disturbances=[dcv.Disturbance("d", distribution=dcv.Uniform(0.2, 0.4))],
+        measurements=[dcv.Measurement("u")],
+        cost=lambda v: (v.u**2 - 1) ** 2 + v.d * v.u,
+    )
+    controller = dcv.fit(case, "fixed", H=[[1.0]], setpoint=[-1.0])
+    monkeypatch.setattr("dcv.data.search.is_convex", lambda case: True)  # so no search is made
+    monkeypatch.setattr("dcv.optimal.problem.REVISION", -1)
+    evaluation = dcv.evaluate(controller, case, scenarios={"d": [0.25, 0.35]})
+    assert (evaluation.metrics["beaten_optima"], evaluation.metrics["replaced_optima"]) == (2, 2)
+    assert any("cost less than the optimum in 2" in note for note in evaluation.notes)
+    for d, cost in zip([0.25, 0.35], evaluation.scenarios["optimal_cost"], strict=True):
+        u = np.roots([4, 0, -4, d]).min()
+        assert cost == pytest.approx((u**2 - 1) ** 2 + d * u)

@@ -1,0 +1,39 @@
+"""A Dask cluster that cannot do the work is refused, and one that can is used however small."""
+
+import pytest
+from distributed import Client, LocalCluster
+
+import dcv
+from dcv.errors import ConfigError
+from tests.processes import tank
+
+
+def local_cluster(workers):
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        silence_logs=50,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+
+
+def test_a_cluster_with_no_workers_is_refused(empty_cache):
+    with local_cluster(0) as cluster, pytest.raises(ConfigError, match="has no workers"):
+        dcv.solve(tank(), data={"cluster": cluster.scheduler_address, "deadline": 0.2})
+
+
+def test_a_worker_with_other_solvers_is_refused(empty_cache, monkeypatch):
+    monkeypatch.setattr("dcv.data.cluster.REVISION", -1)
+    with local_cluster(1) as cluster, pytest.raises(ConfigError, match="needs the dcv and CasADi"):
+        dcv.solve(tank(), data={"cluster": cluster.scheduler_address})
+
+
+def test_a_cluster_of_one_thread_does_the_work(empty_cache):
+    with local_cluster(1) as cluster, Client(cluster) as client:
+        dcv.solve(tank(), 3, data={"cluster": cluster.scheduler_address})
+        (count,) = client.run(lambda dask_worker: dask_worker.state.executed_count).values()
+    assert count == 2  # the nominal scenario, and one chunk
