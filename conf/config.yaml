@@ -38,6 +38,7 @@ evaluation:
   cascade: true     # whether constraints are guarded in the headline figures and the simulation
   backoff: null     # of the cascade's set points, by constraint: {P2: 1.5}
   pairing: auto     # a constraint's input, in place of the RGA's choice: {P2: F200}
+  sample_time: auto # of the PI loops
   simulate: true    # whether to run the PI loops in time as well
   duration: auto    # of that run
   steps: auto       # its disturbances: {d: {values: [1, 3.5], interval: 5, lag: 0.1}}

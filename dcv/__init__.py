@@ -29,7 +29,7 @@ if TYPE_CHECKING:
         Measurement,
         State,
     )
-    from dcv.run import dataset, evaluate, fit
+    from dcv.run import dataset, evaluate, fit, with_cascade
     from dcv.tracking import log_to_wandb
     from dcv.training.data import OptimalDataModule
     from dcv.training.dcv import DCV, ExplicitPolicy
@@ -78,6 +78,7 @@ __all__ = [
     "options",
     "solve",
     "stop_solvers",
+    "with_cascade",
 ]
 
 _HOMES = {
@@ -102,7 +103,7 @@ _HOMES = {
     "process.relation": "RelationCase",
     "process.static": "StaticCase",
     "process.variables": "Algebraic Constraint Disturbance Held Input Measurement State",
-    "run": "dataset evaluate fit",
+    "run": "dataset evaluate fit with_cascade",
 }
 
 

@@ -1,5 +1,6 @@
 """Compile CasADi functions to machine code, where there is a C compiler, and cache the result."""
 
+import contextlib
 import hashlib
 import logging
 import os
@@ -79,7 +80,7 @@ def c_source(function: ca.Function, name: str, with_export: bool = True) -> str:
 def compiled(function: ca.Function) -> ca.Function:
     """Return a compiled function that gives the same values, or else the function itself."""
     command = compiler()
-    if not command or _calls_python(function):
+    if not command or _has_no_code(function):
         return function
     source = c_source(function, "source")
     if source.count(";\n") > _LARGEST:
@@ -90,7 +91,9 @@ def compiled(function: ca.Function) -> ca.Function:
         library.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(library.with_suffix(".lock")):
             if not _intact(library):
-                _build(command, source, library)
+                build(command, source, library)
+                with replacing(library.with_suffix(".sha256")) as partial:
+                    partial.write_text(_digest(library.read_bytes()))
         return ca.external(function.name(), str(library))
     except (OSError, RuntimeError, DataError, subprocess.SubprocessError) as error:
         _say_once(f"Compiling failed ({type(error).__name__}), so this runs more slowly.")
@@ -112,21 +115,27 @@ def compiler() -> list[str]:
     return []
 
 
-def _calls_python(function: ca.Function) -> bool:
-    return any(f.class_name() == "CallbackInternal" for f in [function, *function.find_functions()])
+def _has_no_code(function: ca.Function) -> bool:
+    """Whether it calls Python or one of CasADi's solvers."""
+    for called in [function, *function.find_functions()]:
+        with contextlib.suppress(RuntimeError):
+            if (
+                called.class_name() == "CallbackInternal" or not called.oracle().is_null()
+            ):  # solvers have one
+                return True
+    return False
 
 
-def _build(command: list[str], source: str, library: Path) -> None:
+def build(command: list[str], source: str, library: Path, *flags: str) -> None:
+    """Compile C into a shared library."""
     with replacing(library) as partial:
         subprocess.run(
-            [*command, *_FLAGS, "-x", "c", "-", "-o", str(partial), "-lm"],
+            [*command, *_FLAGS, *flags, "-x", "c", "-", "-o", str(partial), "-lm"],
             input=source.encode(),
             capture_output=True,
             check=True,
             timeout=300,
         )
-    with replacing(library.with_suffix(".sha256")) as partial:
-        partial.write_text(_digest(library.read_bytes()))
 
 
 def _intact(library: Path) -> bool:

@@ -59,7 +59,7 @@ def _module_of(controller: Controller, **own: Any) -> Any:
     from dcv.training.linear import LinearCV
     from dcv.training.migration import migrated
 
-    if controller.law.combination:
+    if controller.law.combination and controller.law.kind != "cascade":
         return LinearCV.of(controller, **own)
     if "dcv_module" in controller.entries:
         return DCV.of(controller, **own)

@@ -52,12 +52,15 @@ class EvaluationOptions(TypedDict, total=False):
     """Of the cascade's set points, by constraint."""
     pairing: Mapping[str, str]
     """A constraint's input, in place of the choice by relative gains."""
+    sample_time: float | None
+    """Of the cascade's PI loops."""
     simulate: bool
     """Whether to run the PI loops in time as well."""
     duration: float | None
     """Of that run."""
-    steps: Mapping[str, Mapping[str, Any]]
-    """Its disturbances: {name: {"values": ..., "interval": ..., "lag": ...}}."""
+    steps: Mapping[str, Mapping[str, Any]] | int
+    """Its disturbances: {name: {"values": ..., "interval": ..., "lag": ...}}. On a simulator, the
+    number of samples in a run."""
     tuning: Mapping[str, float | Sequence[float]]
     """By loop: a closed-loop time for SIMC, or [gain, integral time]."""
 

@@ -12,10 +12,11 @@ from dcv.data.dataset import Dataset, training_case, trajectories
 from dcv.data.solving import DataSettings
 from dcv.data.source import Source
 from dcv.data.table import TableCase
-from dcv.errors import ConfigError
+from dcv.errors import ConfigError, DesignError
 from dcv.options import DataOptions, EvaluationOptions, MethodOptions, section_for
 from dcv.process.case import Case
-from dcv.settings import checked_seed, plain, recordable
+from dcv.process.static import StaticCase
+from dcv.settings import checked_seed, configured, plain, recordable
 from dcv.tables import table_path
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
 
     from dcv.evaluation.result import Evaluation
+    from dcv.evaluation.simulator import Simulator
     from dcv.methods.base import Method
 
 
@@ -95,7 +97,7 @@ def fit(
 
 def evaluate(
     controller: Controller,
-    case: Case,
+    case: "Case | Simulator",
     *,
     data: DataOptions | None = None,
     **options: Unpack[EvaluationOptions],
@@ -103,16 +105,63 @@ def evaluate(
     """Run the closed loop on test scenarios, and compare it with their optima.
 
     The controller's state is kept. `data` sets the solver of the optima, and its workers.
+
+    In place of a case, an object with `reset` and `step` gives the closed loop and its cost. Its
+    options are `scenarios`, `steps` and `seed`.
     """
-    from dcv.evaluation.evaluate import evaluate_on  # Matplotlib is slow to import
+    from dcv.evaluation.evaluate import evaluate_on, with_record  # Matplotlib is slow to import
     from dcv.evaluation.settings import EvaluationSettings
+    from dcv.evaluation.simulator import Simulator, SimulatorSettings, evaluate_simulator
 
     if not isinstance(controller, Controller):
         raise ConfigError(
             f"evaluate() takes a controller first, and then a case; not {controller!r}."
         )
+    if isinstance(case, Simulator):
+        runs = configured(SimulatorSettings, "evaluation", options)
+        evaluation = evaluate_simulator(controller, case, runs)
+        return with_record(evaluation, controller.record, type(case).__name__, runs.seed)
     settings = section_for(case, EvaluationSettings, "evaluation", options)
     return evaluate_on(controller, case, settings, section_for(case, DataSettings, "data", data))
+
+
+def with_cascade(
+    controller: Controller,
+    case: StaticCase,
+    sample_time: float | None = None,
+    *,
+    backoff: Mapping[str, float] | None = None,
+    pairing: Mapping[str, str] | None = None,
+    tuning: Mapping[str, float | Sequence[float]] | None = None,
+    data: DataOptions | None = None,
+) -> Controller:
+    """Return the controller that holds a static CV on the plant, and guards the constraints.
+
+    It has a PI loop for each CV, each guarded constraint and each held variable, and sets every
+    input. The arguments are those of `evaluate`, whose run in time uses the same controller.
+
+    Raises:
+        DesignError: if a constraint cannot be guarded, or the loops cannot be tuned.
+    """
+    from dcv.cascade.installation import Installation
+    from dcv.evaluation.evaluate import require_match
+    from dcv.evaluation.settings import EvaluationSettings
+
+    if not (isinstance(controller, Controller) and isinstance(case, StaticCase)):
+        raise ConfigError(
+            f"with_cascade() takes a controller and a static case, not {controller!r}, {case!r}."
+        )
+    if (reason := controller.law.untraced()) is not None:
+        raise ConfigError(f"A cascade needs a network that can be traced. {reason}")
+    require_match(controller, case)
+    options = {"sample_time": sample_time, "backoff": backoff, "pairing": pairing, "tuning": tuning}
+    settings = section_for(case, EvaluationSettings, "evaluation", options)
+    installed = Installation(
+        controller, case, settings, section_for(case, DataSettings, "data", data)
+    )
+    if installed.obstacle:
+        raise DesignError(installed.obstacle)
+    return installed.controller
 
 
 def dataset(case: Case, *, seed: int = 0, **data: Unpack[DataOptions]) -> Dataset:

@@ -38,11 +38,9 @@ def deployed(path: Path) -> dict[str, float]:
     torch.set_num_threads(1)
     load = processor_seconds(lambda: dcv.load(path))
     controller = dcv.load(path)
-    signals = controller.signals
-    shape = 2000, len(controller.measurements)
-    measurements = np.random.default_rng(0).uniform(signals.seen_lower, signals.seen_upper, shape)
+    measurements = np.random.default_rng(0).uniform([0.22, 0.6], [0.32, 0.7], (2000, 2))
     step = float(np.median(latencies(controller.step, measurements)))
-    forward = forward_time(signals.observation_size + len(signals.inputs), len(signals.inputs))
+    forward = forward_time(len(controller.measurements) + 1, 1)
     controller.export("controller.c")
     return {
         "load, with compiling [processor s]": load,

@@ -1,16 +1,18 @@
 """A static case as a plant in time, with a tuned chain of PI loops on each input."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.cascade.pi import PI, Chain, Loop
+from dcv.cascade.settings import CascadeSettings
 from dcv.cascade.steady_loop import SteadyLoop
 from dcv.cascade.structure import Cascade
 from dcv.cascade.tuning import LinearModel, simc
+from dcv.control.pi import PI, Chain, Loop
 from dcv.errors import ConfigError, DesignError, SolveError, suggestion
 from dcv.process.steady import SteadyState
 from dcv.process.variables import limits, names
@@ -20,7 +22,9 @@ Tuning = Mapping[str, float | list[float]]
 # Closed-loop times, as shares of the plant's slowest time constant.
 _HELD, _CONSTRAINT, _CV = 0.05, 0.25, 0.75
 _SEPARATION = 3  # how much slower a loop is than the one inside it
-_GIVEN_LAG = 1e-3  # the filter of a loop with given gains, which only breaks algebraic loops
+_GIVEN_LAG = 1e-3  # the filter of a loop with given gains, which is to change next to nothing
+_SAMPLES = 10  # in the shortest closed-loop time, unless the sample time is given
+_MARGIN = 4  # and it is shortened until the loops would stand one this many times as long
 
 
 @dataclass(frozen=True)
@@ -34,36 +38,76 @@ class _Wanted:
     share: float
 
 
+@dataclass(frozen=True)
+class Loops:
+    chains: list[Chain]
+    sample_time: float
+    response_time: float  # the longest closed-loop time constant
+
+
 class ControlledPlant:
     """Regulatory loops for what the case declares `Held`, and the cascade on the free inputs.
 
-    The CVs are named CV1, CV2 and so on. `tuning` gives loops, by name, a closed-loop time for SIMC
-    or else their [gain, integral time]. Loops are tuned where the plant rests at nominal values.
+    The CVs are named CV1, CV2 and so on. Loops are tuned where the plant rests at nominal values.
 
     `spans` are the widths of the working ranges of all the inputs, held ones included.
 
     Attributes:
         model: the open loop, a function of (x, z, the commanded inputs u, d, the errors of sensors
-            and inputs). Its `signals` are all that is readable, then what is held, then the CVs.
-        response_time: the longest closed-loop time constant.
-        sizes: the typical size of "x", "z", "u" and "signals".
+            and inputs). Its `signals` are those of `readable`, and then the CVs.
+        readable: the names of all that a loop can be wired to. The first of a name counts.
+        sizes: the typical size of "x" and "z".
 
     Raises:
-        ConfigError: if `tuning` names no loop.
-        DesignError, SolveError: if the loops cannot be tuned, or are unstable together.
+        SolveError: if the closed loop has no steady state at nominal values.
     """
 
     def __init__(
-        self, loop: SteadyLoop, cascade: Cascade, start: Array, spans: Array, tuning: Tuning
+        self,
+        loop: SteadyLoop,
+        cascade: Cascade,
+        start: Array,
+        spans: Array,
+        settings: CascadeSettings,
     ) -> None:
         self.case, self._loop, self._cascade, self._start = loop.plant.case, loop, cascade, start
+        self.readable = (*self.case.readable, *(hold.name for hold in self.case.held))
         self.model = self._open_loop()
         nominal = self._rest(self.case.nominal)
-        linear = self._linearised(nominal, spans)
-        self.chains, self.response_time = self._tuned(linear, tuning)
+        self._linear, self._settings = self._linearised(nominal, spans), settings
         x, z, _ = self._split(loop.plant.sizes(nominal)[0][0])
-        signals = np.abs(linear.C) @ x + np.abs(linear.D) @ spans
-        self.sizes = {"x": x, "z": z, "u": spans, "signals": signals}
+        self.sizes = {"x": x, "z": z}
+
+    @property
+    def fastest_rate(self) -> float:
+        """The size of the open loop's largest pole."""
+        return float(np.abs(np.linalg.eigvals(self._linear.A)).max(initial=0))
+
+    def tuned(self) -> Loops:
+        """Return the loops, which read the signals of `model`.
+
+        Raises:
+            ConfigError: if the tuning names no loop.
+            DesignError: if the loops cannot be tuned, or are unstable together.
+        """
+        sample_time = self._settings.sample_time
+        chains, times = self._closed(self._linear, self._settings.tuning, sample_time or 0)
+        if not sample_time:
+            for sample_time in _round_times(min(times) / _SAMPLES):
+                if self._linear.is_stable_under(chains, _MARGIN * sample_time):
+                    break
+        assert sample_time
+        if not self._linear.is_stable_under(chains, sample_time):
+            raise DesignError(
+                f"The loops of {self.case.name!r} are unstable at a sample time of "
+                f"{sample_time:g}. Shorten it, or slow the loops with evaluation.tuning."
+            )
+        return Loops(chains, sample_time, max(times))
+
+    def rows(self, readings: Sequence[str], cvs: bool = False) -> list[int]:
+        """Return where named readings stand among the signals, and then where the CVs do."""
+        rows = [self.readable.index(name) for name in readings]
+        return rows + [len(self.readable) + k for k in range(len(self.case.inputs) * cvs)]
 
     def at_rest(self, d: Array) -> dict[str, Array]:
         """Return the arguments of `model` where the loops rest without noise."""
@@ -106,6 +150,7 @@ class ControlledPlant:
             "cost": case.cost(*point),
         }
         arguments = {"x": x, "z": z, "u": command, "d": d, "errors": errors}
+        values = {name: ca.densify(value) for name, value in values.items()}
         return ca.Function("plant", {**arguments, **values}, list(arguments), list(values))
 
     def _linearised(self, state: SteadyState, spans: Array) -> LinearModel:
@@ -124,28 +169,36 @@ class ControlledPlant:
     def _plan(self) -> list[_Wanted]:
         """List the regulatory loops, then the constraints' from the inside out, then the CVs'."""
         case, cascade, order = self.case, self._cascade, names(self.case.all_inputs)
-        free, first = [order.index(name) for name in names(case.inputs)], len(case.readable)
+        free, row = [order.index(name) for name in names(case.inputs)], self.readable.index
         plan = [
-            _Wanted(hold.name, first + k, order.index(hold.by), (hold.value, hold.value), _HELD)
-            for k, hold in enumerate(case.held)
+            _Wanted(
+                hold.name, row(hold.name), order.index(hold.by), (hold.value, hold.value), _HELD
+            )
+            for hold in case.held
             if hold.by
         ]
         for i, chain in zip(free, cascade.chains, strict=True):
             for j in reversed(chain):
                 name, bounds = case.constraints[j].name, (cascade.lower[j], cascade.upper[j])
-                plan.append(_Wanted(name, case.readable.index(name), i, bounds, _CONSTRAINT))
-        first += len(case.held)
+                plan.append(_Wanted(name, row(name), i, bounds, _CONSTRAINT))
+        first = len(self.readable)
         for k in sorted(range(len(free)), key=lambda k: len(cascade.chains[k])):  # quickest first
             plan.append(_Wanted(f"CV{k + 1}", first + k, free[k], (0, 0), _CV))
         return plan
 
-    def _tuned(self, model: LinearModel, tuning: Tuning) -> tuple[list[Chain], float]:
-        """Close one loop after another, each on the model that those before it leave."""
+    def _closed(
+        self, model: LinearModel, tuning: Tuning, sample_time: float
+    ) -> tuple[list[Chain], list[float]]:
+        """Close one loop after another, each on the model that those before it leave.
+
+        Returns the chains, and the closed-loop time of each loop.
+        """
         plan, pace = self._plan(), model.pace
         for name in set(tuning) - set(known := [wanted.name for wanted in plan]):
             raise ConfigError(f"evaluation.tuning has no loop {name!r}. {suggestion(name, known)}")
         chains: dict[int, Chain] = {}
         times: dict[int, float] = {}  # the closed-loop time of each chain so far
+        achieved: list[float] = []
         ranges = [(u.lower, u.upper) for u in self.case.all_inputs]  # of each chain's next output
         for wanted in plan:
             i = wanted.input
@@ -154,7 +207,8 @@ class ControlledPlant:
             if isinstance(given, list):
                 pi, times[i] = PI(given[0], given[0] / given[1], _GIVEN_LAG * pace, "given"), time
             else:
-                pi, times[i] = simc(model, wanted.signal, i, given, wanted.name)
+                pi, times[i] = simc(model, wanted.signal, i, given, wanted.name, sample_time)
+            achieved.append(times[i])
             inside = chains[i].loops if i in chains else ()
             loop = Loop(wanted.name, wanted.signal, *ranges[i], pi)
             chains[i], ranges[i] = Chain(i, wanted.limits[0], [loop, *inside]), wanted.limits
@@ -164,4 +218,11 @@ class ControlledPlant:
                 f"The loops of {self.case.name!r} are unstable together at nominal values. Check "
                 "the signs and sizes in evaluation.tuning."
             )
-        return list(chains.values()), max(times.values())
+        return list(chains.values()), achieved
+
+
+def _round_times(longest: float) -> list[float]:
+    """Return times of 1, 2 or 5 in some decade, from `longest` down over two decades."""
+    decade = math.floor(math.log10(longest))
+    times = [float(f"{digit}e{decade - k}") for k in range(3) for digit in (5, 2, 1)]
+    return [time for time in times if time <= longest][:7]

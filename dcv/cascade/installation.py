@@ -1,23 +1,24 @@
 """A static controller as it would be installed on a plant: in a cascade, with tuned loops."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
-import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.cascade.assembly import assembled
 from dcv.cascade.controlled_plant import ControlledPlant
 from dcv.cascade.settings import CascadeSettings
 from dcv.cascade.steady_loop import SteadyLoop
 from dcv.cascade.steps import Programme, requested, tour
 from dcv.cascade.structure import Cascade, design_cascade
+from dcv.control.cascade import CascadeLaw, of_measurements
 from dcv.control.controller import Controller
 from dcv.control.law import FeedbackLaw
 from dcv.data.ranges import working_range
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, solve_all
-from dcv.errors import CheckpointError, DesignError
+from dcv.errors import CheckpointError, ConfigError, DesignError
 from dcv.optimal.outcome import StaticOptimum
 from dcv.optimal.problem import Problem
 from dcv.process.static import StaticCase
@@ -26,13 +27,15 @@ from dcv.process.variables import limits, names
 
 _SCENARIOS = 256  # that the cascade is chosen on: no test scenarios, and alike for all controllers
 _SETTLING = 30  # closed-loop times between steps
+_DESIGN = ("cascade", "backoff", "pairing", "tuning", "sample_time")
 
 
 class Installation:
-    """Chooses the cascade for a controller.
+    """Chooses the cascade for a controller, unless that is a cascade already.
 
     Attributes:
         optima: those that the choice was made on.
+        alone: is the controller that holds the CV and no more.
         cascade: guards each constraint that is ever active at them, or that the CV would break.
         in_use: is that, or a structure with no guards if `settings.cascade` is off.
         obstacle: says why no cascade could be built, if so.
@@ -45,6 +48,8 @@ class Installation:
         settings: CascadeSettings,
         data: DataSettings,
     ) -> None:
+        self._given = controller if isinstance(controller.law, CascadeLaw) else None
+        self.alone = controller = _alone(controller)
         signals, law = controller.signals, controller.law
         if signals.sample_time or signals.window > 1:
             raise CheckpointError(
@@ -60,7 +65,7 @@ class Installation:
         low, high = _working_ranges(case, self.optima)
         free = [names(case.all_inputs).index(name) for name in names(case.inputs)]
         self._spans, working = high - low, (low[free], high[free])
-        cv = _of_measurements(controller)
+        cv = of_measurements(law.cv(signals), signals)
         self.loop = SteadyLoop(SteadyPlant(case), cv, gain, controller.measurements, working)
         optimal = self.optimal_states(self.optima)
         cv_gain = self.loop.linearised(optimal.inputs, *self.loop.readings(optimal))[1].mean(axis=0)
@@ -71,10 +76,30 @@ class Installation:
 
         unguarded, self.obstacle = design([]), ""
         try:
-            self.cascade = self._guarding(design, optimal.disturbances)
+            self.cascade = self._own_structure() or self._guarding(design, optimal.disturbances)
         except DesignError as error:  # the CV can still be judged on its own
             self.cascade, self.obstacle = unguarded, str(error)
         self.in_use = self.cascade if settings.cascade else unguarded
+
+    def _own_structure(self) -> Cascade | None:
+        """Return the structure of a controller that is a cascade already."""
+        if not (self._given and isinstance(law := self._given.law, CascadeLaw)):
+            return None
+        structure = dict(law.structure)
+        made_for = structure.pop("constraints"), self._given.inputs
+        if made_for != (list(names(self.case.constraints)), list(names(self.case.all_inputs))):
+            raise CheckpointError(
+                f"This cascade was made for the constraints {made_for[0]} and the inputs "
+                f"{made_for[1]}, which are not those of {self.case.name!r}."
+            )
+        if changed := [
+            key for key in _DESIGN if getattr(self.settings, key) != getattr(CascadeSettings(), key)
+        ]:
+            raise ConfigError(
+                f"This controller is a cascade already, so evaluation.{changed[0]} cannot change "
+                "it. Build another from its CV."
+            )
+        return Cascade(**structure)
 
     def _guarding(self, design: Callable[[list[int]], Cascade], d: Array) -> Cascade:
         n_g = len(self.case.constraints)
@@ -97,15 +122,24 @@ class Installation:
         d, w = np.array([o.disturbances for o in optima]), np.array([o.unknowns for o in optima])
         return self.loop.plant.settle(inputs, d, w)
 
-    def in_time(self, seed: int) -> tuple[ControlledPlant, Programme]:
-        """Return the plant under its PI loops, and the disturbances that it is to meet."""
-        case, settings = self.case, self.settings
-        plant = ControlledPlant(self.loop, self.in_use, self.start, self._spans, settings.tuning)
-        timing = settings.duration, float(f"{_SETTLING * plant.response_time:.1g}")
+    @cached_property
+    def plant(self) -> ControlledPlant:
+        return ControlledPlant(self.loop, self.in_use, self.start, self._spans, self.settings)
+
+    @cached_property
+    def controller(self) -> Controller:
+        """The CVs, the saturated set points and the PI loops, as one controller."""
+        return self._given or assembled(self.alone, self.plant, self.in_use)
+
+    def programme(self, seed: int) -> Programme:
+        """Return the disturbances that the controller is to meet in time."""
+        case, settings, law = self.case, self.settings, self.controller.law
+        assert isinstance(law, CascadeLaw)
+        timing = settings.duration, float(f"{_SETTLING * law.response_time:.1g}")
         if settings.steps:
-            outermost = [chain.loops[0].name for chain in plant.chains]
-            return plant, requested(case, outermost, settings.steps, *timing, seed)
-        return plant, tour(case, self.optima, *timing)
+            outermost = [chain.loops[0].name for chain in law.chains]
+            return requested(case, outermost, settings.steps, *timing, seed)
+        return tour(case, self.optima, *timing)
 
 
 def _working_ranges(case: StaticCase, optima: Sequence[StaticOptimum]) -> tuple[Array, Array]:
@@ -116,12 +150,9 @@ def _working_ranges(case: StaticCase, optima: Sequence[StaticOptimum]) -> tuple[
     return working_range(optimal[:, columns], *limits(case.all_inputs))
 
 
-def _of_measurements(controller: Controller) -> ca.Function:
-    """Return c as a function of (u, y) that scalar expressions can call, whatever c is made of."""
-    signals, cv = controller.signals, controller.law.cv(controller.signals)
-    y = ca.SX.sym("y", len(signals.measurements))
-    observation = signals.observe(y, ca.SX.zeros(signals.memory_size))[0]
-    observe = ca.Function("observe", [y], [observation])
-    u, y = ca.MX.sym("u", len(signals.inputs)), ca.MX.sym("y", y.numel())
-    options = {"never_inline": not cv.is_a("SXFunction")}
-    return ca.Function("cv", [u, y], [cv(u, observe(y))], options)
+def _alone(controller: Controller) -> Controller:
+    signals, law = controller.signals, controller.law
+    if not isinstance(law, CascadeLaw):
+        return controller
+    feedback = FeedbackLaw(law.formula, law.gain, combination=law.combination)
+    return Controller(law.signals_of_cv(signals), feedback, controller.record)

@@ -16,13 +16,14 @@ class CascadeSettings:
     cascade: bool = True
     backoff: dict[str, float] = field(default_factory=dict)
     pairing: dict[str, str] = field(default_factory=dict)
+    sample_time: float | None = None
     simulate: bool = True
     duration: float | None = None
     steps: dict[str, dict[str, Any]] = field(default_factory=dict)
     tuning: dict[str, float | list[float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        require_positive(self, "evaluation", "duration")
+        require_positive(self, "evaluation", "duration", "sample_time")
         for name, given in self.tuning.items():
             *gain, time = given if isinstance(given, list) and len(given) == 2 else [given]
             if isinstance(time, list) or not (

@@ -121,10 +121,10 @@ def tour(
     order = np.lexsort((-counts, np.abs(patterns).sum(axis=1)))
     home = scenarios[member == order[0]]
     stops = [np.median(home, axis=0)]
-    pressure = (np.abs(multipliers) / (np.abs(multipliers).max(axis=0) + 1e-300)).sum(axis=1)
+    severity = (np.abs(multipliers) / (np.abs(multipliers).max(axis=0) + 1e-300)).sum(axis=1)
     for pattern in sorted(order[1:], key=lambda p: -counts[p])[:_PATTERNS]:
         rows = np.flatnonzero(member == pattern)
-        stops.append(scenarios[rows[np.argsort(pressure[rows])[int(_SEVERITY * len(rows))]]])
+        stops.append(scenarios[rows[np.argsort(severity[rows])[int(_SEVERITY * len(rows))]]])
     if len(stops) == 1:
         stops += list(home[:2])
     stops.append(stops[0])

@@ -1,9 +1,9 @@
-"""Simulate a static case in time under its PI loops, with an adaptive integrator."""
+"""Simulate a static case in time under its cascade."""
 
 import contextlib
 import io
+import math
 from dataclasses import dataclass
-from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -11,12 +11,17 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.cascade.controlled_plant import ControlledPlant
 from dcv.cascade.steps import Programme, Steps
+from dcv.control.cascade import CascadeLaw
+from dcv.control.controller import Controller
+from dcv.control.opaque import original_errors
 from dcv.data.scenarios import noise
 from dcv.errors import SolveError
 from dcv.process.interrupts import interruptible
 from dcv.process.rowwise import Rowwise
-from dcv.process.variables import names
+from dcv.process.steppers import DORMAND_PRINCE, mix
 
+_MOST_SAMPLES = 2_000_000
+_GENTLE = 0.3  # a sample times the fastest rate, below which one explicit step is good to 1e-6
 _INTEGRATOR = {
     "reltol": 1e-7,
     "abstol": 1e-7,  # of each state's size
@@ -47,115 +52,134 @@ class Transient:
 
 
 def simulate(
-    plant: ControlledPlant, programme: Programme, rng: np.random.Generator | None
+    controller: Controller,
+    plant: ControlledPlant,
+    programme: Programme,
+    rng: np.random.Generator | None,
 ) -> Transient:
-    """Start at rest and follow the programme, with noise from `rng` held over each sample.
+    """Start at rest and follow the programme, under a cascade that reads noise from `rng`.
 
     Steps that are named after the outermost loop of a chain move its set point.
 
     Raises:
-        SolveError: if the integration fails.
+        SolveError: if the integration fails, or the run would have too many samples.
     """
-    case, times = plant.case, programme.times
+    case, signals, law = plant.case, controller.signals, controller.law
+    assert isinstance(law, CascadeLaw)
+    times, parts = _grid(programme, signals.sample_time)
     constants = [*zip(case.uncertain, case.nominal, strict=True)]
-    constants += [(chain.loops[0].name, chain.setpoint) for chain in plant.chains]
+    constants += [(chain.loops[0].name, chain.setpoint) for chain in law.chains]
     steps = [programme.steps.get(name, Steps([v], times[-1], times[-1])) for name, v in constants]
     targets = np.column_stack([step.targets(times) for step in steps])
-    sensors, count = (*case.measurements, *case.all_inputs), len(targets)
-    errors = noise(sensors, (count,), rng) if rng else np.zeros((count, len(sensors)))
-    held = np.hstack([targets, errors])
+    sensors, draws = (*case.measurements, *case.all_inputs), len(programme.times) - 1
+    errors = noise(sensors, (draws,), rng) if rng else np.zeros((draws, len(sensors)))
+    drawn = ((times[:-1] + times[1:]) / 2 // programme.times[1]).astype(int)
+    errors = errors[np.minimum(drawn, draws - 1)]
 
-    dae, shown = _closed_loop(plant, np.array([step.lag for step in steps]))
-    start, size = _initial(plant, targets)
+    rest = plant.at_rest(targets[0, : len(case.disturbances)])
+    memory = np.zeros((1, signals.memory_size + law.memory_size))
+    start = [rest["x"], targets[0], rest["z"], rest["u"], signals.overridden(memory, rest["u"])[0]]
+    largest = np.abs(targets).max(axis=0)
+    sizes = np.concatenate([plant.sizes["x"], np.where(largest, largest, 1), plant.sizes["z"]])
+    lags, due = np.array([step.lag for step in steps]), np.arange(len(targets)) % parts == 0
+    interval = _interval(controller, plant, lags, sizes, times[1])
+    run = interval.mapaccum("run", len(targets))
     try:
-        x, z, total = _integrate(dae, start, size, held, times[1])
+        with interruptible(), contextlib.redirect_stderr(io.StringIO()), original_errors():
+            arguments = np.concatenate(start), targets.ravel(), errors.ravel(), due
+            path, costs = Rowwise(run).outputs(*arguments)
     except RuntimeError:
+        path = costs = np.array(np.nan)
+    if not np.isfinite(path.sum() + costs.sum()):
         raise SolveError(
             f"The integration of {case.name!r} failed: the loops are unstable away from nominal "
             "values, or leave the model's domain. Slow them with evaluation.tuning."
-        ) from None
-    d, u, constrained, cost, *loops = shown.outputs(x, z, np.vstack([held[0], held]))
-    titles = [loop.name for chain in plant.chains for loop in chain.loops]
-    controlled, setpoints = (dict(zip(titles, part.T, strict=True)) for part in loops)
-    return Transient(times, d, u, constrained, cost[:, 0], total, controlled, setpoints)
-
-
-def _closed_loop(plant: ControlledPlant, lags: Array) -> tuple[dict[str, ca.SX], Rowwise]:
-    """Return the DAE, and a function of its (x, z, p) for what is shown.
-
-    Its states are the plant's, the filtered steps and the loops' memories. Its parameters are what
-    is held over a sample: the steps and the noise.
-    """
-    case, n_d, n_y = plant.case, len(plant.case.disturbances), len(plant.case.measurements)
-    x, z, _, _, errors = plant.model.sx_in()
-    filtered, targets = (ca.SX.sym(name, len(lags)) for name in ("filtered", "targets"))
-    memories = [ca.SX.sym("memory", 2, len(chain.loops)) for chain in plant.chains]
-    sensed = ca.SX.sym("signals", plant.model.numel_out("signals"))
-    fixed = {hold.name: hold.value for hold in case.held if not hold.by}
-    u, setpoints, rates = ca.SX([fixed.get(name, 0) for name in names(case.all_inputs)]), [], []
-    for k, (chain, memory) in enumerate(zip(plant.chains, memories, strict=True)):
-        outputs, rate = chain.act(filtered[n_d + k], sensed, memory)
-        u[chain.input] = outputs[-1]
-        setpoints.append(outputs[:-1])
-        rates.append(ca.vec(rate))
-    d = ca.vertsplit(filtered, [0, n_d, len(lags)])[0]
-    now = plant.model(x=x, z=z, u=u, d=d, errors=errors)
-    true = plant.model(x=x, z=z, u=u, d=d, errors=ca.vertcat(np.zeros(n_y), errors[n_y:]))
-    dae = {
-        "x": ca.vertcat(x, filtered, *map(ca.vec, memories)),
-        "z": z,
-        "p": ca.vertcat(targets, errors),
-        "ode": ca.vertcat(
-            now["rates"],
-            (targets - filtered) / lags,
-            ca.substitute(ca.vertcat(*rates), sensed, now["signals"]),
-        ),
-        "alg": now["residuals"],
-        "quad": now["cost"],
-    }
-    controlled = true["signals"][[loop.signal for chain in plant.chains for loop in chain.loops]]
-    shown = [d, now["applied"], now["constrained"], now["cost"], controlled, ca.vertcat(*setpoints)]
-    return dae, Rowwise(
-        ca.Function("shown", [dae[key] for key in "xzp"], [*map(ca.densify, shown)])
-    )
-
-
-def _initial(plant: ControlledPlant, targets: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return the DAE's "x" and "z" at rest under the first steps, and their typical sizes."""
-    point = plant.at_rest(targets[0, : len(plant.case.disturbances)])
-    signals = plant.model(**point)["signals"].full().ravel()
-    largest = np.abs(targets).max(axis=0)
-    values, sizes = [point["x"], targets[0]], [plant.sizes["x"], np.where(largest, largest, 1)]
-    for chain in plant.chains:
-        # At rest a loop's filter holds its own signal, and its integral holds the next one.
-        rows, span = [loop.signal for loop in chain.loops], plant.sizes["u"][chain.input]
-        values += map(np.array, pairwise([*signals[rows], point["u"][chain.input]]))
-        sizes += map(np.array, pairwise([*plant.sizes["signals"][rows], span]))
-    return (
-        {"x": np.concatenate(values), "z": point["z"]},
-        {"x": np.concatenate(sizes), "z": plant.sizes["z"]},
-    )
-
-
-def _integrate(
-    dae: dict[str, ca.SX], start: dict[str, Array], size: dict[str, Array], held: Array, dt: float
-) -> tuple[Array, Array, float]:
-    """Return x and z at every sample, and the integral of the cost. BDF restarts at each."""
-    unknowns, scale = ca.vertcat(dae["x"], dae["z"]), np.append(size["x"], size["z"])
-    scaled = dae | {
-        key: ca.substitute(dae[key], unknowns, unknowns * scale) for key in ("ode", "alg", "quad")
-    }
-    scaled["ode"] /= size["x"]
-    sample = ca.integrator(
-        "sample", "idas" if size["z"].size else "cvodes", scaled, 0, dt, _INTEGRATOR
-    )
-    run = sample.mapaccum("run", len(held), ["x0", "z0"], ["xf", "zf"])
-    with interruptible(), contextlib.redirect_stderr(io.StringIO()):
-        path = run(x0=start["x"] / size["x"], z0=start["z"] / size["z"], p=held.T)
-    x, z = (
-        np.vstack(
-            [start[key], path[f"{key}f"].full().reshape(len(size[key]), len(held)).T * size[key]]
         )
-        for key in "xz"
+    rows = np.vstack([np.concatenate(start), path.reshape(len(targets), -1)])
+    x, filtered, z, u, memory = np.hsplit(rows, np.cumsum(list(map(len, start[:-1]))))
+    memory[0], errors = memory[1], np.vstack([errors[0], errors])
+    errors[:, : len(case.measurements)] = 0
+    d = filtered[:, : len(case.disturbances)]
+    *_, true, applied, constrained, cost = Rowwise(plant.model).outputs(x, z, u, d, errors)
+    controlled, setpoints, reads = {}, {}, plant.rows(signals.measurements, cvs=True)
+    for chain, place in zip(law.chains, law.places(signals), strict=True):
+        for k, loop in enumerate(chain.loops):
+            controlled[loop.name] = true[:, reads[loop.signal]]
+            setpoints[loop.name] = memory[:, place + k] + chain.setpoint * (k == 0)
+    total = float(costs.sum())
+    return Transient(times, d, applied, constrained, cost[:, 0], total, controlled, setpoints)
+
+
+def _grid(programme: Programme, sample_time: float) -> tuple[Array, int]:
+    """Return times as close as the programme's, and how many of them a sample of the loops has."""
+    parts = math.ceil(sample_time / programme.times[1] - 1e-9)
+    count = math.ceil(parts * programme.duration / sample_time - 1e-9)
+    if count > _MOST_SAMPLES:
+        raise SolveError(
+            f"A duration of {programme.duration:g} has more than {_MOST_SAMPLES} samples of "
+            f"{sample_time:g}. Change evaluation.duration or evaluation.sample_time."
+        )
+    return np.multiply(np.arange(count + 1), sample_time / parts, dtype=np.float64), parts
+
+
+def _interval(
+    controller: Controller, plant: ControlledPlant, lags: Array, sizes: Array, duration: float
+) -> ca.Function:
+    """Return (next state, cost) from (state, the steps, the errors, whether the controller acts).
+
+    The state is the plant's x, the filtered steps, z, the commanded inputs and the memory.
+    """
+    law, n_d = controller.law, len(plant.case.disturbances)
+    assert isinstance(law, CascadeLaw)
+    x, z, u, _, errors = plant.model.sx_in()
+    filtered, targets = (ca.SX.sym(name, len(lags)) for name in ("filtered", "targets"))
+    unknowns, held = ca.vertcat(x, filtered, z), ca.vertcat(u, targets, errors)
+    now = plant.model(x=x, z=z, u=u, d=filtered[:n_d, :], errors=errors)
+    read = ca.Function(
+        "read", [unknowns, u, errors], [now["signals"][plant.rows(controller.measurements)]]
     )
-    return x, z, float(path["qf"].full().sum())
+    n = x.numel() + len(lags)
+    rates = ca.vertcat(now["rates"], (targets - filtered) / lags, now["cost"])
+    model = ca.Function("model", [unknowns, held], [rates, now["residuals"]])
+    gentle = not z.numel() and duration * max(plant.fastest_rate, 1 / lags.min()) < _GENTLE
+    flow = _explicit(model, duration) if gentle else _adaptive(model, duration, sizes)
+
+    step = controller.to_casadi()
+    edges = np.cumsum([0, len(sizes), u.numel(), step.numel_in(1)]).tolist()
+    state, due = ca.MX.sym("state", edges[-1]), ca.MX.sym("due")
+    targets, errors = ca.MX.sym("targets", len(lags)), ca.MX.sym("errors", errors.numel())
+    unknowns, u, memory = ca.vertsplit(state, edges)
+    shifted = ca.MX(memory)
+    shifted[law.places(controller.signals)] = unknowns[x.numel() + n_d : n] - np.array(
+        [chain.setpoint for chain in law.chains]
+    )
+    moved, remembered, _ = step(read(unknowns, u, errors), shifted)
+    u, memory = ca.if_else(due, moved, u), ca.if_else(due, remembered, memory)
+    after, cost = flow(unknowns, ca.vertcat(u, targets, errors))
+    return ca.Function(
+        "interval", [state, targets, errors, due], [ca.vertcat(after, u, memory), cost]
+    )
+
+
+def _explicit(model: ca.Function, duration: float) -> ca.Function:
+    """Return (the unknowns, the cost) after one step of Dormand and Prince."""
+    x, held = model.sx_in()
+    slopes = [model(x, held)[0]]
+    for weights in DORMAND_PRINCE:
+        change = duration * mix(weights, slopes)
+        slopes.append(model(x + change[:-1], held)[0])
+    return ca.Function("flow", [x, held], [x + change[:-1], change[-1]])
+
+
+def _adaptive(model: ca.Function, duration: float, sizes: Array) -> ca.Function:
+    """Return the same by BDF, which restarts at each sample and so takes far longer."""
+    (scaled, held), n = model.sx_in(), model.numel_out(0) - 1
+    rates, residuals = model(scaled * sizes, held)
+    dae = {"x": scaled[:n], "z": scaled[n:, :], "p": held, "alg": residuals}
+    dae |= {"ode": rates[:-1] / sizes[:n], "quad": rates[-1]}
+    bdf = ca.integrator(
+        "bdf", "idas" if n < len(sizes) else "cvodes", dae, 0, duration, _INTEGRATOR
+    )
+    start, held = model.mx_in()
+    end = bdf(x0=(start / sizes)[:n], z0=(start / sizes)[n:, :], p=held)
+    return ca.Function("flow", [start, held], [ca.vertcat(end["xf"], end["zf"]) * sizes, end["qf"]])

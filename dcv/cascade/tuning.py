@@ -1,13 +1,15 @@
 """Tune PI loops one after another on a linear model, by Skogestad's SIMC rule."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import casadi as ca
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
 from dcv.arrays import Array
-from dcv.cascade.pi import PI
+from dcv.control.pi import PI, Chain
 from dcv.errors import DesignError
 
 _PEAK = 1.7  # the largest sensitivity that a loop may have
@@ -55,6 +57,25 @@ class LinearModel:
         )
         return LinearModel(*np.hsplit(rates, [n + 2]), *np.hsplit(signals, [n + 2]))
 
+    def is_stable_under(self, chains: Sequence[Chain], sample_time: float) -> bool:
+        """Whether the loops hold this model when they are sampled, and none is saturated."""
+        (n, m), sizes = self.B.shape, [chain.memory_size - 2 for chain in chains]
+        held = expm(sample_time * np.vstack([np.hstack([self.A, self.B]), np.zeros((m, n + m))]))
+        x, last = ca.SX.sym("x", n), ca.SX.sym("u", m)
+        memories, u, after = [ca.SX.sym("memory", size) for size in sizes], ca.SX.zeros(m), []
+        signals = ca.DM(self.C) @ x + ca.DM(self.D) @ last
+        for chain, memory in zip(chains, memories, strict=True):
+            free = [replace(loop, lower=-np.inf, upper=np.inf) for loop in chain.loops]
+            own = last[chain.input]
+            u[chain.input], remembered = replace(chain, loops=free).step(
+                signals, own, ca.vertcat(memory, own, own), ca.SX(1), sample_time
+            )
+            after.append(remembered[:-2])
+        state = ca.vertcat(x, last, *memories)
+        transition = ca.vertcat(ca.DM(held[:n]) @ ca.vertcat(x, u), u, *after)
+        slope = ca.Function("slope", [state], [ca.jacobian(transition, state)])(0).full()
+        return bool(np.abs(np.linalg.eigvals(slope)).max() < 1 + 1e-7)
+
     def step_response(self, signal: int, input: int, times: Array) -> Array:
         A, b, c = self._channel(signal, input)
         augmented = np.vstack([np.column_stack([A, b]), np.zeros(len(b) + 1)])
@@ -72,16 +93,20 @@ class LinearModel:
         return system[:-1, :-1], system[:-1, -1], system[-1, :-1]
 
 
-def simc(model: LinearModel, signal: int, input: int, time: float, name: str) -> tuple[PI, float]:
+def simc(
+    model: LinearModel, signal: int, input: int, time: float, name: str, sample_time: float = 0
+) -> tuple[PI, float]:
     """Return the PI for a closed-loop time constant of `time`, and the one that it achieves.
 
     The rule sees a fitted first-order model only, so the loop is checked on the whole model and
-    slowed until it is stable and robust there.
+    slowed until it is stable and robust there. Sampling counts as a dead time of one sample: half
+    for the hold, and half for the integral.
 
     Raises:
         DesignError: if the signal does not respond, or no such loop is found.
     """
     slope, tau, delay = _first_order(model, signal, input, time, name)
+    delay += sample_time
     for tau_c in max(time, delay) * 1.5 ** np.arange(16):
         lag = _FILTER * tau_c
         horizon = tau_c + delay + lag
@@ -91,7 +116,7 @@ def simc(model: LinearModel, signal: int, input: int, time: float, name: str) ->
         else:
             pi = PI(0.0, 1 / (slope * horizon), lag, "SIMC")
         s = 1j * np.geomspace(1e-3, 1e3, 200) / tau_c
-        controller = (pi.gain + pi.integral_gain / s) / (lag * s + 1)
+        controller = (pi.gain + pi.integral_gain / s) / (lag * s + 1) * np.exp(-sample_time * s)
         sensitivity = 1 / (1 + controller * model.frequency_response(signal, input, s))
         unstable = [(m.poles > 0).sum() for m in (model.closed(signal, input, pi), model)]
         if np.abs(sensitivity).max() < _PEAK and unstable[0] <= unstable[1]:

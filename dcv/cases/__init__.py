@@ -6,6 +6,7 @@ from dcv.cases.evaporator import evaporator, evaporator_fixed_feed
 from dcv.cases.exothermic_cstr import exothermic_cstr
 from dcv.cases.fed_batch import fed_batch
 from dcv.cases.luus_cstr import luus_cstr
+from dcv.cases.masses import masses
 from dcv.cases.pendulum import pendulum
 from dcv.cases.polymer import polymer
 from dcv.cases.relations import hyperbola, jump
@@ -22,6 +23,7 @@ __all__ = [
     "hyperbola",
     "jump",
     "luus_cstr",
+    "masses",
     "pendulum",
     "polymer",
     "semi_batch",

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from casadi import vertcat
 
 from dcv.errors import CaseError
 from dcv.process.distributions import Normal, Uniform
@@ -15,44 +16,36 @@ PURITY, REFLUX = 0.92, 3.0
 
 
 def column(trays: int = 32, sample_time: float = 2.0, steps: int = 60) -> DynamicCase:
-    """Hold the purity x0 of the distillate with the reflux ratio, whatever the feed's fraction z.
+    """Hold the purity x[0] of the distillate with the reflux ratio, whatever the feed's z.
 
     `trays` counts the condenser, which is the first, and the reboiler, which is the last.
     """
     if not (isinstance(trays, int) and trays >= 5):
         raise CaseError(f"The column needs a whole number of trays, 5 or more, not {trays!r}.")
-    feed_tray = trays // 2
+    feed = FEED * (np.arange(trays) == trays // 2)
+    hold_ups = np.array([CONDENSER, *[TRAY] * (trays - 2), REBOILER])
 
     def dynamics(v: Any) -> dict[str, Any]:
-        x = [v[f"x{i}"] for i in range(trays)]
-        reflux = v.reflux * DISTILLATE
-        vapour = reflux + DISTILLATE
-        # The net flow of the light component down from each tray to the next.
-        down = [
-            (reflux + FEED * (i >= feed_tray)) * x[i]
-            - vapour * VOLATILITY * x[i + 1] / (1 + (VOLATILITY - 1) * x[i + 1])
-            for i in range(trays - 1)
-        ]
-        rates = [
-            (-down[0] - DISTILLATE * x[0]) / CONDENSER,
-            *(
-                (down[i - 1] - down[i] + FEED * v.z * (i == feed_tray)) / TRAY
-                for i in range(1, trays - 1)
-            ),
-            (down[-1] - (FEED - DISTILLATE) * x[-1]) / REBOILER,
-        ]
-        return {f"x{i}": rate for i, rate in enumerate(rates)}
+        liquid = v.reflux * DISTILLATE + feed.cumsum()[:-1]
+        vapour = (v.reflux + 1) * DISTILLATE
+        y = VOLATILITY * v.x / (1 + (VOLATILITY - 1) * v.x)
+        # The net flow of the light component down into each tray, and out of the last.
+        down = vertcat(
+            -DISTILLATE * v.x[0],
+            liquid * v.x[:-1] - vapour * y[1:],
+            (FEED - DISTILLATE) * v.x[-1],
+        )
+        return {"x": (down[:-1] - down[1:] + feed * v.z) / hold_ups}
 
-    profile = np.linspace(0.935, 0.065, trays).tolist()
     sensors = (0, trays // 4, 3 * trays // 4, trays - 1)
     return DynamicCase(
         "column",
-        states=[State(f"x{i}", initial=fraction) for i, fraction in enumerate(profile)],
+        states=[State("x", size=trays, initial=np.linspace(0.935, 0.065, trays))],
         inputs=[Input("reflux", bounds=(1, 6), nominal=REFLUX)],
         disturbances=[Disturbance("z", distribution=Uniform(0.45, 0.55))],
-        measurements=[Measurement(f"x{i}", noise=Normal(0, 0.002)) for i in sensors],
+        measurements=[Measurement(f"x[{i}]", noise=Normal(0, 0.002)) for i in sensors],
         dynamics=dynamics,
-        stage_cost=lambda v: 1e3 * (v.x0 - PURITY) ** 2 + 1e-2 * (v.reflux - REFLUX) ** 2,
+        stage_cost=lambda v: 1e3 * (v.x[0] - PURITY) ** 2 + 1e-2 * (v.reflux - REFLUX) ** 2,
         sample_time=sample_time,
         steps=steps,
         horizon="infinite",

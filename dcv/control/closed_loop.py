@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcv.arrays import Array, Indices
-from dcv.compiler import compiled_if_large
+from dcv.compiler import compiled, compiled_if_large
 from dcv.control.controller import Controller
 from dcv.control.opaque import original_errors
 from dcv.data.scenarios import noise
@@ -14,6 +14,8 @@ from dcv.process.plant import Plant, Segments
 from dcv.process.rowwise import Rowwise
 from dcv.process.variables import limits, names
 from dcv.progress import progress
+
+_MANY_STEPS = 30_000  # in all runs together, which repay compiling any controller
 
 # (step, the runs that are still going, all their measurements) -> their inputs and status flags
 Policy = Callable[[int, Indices, Array], tuple[Array, Array]]
@@ -70,7 +72,8 @@ def simulate(
     sensors, steps = (*case.measurements, *case.inputs), case.steps
     errors = noise(sensors, (n, steps), rng) if rng else np.zeros((n, steps, len(sensors)))
     read = [names(case.measurements).index(name) for name in controller.measurements]
-    signals, transition = controller.signals, Rowwise(compiled_if_large(controller.to_casadi()))
+    quick = compiled if n * steps > _MANY_STEPS else compiled_if_large
+    signals, transition = controller.signals, Rowwise(quick(controller.to_casadi()))
     memory = np.zeros((n, signals.memory_size))
     with progress("Closing the loop", steps) as advance:
 
@@ -97,11 +100,12 @@ def run_policy(policy: Policy, plant: Plant, scenarios: Array, errors: Array) ->
     terminal = np.array([constraint.terminal for constraint in case.constraints], dtype=bool)
     runs.states[:, 0], disturbances = case.unpack(scenarios)
     runs.times[:, 0] = 0
-    live = np.arange(len(scenarios))
+    live, true = np.arange(len(scenarios)), np.zeros_like(runs.measurements)
     z, applied = (np.tile(value, (len(live), 1)) for value in case.nominal_point[1:3])
     for k in range(case.steps):
         x, d, t = runs.states[live, k], disturbances[live, k], runs.times[live, k]
-        y = plant.measure(x, z, applied, d, t) + y_errors[live, k]
+        true[live, k] = plant.measure(x, z, applied, d, t)
+        y = case.delayed(true[:, : k + 1])[live, k] + y_errors[live, k]
         u, runs.status[live, k] = policy(k, live, y)
         applied = np.clip(u + u_errors[live, k], *limits(case.inputs))
         path, duration, met = _interval(plant, x, z, applied, d, t)

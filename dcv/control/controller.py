@@ -45,7 +45,7 @@ class Controller:
         self.record, self.entries, self._restore = record or Record(), entries or {}, restore
         self._function = _transition(signals, law)
         self._y, self._u = np.zeros(len(signals.measurements)), np.zeros(len(signals.inputs))
-        self._memory, self._next = np.zeros((2, signals.memory_size))
+        self._memory, self._next = np.zeros((2, signals.memory_size + law.memory_size))
         self._flags, self._status = np.zeros(1), 0.0
 
     @property
@@ -88,14 +88,21 @@ class Controller:
         self._memory[:] = 0
         self._status = 0.0
 
-    def step(self, y: ArrayLike) -> Array:
+    def step(self, y: ArrayLike, applied: ArrayLike | None = None) -> Array:
         """Take the measurements of this sample and return the inputs, within their bounds.
 
+        Args:
+            applied: the inputs that the plant really had since the last step, if those may not be
+                what that step returned: in manual mode, under an override, or on taking over.
+
         Raises:
-            ControlError: if `y` is of the wrong size, NaN or infinite, or the batch has ended.
-                The controller is then as it was.
+            ControlError: if an argument is of the wrong size, NaN or infinite, or the batch has
+                ended. The controller is then as it was.
         """
-        self._evaluate(y)
+        if applied is None:
+            self._evaluate(y)
+        else:
+            self._evaluate_after(y, applied)
         self._memory[:] = self._next
         self._status = self._flags[0]
         return self._u.copy()
@@ -129,7 +136,11 @@ class Controller:
         return self._function
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write C99 and its header (.c), the CasADi function (.casadi) or a linear H (.csv)."""
+        """Write the form that the suffix names.
+
+        That is C99 and its header (.c), an FMI co-simulation unit (.fmu), the CasADi function
+        (.casadi), a linear H (.csv), or the sheet of a cascade (.html).
+        """
         export(Path(path), self._function, self.signals, self.law)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -156,6 +167,23 @@ class Controller:
         twin = Controller(*copy.deepcopy(arguments[:-1], memo), restore=self._restore)  # type: ignore[misc]
         vars(twin).update(copy.deepcopy(state, memo))
         return twin
+
+    def _evaluate_after(self, y: ArrayLike, applied: ArrayLike) -> None:
+        try:
+            u = np.asarray(applied, dtype=float)
+        except (TypeError, ValueError):
+            u = np.empty(0)
+        if u.shape != self._u.shape or not np.isfinite(u).all():
+            raise ControlError(
+                f"applied must be a 1-D array of {len(self._u)} finite numbers, for "
+                f"{', '.join(self.inputs)}; it is {applied!r}."
+            )
+        before = self._memory.copy()
+        self._memory[:] = self.signals.overridden(before[None], u)[0]
+        try:
+            self._evaluate(y)
+        finally:
+            self._memory[:] = before
 
     def _evaluate(self, y: ArrayLike) -> None:
         """Fill the output buffers from `y` and the memory, or raise."""
@@ -204,23 +232,28 @@ class Controller:
 
 def _transition(signals: Signals, law: Law) -> ca.Function:
     """Wrap the law's move in the buffer and the checks that every controller has."""
-    y, memory = ca.SX.sym("y", len(signals.measurements)), ca.SX.sym("m", signals.memory_size)
+    y = ca.SX.sym("y", len(signals.measurements))
+    memory = ca.SX.sym("m", signals.memory_size + law.memory_size)
     observation, last = signals.observe(y, memory)
-    before = ca.Function("before", [y, memory], [observation, last])
+    own = [ca.SX.sym("own", law.memory_size)] if law.memory_size else []
+    given = [observation, last, *[memory[signals.memory_size :]] * len(own)]
+    before = ca.Function("before", [y, memory], given)
 
     wanted, flags = ca.SX.sym("u", len(signals.inputs)), ca.SX.sym("flags")
     lost = ca.logic_not(_finite(wanted))  # finite measurements can still overflow
-    u = ca.if_else(lost, last, wanted)
+    u = signals.within_rates(ca.if_else(lost, last, wanted), last)
     outside = signals.unfamiliar(y)
     status = ca.if_else(lost, int(Status.NOT_CONVERGED), flags) + int(Status.OUT_OF_RANGE) * outside
     ended = memory[0] >= signals.steps if signals.steps else 0
     refusal = ca.if_else(_finite(y), int(Status.ENDED) * ended, int(Status.BAD_MEASUREMENT))
+    kept = [ca.if_else(lost, memory[signals.memory_size :], updated) for updated in own]
+    remembered = ca.vertcat(signals.remember(memory, observation, u), *kept)
     results = [
         ca.if_else(refusal, last, u),
-        ca.if_else(refusal, memory, signals.remember(memory, observation, u)),
+        ca.if_else(refusal, memory, remembered),
         ca.if_else(refusal, refusal, status),
     ]
-    after = ca.Function("after", [y, memory, wanted, flags], [ca.densify(r) for r in results])
+    after = ca.Function("after", [y, memory, wanted, flags, *own], [ca.densify(r) for r in results])
 
     y, memory = ca.MX.sym("y", y.numel()), ca.MX.sym("memory", memory.numel())
     results = after(y, memory, *law.move(signals)(*before(y, memory)))

@@ -31,13 +31,21 @@ class Law(ABC):
     combination: Combination | None = None
     lag: int = 0  # c at step k reads the input of step k - lag
 
+    @property
+    def memory_size(self) -> int:
+        """The numbers that the law itself keeps from step to step, which start as zeros."""
+        return 0
+
     @abstractmethod
     def cv(self, signals: Signals) -> ca.Function:
         """Return c as a function of (u, observation)."""
 
     @abstractmethod
     def move(self, signals: Signals) -> ca.Function:
-        """Return (the next input, status flags) as a function of (observation, last input)."""
+        """Return (the next input, status flags) as a function of (observation, last input).
+
+        A law with a memory of its own has that as a third argument and result.
+        """
 
     def alternatives(self, signals: Signals, observation: Array) -> Array:
         """Return the admissible roots (n, n_u) that `move` may have passed over."""

@@ -9,6 +9,8 @@ from dcv.arrays import Array
 from dcv.control.signals import Signals
 from dcv.errors import ConfigError, suggestion
 from dcv.process.case import Case
+from dcv.process.dynamic import DynamicCase
+from dcv.process.naming import members
 from dcv.process.variables import limits, names
 
 _RANGE_MARGIN = 0.05  # of the range seen, and on top of three deviations of the noise
@@ -19,31 +21,42 @@ def chosen_measurements(case: Case, wanted: Sequence[str] | None) -> list[int]:
     known = names(case.measurements)
     if wanted is None:
         return list(range(len(known)))
+    chosen = []
     for name in wanted:
-        if name not in known:
+        if not (entries := members(name, known)):
             raise ConfigError(
                 f"{case.name!r} has no measurement {name!r}. {suggestion(name, known)}"
             )
-    if not wanted or len(set(wanted)) < len(wanted):
+        chosen += entries
+    if not chosen or len(set(chosen)) < len(chosen):
         raise ConfigError(f"method.measurements must name each one once, not {list(wanted)}.")
-    return [known.index(name) for name in wanted]
+    return [known.index(name) for name in chosen]
 
 
 def is_noisy(case: Case) -> bool:
     """Whether chance enters a run after its start, so that no window can tell all."""
-    sensors = (*case.measurements, *case.inputs)
-    return any(s.error.std for s in sensors) or any(d.hold for d in case.disturbances)
+    return _has_errors(case) or any(d.hold or d.drift for d in case.disturbances)
 
 
-def is_hidden(case: Case, columns: list[int]) -> bool:
-    """Whether one reading of these measurements leaves a state or a disturbance in doubt."""
-    if case.kind != "dynamic":
-        return False
+def usual_window(case: Case, columns: list[int]) -> int:
+    """Return the samples that a controller needs to see, which is 1 if one reading tells all.
+
+    Past inputs that still act, and those that a late sensor has yet to show, come on top of what
+    a hidden state or disturbance takes.
+    """
+    if not isinstance(case, DynamicCase):
+        return 1
     x, _, _, d, _ = point = case.measure.sx_in()
-    varied = [d[i] for i, variable in enumerate(case.disturbances) if variable.distribution.std]
-    unknown = ca.vertcat(x, *varied)
+    varied = [d[i] for i, v in enumerate(case.disturbances) if v.distribution.std or v.drift]
+    unknown = ca.vertcat(x[: case.past.first], *varied)
     rank = ca.sprank(ca.jacobian_sparsity(case.measure(*point)[columns], unknown))
-    return is_noisy(case) or rank < unknown.numel()
+    hidden = _has_errors(case) or rank < unknown.numel()
+    lag = case.past.depth + max(int(case.measurements[i].delay) for i in columns)
+    return lag + (1 if not hidden else 4 if is_noisy(case) else 2)
+
+
+def _has_errors(case: Case) -> bool:
+    return any(sensor.error.std for sensor in (*case.measurements, *case.inputs))
 
 
 def signals_for(
@@ -71,4 +84,5 @@ def signals_for(
         clock=clock,
         steps=case.steps if case.horizon == "fixed" or (clock and case.reads_time) else 0,
         sample_time=case.sample_time,
+        rates={variable.name: float(variable.rate) for variable in case.inputs if variable.rate},
     )

@@ -10,6 +10,8 @@ import numpy as np
 
 from dcv.arrays import Array
 
+_ROUNDING = 2 * np.finfo(float).eps
+
 
 class Status(IntFlag):
     """What happened in a step. Flags combine, and `OK` is none of them."""
@@ -46,6 +48,7 @@ class Signals:
     steps: int = 0  # the length of a batch; 0 if operation goes on
     sample_time: float = 0.0  # 0 at steady state
     periods: dict[str, float] = field(default_factory=dict)  # by measurement
+    rates: dict[str, float] = field(default_factory=dict)  # the largest move, by input
 
     @property
     def reading_size(self) -> int:
@@ -59,7 +62,10 @@ class Signals:
 
     @property
     def memory_size(self) -> int:
-        """The memory is k, the last input and the past pairs. All zero is the state at reset."""
+        """The memory is k, the last input and the past pairs. All zero is the state at reset.
+
+        Before the first step, the last input is held as its difference from `start`.
+        """
         return 1 + len(self.inputs) + self.observation_size - self.reading_size - self.clock
 
     def observe(self, y: ca.SX, memory: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -68,8 +74,9 @@ class Signals:
         for i, frequency in self._frequencies:
             entries[i] = ca.cos(frequency * y[i])
             entries.append(ca.sin(frequency * y[i]))
-        padding = ca.repmat(ca.vertcat(*entries, self.start), self.window - 1)
-        remembered = ca.if_else(k > 0, memory[1:], ca.vertcat(self.start, padding))
+        start = self.start + memory[1 : 1 + n_u]
+        padding = ca.repmat(ca.vertcat(*entries, start), self.window - 1)
+        remembered = ca.if_else(k > 0, memory[1 : self.memory_size], ca.vertcat(start, padding))
         observation = ca.vertcat(*entries, remembered, k)
         keep = [i for i in range(self.observation_size + n_u) if not 0 <= i - len(entries) < n_u]
         return observation[keep], remembered[:n_u]
@@ -93,13 +100,26 @@ class Signals:
         return ca.dot(ranged, (y < self.seen_lower) + (y > self.seen_upper)) > 0
 
     def overridden(self, memory: Array, u: Array) -> Array:
-        """Return memories (n, ...) as if `u` had been the move of the step just taken."""
-        memory, n_u = memory.copy(), len(self.inputs)
-        memory[:, 1 : 1 + n_u] = u
-        if self.window > 1:
-            start = 1 + n_u + self.reading_size
-            memory[:, start : start + n_u] = u
+        """Return memories (n, ...) as if `u` had been the input until now."""
+        memory = memory.copy()
+        for place in self.last_input_places:
+            memory[:, place : place + len(self.inputs)] = u - self.start * (memory[:, :1] == 0)
         return memory
+
+    @property
+    def last_input_places(self) -> list[int]:
+        """Where the last input starts in the memory: on its own, and in the newest pair."""
+        return [1, 1 + len(self.inputs) + self.reading_size][: self.window]
+
+    def within_rates(self, u: ca.SX, last: ca.SX) -> ca.SX:
+        """Return the inputs with no move larger than its limit, unless that is back to a bound."""
+        limited = ca.vertsplit(u)
+        for j, name in enumerate(self.inputs):
+            if rate := self.rates.get(name):
+                room = rate - _ROUNDING * (ca.fabs(last[j]) + abs(self.start[j]) + rate)
+                reached = ca.fmin(ca.fmax(u[j], last[j] - room), last[j] + room)
+                limited[j] = ca.fmin(ca.fmax(reached, self.lower[j]), self.upper[j])
+        return ca.vertcat(*limited)
 
     def observations(self, measurements: Array, inputs: Array) -> Array:
         """Return what `observe` makes (K, n) of a run of measurements and inputs (K, ...)."""

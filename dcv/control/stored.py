@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 
 from dcv.checkpoint import FORMAT, as_arrays, as_tensors
+from dcv.control.cascade import CascadeLaw
 from dcv.control.causal import CausalLaw
 from dcv.control.formula import Formula
 from dcv.control.graph import Graph
 from dcv.control.law import Combination, FeedbackLaw, Law
 from dcv.control.linear import with_H
 from dcv.control.opaque import Opaque
+from dcv.control.pi import PI, Chain, Loop
 from dcv.control.record import Record
 from dcv.control.roots import Branches, RootLaw, Rule
 from dcv.control.signals import Signals
 
-LAWS: dict[str, type[Law]] = {law.kind: law for law in (CausalLaw, FeedbackLaw, RootLaw)}
+LAWS: dict[str, type[Law]] = {
+    law.kind: law for law in (CascadeLaw, CausalLaw, FeedbackLaw, RootLaw)
+}
 _PREFIX = "module."  # of a graph's weights, before their names in the `state_dict`
 
 
@@ -57,6 +61,8 @@ def law_in(checkpoint: dict[str, Any], signals: Signals) -> Law:
         members["formula"] = Formula(**formula)
     if members.get("combination"):
         members["combination"] = Combination(**members["combination"])
+    if kind is CascadeLaw:
+        members["chains"] = [_chain(**chain) for chain in members["chains"]]
     if "branches" in members:
         members["branches"] = Branches(**members["branches"])
     elif kind is RootLaw:
@@ -70,6 +76,10 @@ def law_in(checkpoint: dict[str, Any], signals: Signals) -> Law:
         H = state["H"].detach().double().numpy()
         return law if np.array_equal(H, law.combination.H) else with_H(law, signals, H)
     return law
+
+
+def _chain(loops: list[dict[str, Any]], **others: Any) -> Chain:
+    return Chain(loops=[Loop(**loop | {"pi": PI(**loop["pi"])}) for loop in loops], **others)
 
 
 def _content(
@@ -86,6 +96,8 @@ def _plain(member: Any, weights: Collection[str]) -> Any:
         others = member.weights.keys() - {_PREFIX + name for name in named}
         bare = replace(member, weights={name: member.weights[name] for name in others})
         return {"graph": asdict(bare), "named": named}
+    if isinstance(member, list):
+        return [_plain(item, weights) for item in member]
     if isinstance(member, Opaque):
         return {"untraced": member.reason}
     return asdict(member) if is_dataclass(member) and not isinstance(member, type) else member

@@ -80,6 +80,7 @@ def trajectories(case: Case, solved: Solved) -> list[Trajectory]:
         for i in np.random.default_rng(0).permutation(several)[:count]:
             optima[i] = solved.outcomes[i].optima[-1:]
     runs = [Trajectory.of(optimum) for chosen in optima for optimum in chosen]
+    runs = [replace(run, measurements=case.delayed(run.measurements)) for run in runs]
     if case.kind == "dynamic" and case.horizon == "infinite":
         return [run.first((case.steps + 1) // 2) for run in runs]
     return runs

@@ -10,6 +10,7 @@ from dcv.arrays import Array
 from dcv.errors import ConfigError, suggestion
 from dcv.process.case import Case
 from dcv.process.distributions import quantiles
+from dcv.process.naming import members
 from dcv.process.variables import Noisy
 
 Sampling = Literal["sobol", "random", "grid"]
@@ -54,20 +55,33 @@ def draw(case: Case, count: int, sampling: Sampling, rng: np.random.Generator) -
     return np.where(np.isfinite(scenarios), scenarios, tails)
 
 
-def listed(case: Case, values: Mapping[str, Sequence[float]]) -> Array:
+def listed(case: Case, values: Mapping[str, Sequence[float] | Sequence[Sequence[float]]]) -> Array:
     """Return scenarios with the given initial states and disturbances, and the rest nominal."""
     lengths = {len(column) for column in values.values()}
     if len(lengths) != 1 or not min(lengths):
         raise ConfigError("Listed scenarios need the same number of values, 1 or more, per name.")
     scenarios = np.tile(case.nominal, (lengths.pop(), 1))
     for name, column in values.items():
-        if name not in case.uncertain or not name:
+        if not (name and (entries := members(name, case.uncertain))):
             known = dict.fromkeys(filter(None, case.uncertain))
             raise ConfigError(f"A scenario cannot set {name!r}. {suggestion(name, known)}")
-        if not np.isfinite(column).all():
-            raise ConfigError(f"The listed values of {name!r} must be finite.")
-        scenarios[:, np.array(case.uncertain) == name] = np.array(column)[:, None]
+        if len({np.size(row) for row in column}) > 1 or not np.isfinite(column).all():
+            raise ConfigError(f"The listed values of {name!r} must be finite, and alike in size.")
+        rows = np.array(column, dtype=float).reshape(len(scenarios), -1)
+        for entry, given in zip(entries, _split(name, rows, len(entries)), strict=True):
+            places = np.array(case.uncertain) == entry
+            if given.shape[1] not in (1, places.sum()):
+                raise ConfigError(
+                    f"A scenario has {places.sum()} values of {entry!r}, not {given.shape[1]}."
+                )
+            scenarios[:, places] = given
     return scenarios
+
+
+def _split(name: str, rows: Array, size: int) -> list[Array]:
+    if size > 1 and rows.shape[1] != size:
+        raise ConfigError(f"{name!r} is a vector, so each scenario needs a list of {size} values.")
+    return np.hsplit(rows, size)
 
 
 def noise(variables: Sequence[Noisy], shape: tuple[int, ...], rng: np.random.Generator) -> Array:

@@ -168,8 +168,8 @@ class Searcher:
         courses = [course(outcome.optima[0]) for outcome in outcomes if outcome.optima]
         if not courses or len(scenarios) < 2:
             return 0
-        spread = np.vstack([c[: (len(c) + 3) // 4] for c in courses]).std(axis=0)
-        spread = np.where(spread > 0, spread, np.inf)
+        scales = np.vstack([c[: (len(c) + 3) // 4] for c in courses]).std(axis=0)
+        scales = np.where(scales > 0, scales, np.inf)
         neighbours = nearest_pairs(self._case, scenarios, _NEIGHBOURS)
         improved: set[int] = set()
 
@@ -179,7 +179,7 @@ class Searcher:
                 for i, others in enumerate(neighbours):
                     offers = [outcomes[j].optima[: self._wanted] for j in others if j in fresh]
                     runs += [
-                        (i, r) for r in self._promising(outcomes[i], [*chain(*offers)], spread)
+                        (i, r) for r in self._promising(outcomes[i], [*chain(*offers)], scales)
                     ]
                 improved.update(fresh := self.restart(scenarios, outcomes, runs))
 
@@ -191,14 +191,14 @@ class Searcher:
         pass_on(fresh)
         return len(improved)
 
-    def _promising(self, own: Outcome, offers: list[Optimum], spread: Array) -> list[Optimum]:
+    def _promising(self, own: Outcome, offers: list[Optimum], scales: Array) -> list[Optimum]:
         """Pick the cheapest offers that are far cheaper, or go another way than any yet tried."""
         tried, best = list(own.optima), self._to_beat(own)
         for offer in sorted(offers, key=lambda optimum: optimum.cost):
             margin = _PROMISING * abs(best)
             rivals = tried[len(own.optima) :] if offer.cost < best - margin else tried
             if offer.cost <= best + margin and all(
-                diverge(self._case, offer, rival, spread) for rival in rivals
+                diverge(self._case, offer, rival, scales) for rival in rivals
             ):
                 tried.append(offer)
         return tried[len(own.optima) :][:_OFFERS]

@@ -30,8 +30,8 @@ class Polynomial:
         factors = (f for d in range(degree + 1) for f in combinations_with_replacement(range(n), d))
         powers = np.array([np.bincount(np.array(f, dtype=int), minlength=n) for f in factors])
         mean = y.mean(axis=0)
-        spread = np.where(y.std(axis=0) > 1e-12 * np.abs(mean), y.std(axis=0), np.inf)
-        terms = _monomials((y - mean) / spread, powers)
+        scales = np.where(y.std(axis=0) > 1e-12 * np.abs(mean), y.std(axis=0), np.inf)
+        terms = _monomials((y - mean) / scales, powers)
         weights, _, rank, _ = np.linalg.lstsq(terms, targets, rcond=DEPENDENT)
         if rank < len(powers):
             raise DesignError(
@@ -41,7 +41,7 @@ class Polynomial:
             )
         # The binomial theorem gives each centred monomial in terms of the plain ones.
         high, low = powers[:, None], powers[None]
-        parts = comb(high, low) * (-mean) ** np.maximum(high - low, 0) / spread**high
+        parts = comb(high, low) * (-mean) ** np.maximum(high - low, 0) / scales**high
         return cls(weights.T @ parts.prod(axis=2), powers)
 
     def __call__(self, y: Array) -> Array:

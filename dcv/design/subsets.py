@@ -56,11 +56,11 @@ def best_subsets(
     require_full_rank(gain)
 
     moment, hessian = (moment + moment.T) / 2, (hessian + hessian.T) / 2
-    spread = np.sqrt(moment.diagonal())
-    gain = gain / spread[:, None]
+    scales = np.sqrt(moment.diagonal())
+    gain = gain / scales[:, None]
     shortlist = _Shortlist(count, _unit_columns(gain))
     scaled_gain = solve_triangular(cholesky(hessian, lower=True), gain.T, lower=True).T
-    information = Information(moment / np.outer(spread, spread), scaled_gain, criterion)
+    information = Information(moment / np.outer(scales, scales), scaled_gain, criterion)
 
     for finished in _search(information, size, shortlist):
         subsets = np.nonzero(finished[shortlist.has_full_rank(finished)])[1].reshape(-1, size)

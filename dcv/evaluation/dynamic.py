@@ -5,7 +5,6 @@ import numpy as np
 from dcv.arrays import Array, Indices
 from dcv.control.closed_loop import Runs, simulate
 from dcv.control.controller import Controller
-from dcv.control.signals import Status
 from dcv.data.dataset import trajectories
 from dcv.data.examples import Examples
 from dcv.data.ranges import variation
@@ -46,16 +45,7 @@ def evaluate_dynamic(
     evaluation = summarise(solved, runs.cost, runs.failures, accuracy, violations)
     beaten.report(evaluation)
     evaluation.runs = for_every_scenario(runs, solved)
-
-    flags = runs.status[np.isfinite(runs.status)].astype(int)
-    counts = {"steps": len(flags), "ok": int((flags == 0).sum())}
-    for flag in (Status.SATURATED, Status.NOT_CONVERGED, Status.OUT_OF_RANGE):
-        counts[str(flag.name).lower()] = int((flags & flag > 0).sum())
-    evaluation.metrics["controller_status"] = counts
-    evaluation.tables["Controller status"] = {
-        "columns": [key.replace("_", " ") for key in counts],
-        "rows": [list(counts.values())],
-    }
+    evaluation.add_status(runs.status)
 
     exact, noisy = seen_by(
         controller, case, trajectories(case.with_optima("global"), solved), settings
@@ -105,7 +95,7 @@ def _response(controller: Controller, plant: Plant, solved: Solved) -> Response:
     read = [names(case.measurements).index(name) for name in controller.measurements]
 
     def after(runs: Indices, steps: Indices, moves: Array, lag: int) -> Array:
-        changes = np.zeros((len(runs), lag + 1, len(read)))  # a sensor is read before the move
+        changes = np.zeros((len(runs), lag + 1, len(case.measurements)))  # read before the move
         starts = [(paths[i], k) for i, k in zip(runs, steps, strict=True)]
         x = np.array([path.states[k] for path, k in starts])
         z = np.array([path.algebraics[k] for path, k in starts])
@@ -116,7 +106,7 @@ def _response(controller: Controller, plant: Plant, solved: Solved) -> Response:
             x, z = interval.states[:, -1], interval.algebraics[:, -1]
             y = plant.measure(x, z, u, disturbances[runs, steps + j + 1], t + case.sample_time)
             optimal = np.array([path.measurements[k + j + 1] for path, k in starts])
-            changes[:, j + 1] = (y - optimal)[:, read]
-        return changes
+            changes[:, j + 1] = y - optimal
+        return case.delayed(changes)[..., read]
 
     return Response(after, _MOST_LAG)

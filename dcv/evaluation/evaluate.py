@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from dcv.control.controller import Controller
+from dcv.control.record import Record
 from dcv.data.solving import DataSettings
 from dcv.errors import CheckpointError
 from dcv.evaluation import figures
@@ -31,28 +32,37 @@ def evaluate_on(
     controller: Controller, case: Case, settings: EvaluationSettings, data: DataSettings
 ) -> Evaluation:
     """Evaluate as the kind of case demands, and add what the controller says of its own fit."""
-    _require_match(controller, case)
+    require_match(controller, case)
     evaluation = _BY_KIND[case.kind](controller, case, settings, data)
-    record = evaluation.record = controller.record
+    if scenarios := evaluation.scenarios:
+        evaluation.plots["losses"] = Plot(
+            "Loss per scenario",
+            _overlap(evaluation, controller.record, case, settings),
+            partial(figures.losses, scenarios["scenario"], scenarios["loss"]),
+        )
+    return with_record(
+        evaluation, controller.record, case.name, settings.seed, noise=settings.noise
+    )
+
+
+def with_record(
+    evaluation: Evaluation, record: Record, plant: str, seed: int, **others: bool
+) -> Evaluation:
+    """Add what a controller says of its own fit."""
+    evaluation.record = record
     evaluation.metrics = {
-        "case": case.name,
+        "case": plant,
         "method": record.method,
         **evaluation.metrics,
         **({"design": record.metrics} if record.metrics else {}),
         "seed": record.seed,
-        "evaluation_seed": settings.seed,
-        "noise": settings.noise,
+        "evaluation_seed": seed,
+        **others,
         "dataset_key": record.dataset,
         "version": record.version,
     }
     evaluation.notes += record.notes
     evaluation.tables |= record.tables
-    if scenarios := evaluation.scenarios:
-        evaluation.plots["losses"] = Plot(
-            "Loss per scenario",
-            _overlap(evaluation, case, settings),
-            partial(figures.losses, scenarios["scenario"], scenarios["loss"]),
-        )
     for title, curve in record.curves.items():
         name = re.sub(r"\W+", "_", title.lower(), flags=re.ASCII)
         evaluation.plots[name] = Plot(
@@ -61,10 +71,12 @@ def evaluate_on(
     return evaluation
 
 
-def _overlap(evaluation: Evaluation, case: Case, settings: EvaluationSettings) -> str:
+def _overlap(
+    evaluation: Evaluation, record: Record, case: Case, settings: EvaluationSettings
+) -> str:
     """Count the evaluated scenarios that were trained on, and return what can be said of that."""
     tested = settings.test_scenarios(case)[evaluation.scenarios["scenario"].astype(int)]
-    seen = seen_in_training(evaluation.record, case, tested)
+    seen = seen_in_training(record, case, tested)
     if seen is None:
         return ""
     evaluation.metrics["scenarios_seen_in_training"] = int(seen.sum())
@@ -77,11 +89,16 @@ def _overlap(evaluation: Evaluation, case: Case, settings: EvaluationSettings) -
     return f"{seen.sum()} of these scenarios were trained on."
 
 
-def _require_match(controller: Controller, case: Case) -> None:
+def require_match(controller: Controller, case: Case) -> None:
     inputs, measurements = list(names(case.inputs)), list(names(case.measurements))
     readable = set(measurements)
     if isinstance(case, StaticCase):  # a benchmark is given what it declared that it needs
         readable |= set(case.readable) & set(controller.record.metrics.get("unmeasured", ()))
+        if controller.law.kind == "cascade":
+            inputs, readable = (
+                list(names(case.all_inputs)),
+                {*case.readable, *(h.name for h in case.held)},
+            )
     if controller.inputs != inputs or not set(controller.measurements) <= readable:
         raise CheckpointError(
             f"This controller sets {controller.inputs} from {controller.measurements}, but "

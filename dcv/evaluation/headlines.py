@@ -16,6 +16,9 @@ _MOST_VIOLATIONS = 4
 def headlines(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     """Return labels and figures, as the command prints them and the report shows them."""
     rows = _losses(metrics) if "loss_mean" in metrics else []
+    if not rows and "cost_mean" in metrics:
+        mean, error = metrics["cost_mean"], metrics.get("cost_ci95")
+        rows.append(("Mean cost", with_error(mean, error) if error else f"{mean:.6g}"))
     rows += [(label, str(metrics[key])) for key, label in _COUNTS.items() if key in metrics]
     errors = metrics.get("input_rmse", {})
     rows += [(f"Held-out error of {name}", f"{error:.3g}") for name, error in errors.items()]

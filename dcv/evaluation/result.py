@@ -13,7 +13,9 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.cascade.transient import Transient
 from dcv.control.closed_loop import Runs
+from dcv.control.controller import Controller
 from dcv.control.record import Record
+from dcv.control.signals import Status
 from dcv.data.solving import Solved
 from dcv.errors import SolveError
 from dcv.evaluation.headlines import mean_loss
@@ -52,6 +54,7 @@ class Evaluation:
         runs: the closed loop of a dynamic case, with a row for every test scenario.
         steady_states: where that of a static case comes to rest, likewise.
         transient: the run of a static case in time, if there was one.
+        cascade: the controller of that run, with its PI loops.
     """
 
     metrics: dict[str, Any]
@@ -63,17 +66,30 @@ class Evaluation:
     runs: Runs | None = field(default=None, repr=False)
     steady_states: SteadyState | None = field(default=None, repr=False)
     transient: Transient | None = field(default=None, repr=False)
+    cascade: Controller | None = field(default=None, repr=False)
 
     def __repr__(self) -> str:
         loss = f", mean loss {mean_loss(self.metrics)}" if "loss_mean" in self.metrics else ""
         return f"<evaluation: {self.metrics.get('scenarios', 0)} scenarios{loss}>"
+
+    def add_status(self, status: Array) -> None:
+        """Count the controller's flags, given those of every step or else NaN."""
+        flags = status[np.isfinite(status)].astype(int)
+        counts = {"steps": len(flags), "ok": int((flags == 0).sum())}
+        for flag in (Status.SATURATED, Status.NOT_CONVERGED, Status.OUT_OF_RANGE):
+            counts[str(flag.name).lower()] = int((flags & flag > 0).sum())
+        self.metrics["controller_status"] = counts
+        self.tables["Controller status"] = {
+            "columns": [key.replace("_", " ") for key in counts],
+            "rows": [list(counts.values())],
+        }
 
     def figures(self) -> dict[str, "Figure"]:
         """Draw the figures, by name."""
         return {name: plot.draw() for name, plot in self.plots.items()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `metrics.json`, `scenarios.csv`, `figures/` and `report.html`."""
+        """Write `metrics.json`, `scenarios.csv`, `figures/`, `report.html` and any cascade."""
         folder = Path(folder)
         with replacing(folder / "metrics.json") as partial:
             partial.write_text(
@@ -81,6 +97,9 @@ class Evaluation:
             )
         if self.scenarios:
             write_table(folder / "scenarios.csv", self.scenarios)
+        if self.cascade and self.cascade.law.untraced() is None:
+            self.cascade.save(folder / "cascade" / "model.ckpt")
+            self.cascade.export(folder / "cascade" / "sheet.html")
         pictures = []
         for name, plot in self.plots.items():
             with replacing(path := folder / "figures" / f"{name}.png") as partial:

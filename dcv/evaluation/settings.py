@@ -16,7 +16,7 @@ from dcv.settings import require_positive
 class EvaluationSettings(CascadeSettings):
     """See docs/configuration.md. Test scenarios and noise depend on these and the case alone."""
 
-    scenarios: int | dict[str, list[float]] = 200
+    scenarios: int | dict[str, list[float] | list[list[float]]] = 200
     seed: int = 0
     sampling: Sampling = "random"
     noise: bool = True

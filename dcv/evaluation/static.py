@@ -9,6 +9,7 @@ from dcv.arrays import Array
 from dcv.cascade.installation import Installation
 from dcv.cascade.steady_loop import Equilibrium
 from dcv.cascade.transient import simulate
+from dcv.control.cascade import CascadeLaw
 from dcv.control.controller import Controller
 from dcv.data.dataset import Trajectory
 from dcv.data.ranges import variation
@@ -35,7 +36,7 @@ def evaluate_static(
     controller: Controller, case: StaticCase, settings: EvaluationSettings, data: DataSettings
 ) -> Evaluation:
     installed = Installation(controller, case, settings, data)
-    loop, cascade = installed.loop, installed.cascade
+    controller, loop, cascade = installed.alone, installed.loop, installed.cascade
     solved = solve_all(data.problem(case), settings.test_scenarios(case), data, "test scenarios")
     optimal, sensors = (
         installed.optimal_states(solved.steady_states),
@@ -236,17 +237,20 @@ def _simulate(
     data: DataSettings,
 ) -> None:
     case = installed.case
-    plant, programme = installed.in_time(settings.seed)
-    run = simulate(plant, programme, stream("test", settings.seed, 3) if settings.noise else None)
-    evaluation.transient = run
+    evaluation.cascade = controller = installed.controller
+    programme, law = installed.programme(settings.seed), controller.law
+    assert isinstance(law, CascadeLaw)
+    rng = stream("test", settings.seed, 3) if settings.noise else None
+    evaluation.transient = run = simulate(controller, installed.plant, programme, rng)
     worst = _excess(case, run.constrained).max(axis=0, initial=0.0)
     evaluation.metrics["simulation"] = {
-        "duration": programme.duration,
-        "cost_mean": run.total_cost / programme.duration,
+        "duration": run.times[-1].item(),
+        "sample_time": controller.signals.sample_time,
+        "cost_mean": run.total_cost / run.times[-1].item(),
         "violation_max": dict(zip(names(case.constraints), worst.tolist(), strict=True)),
     }
     rows = []
-    for chain in plant.chains:
+    for chain in law.chains:
         moved = [f"set point of {loop.name}" for loop in chain.loops[1:]]
         for loop, output in zip(
             chain.loops, [*moved, case.all_inputs[chain.input].name], strict=True

@@ -9,6 +9,7 @@ from dcv.control.controller import Controller
 from dcv.control.formula import Formula
 from dcv.control.law import FeedbackLaw
 from dcv.control.observing import signals_for
+from dcv.data.ranges import variation
 from dcv.errors import DesignError
 from dcv.methods.base import Job, Method
 from dcv.process.case import Case
@@ -36,7 +37,7 @@ class Gradient(Method):
         assert isinstance(case, StaticCase)
         optima = job.data.training.steady_states
         hessian = np.mean([optimum.cost_hessian for optimum in optima], axis=0)
-        span = np.subtract(*limits(case.inputs)[::-1])
+        span = variation(np.vstack([optimum.inputs for optimum in optima]), *limits(case.inputs))
         curvatures = np.linalg.eigvalsh(hessian * np.outer(span, span))
         if not curvatures[0] > 1e-10 * np.abs(curvatures).max():
             raise DesignError(

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Literal, Self
 
 from dcv.control.controller import Controller
-from dcv.control.observing import chosen_measurements, is_hidden
+from dcv.control.observing import chosen_measurements, usual_window
 from dcv.control.roots import Rule
 from dcv.errors import ConfigError, DesignError
 from dcv.evaluation.result import outcomes_table
@@ -87,7 +87,7 @@ class Neural(Method):
                 "An input is among the measurements too, so a CV would only learn that it equals "
                 "itself. Leave it out of the measurements."
             )
-        rounds = 2 if self.rounds is None and is_hidden(case, columns) else self.rounds
+        rounds = 2 if self.rounds is None and usual_window(case, columns) > 1 else self.rounds
         return replace(self, window=data.settings.window, clock=data.settings.clock, rounds=rounds)
 
     def fit(self, job: Job) -> Controller:

@@ -1,8 +1,8 @@
 """Differential dynamic programming: the quick way to an optimum that meets no constraint.
 
-From a neighbour's optimum, a few sweeps backward and forward do the work of a general solver at a
-tenth of its cost. Input bounds are kept, and other constraints are left to the caller to check.
-Each sweep is a simulation under feedback that costs less than the last, so a start keeps its basin.
+From a neighbour's optimum, a few iterations do the work of a general solver at a tenth of its cost.
+Input bounds are kept, and other constraints are left to the caller to check. Each iteration ends
+in a simulation under feedback that costs less than the last, so a start keeps its basin.
 """
 
 import casadi as ca
@@ -13,7 +13,7 @@ from dcv.optimal.hot import Hot
 from dcv.optimal.program import FINAL_BARRIER, Program
 from dcv.optimal.stage import Stage
 
-_ROUGH = 4  # the first sweeps, which may be of Gauss-Newton
+_ROUGH = 4  # the first iterations, which may be of Gauss-Newton
 _STEPS = (1.0, 0.5, 0.2, 0.05)
 _TOLERANCE = 2e-4  # on a scaled Newton step, its slope and its gain; the step is then still taken
 _DAMPING = 1e-4, 1e3  # the least and the most
@@ -27,27 +27,29 @@ class DDP:
         self._backward, self._forward = Hot(_backward(stage), True), Hot(_forward(stage), True)
 
     def solve(
-        self, program: Program, guess: Array, sweeps: int, stall: float = 0.0
+        self, program: Program, guess: Array, iterations: int, stall: float = 0.0
     ) -> tuple[Array, float, bool]:
         """Return the last path, its cost, and whether it is a strict local minimum.
 
         It and the guess are laid out as by `Stage.unknowns`. A path also counts as a minimum
-        if an undamped sweep gains less than the share `stall` of its cost, or next to none is left.
+        if an undamped step gains less than the share `stall` of its cost, or next to none is left.
         """
         n_x, n, count = self._stage.n_x, self._stage.n_w, len(guess) - 1
         w, cost, damping = guess.copy(), np.inf, 0.0
         rows = np.column_stack([w[:-1], program.parameters_at(FINAL_BARRIER), np.zeros((count, 2))])
-        for sweep in range(sweeps):
+        for iteration in range(iterations):
             # Far from a minimum, leave out the curvature of the dynamics, and then damp.
-            exact = sweep >= _ROUGH or not damping
+            exact = iteration >= _ROUGH or not damping
             while damping <= _DAMPING[1]:
                 rows[:, -2:] = exact, damping
                 policy = self._backward(np.zeros(n_x + n_x**2), rows[::-1])[1][::-1]
-                settled = sweep > 0 and policy[:, 0].max() < 1 + _TOLERANCE
+                settled = iteration > 0 and policy[:, 0].max() < 1 + _TOLERANCE
                 limit = np.inf if settled else cost
-                if policy[:, 0].min() > 0 and (moved := self._moved(rows, policy, limit, sweep)):
+                if policy[:, 0].min() > 0 and (
+                    moved := self._moved(rows, policy, limit, iteration)
+                ):
                     break
-                if exact and sweep < _ROUGH:
+                if exact and iteration < _ROUGH:
                     exact = False
                 else:
                     damping = max(5 * damping, _DAMPING[0])
@@ -62,18 +64,20 @@ class DDP:
             rows[:, :n], damping = w[:-1], damping / 5 if damping > _DAMPING[0] else 0.0
         return w, cost, False
 
-    def _moved(self, rows: Array, policy: Array, limit: float, sweep: int) -> list[Array] | None:
+    def _moved(
+        self, rows: Array, policy: Array, limit: float, iteration: int
+    ) -> list[Array] | None:
         """Simulate the longest step of a policy that costs less than a limit, if one does.
 
-        A guess has no cost until it is simulated, so the first sweep takes the best step, or none.
+        A guess has no cost until it is simulated, so at first the best step is taken, or none.
         """
         steered, trials = np.hstack([rows[:, :-2], policy[:, 1:], rows[:, -1:]]), []
-        for step in _STEPS if sweep else (1.0, 0.0):
+        for step in _STEPS if iteration else (1.0, 0.0):
             steered[:, -1] = step
             moved = self._forward(rows[0, : self._stage.n_x], steered)
             if (cost := moved[1][:, 0].sum()) < limit + 1e-12 * abs(limit):
                 trials.append((cost, step, moved))
-                if sweep:
+                if iteration:
                     break
         return min(trials)[2] if trials else None
 

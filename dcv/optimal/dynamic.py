@@ -22,7 +22,7 @@ from dcv.process.plant import Plant
 
 _DISTINCT = 0.1  # optima are distinct if an input differs by this share of half its range
 _WIDE, _NARROW = 48, 4  # states in a beam, where a simulation is cheap and where it is not
-_HEAT = 7  # sweeps, after which the guesses of a search are compared
+_TRIAL = 7  # iterations, after which the guesses of a search are compared
 _HOPELESS = 0.2  # a guess that then costs this share more than a known optimum is given up
 _REMOTE = 0.15  # a scenario so far from every known optimum is likely to have none
 _FALLBACKS = 2  # beams, where no other guess leads to an optimum
@@ -71,12 +71,12 @@ class DynamicSolver:
         elif search.thorough and not self._shooting.cheap:  # one beam must do to look around
             search = Search(min(search.starts, 2), thorough=True)
         guesses = self._guesses(scenario, neighbour, search.starts)
-        heats = self._verifier.starts_outside(scenario) or self._heats(scenario, guesses, search)
-        if isinstance(heats, str):
-            return Outcome("infeasible", heats)
+        trials = self._verifier.starts_outside(scenario) or self._trials(scenario, guesses, search)
+        if isinstance(trials, str):
+            return Outcome("infeasible", trials)
 
         found, stuck = _Findings(self._scaling.inputs.span), list[Path]()
-        for descent in self._descents(scenario, heats, guesses, search, found):
+        for descent in self._descents(scenario, trials, guesses, search, found):
             outcome = self._refinement.unconstrained(scenario, descent, found.known)
             if isinstance(outcome, Path):
                 untested = not (stuck or found.optima)
@@ -88,10 +88,13 @@ class DynamicSolver:
                 outcome = self._refinement.solve(scenario, outcome, found.known, sure=False)
             found.add(outcome)
             # A neighbour's run may be the wrong way out, so a second guess confirms "infeasible".
-            enough = max(len(heats), 2 if neighbour else 1)
+            enough = max(len(trials), 2 if neighbour else 1)
             if outcome.status == "infeasible" and len(found.outcomes) >= enough:
                 break
-        for guess in stuck[: 2 * bool(search.starts)]:  # IPOPT is slow, and so the last resort
+        # IPOPT is the last resort. On a stiff or large model it can take minutes, which one
+        # relabelled state that is outside a constraint is not worth.
+        outside = self._problem.recover and self._verifier.broken_at_start(scenario)
+        for guess in stuck[: 2 * bool(search.starts and (self._shooting.cheap or not outside))]:
             if all(outcome.status == "failed" for outcome in found.outcomes):
                 found.add(self._refinement.solve(scenario, guess, found.known, sure=True))
         if found.optima:
@@ -103,46 +106,46 @@ class DynamicSolver:
         return min(rejections, key=lambda outcome: outcome.status != "infeasible")
 
     def _guesses(self, scenario: Array, neighbour: Optimum | None, starts: int) -> Iterator[Path]:
-        """Yield the neighbour's run, rest and the beams. Among few starts, rest is a fallback."""
+        """Yield the neighbour's run, the nominal path and beams. With few starts, beams lead."""
         near = isinstance(neighbour, DynamicOptimum)
         if isinstance(neighbour, DynamicOptimum):
             yield following(self._case, scenario, neighbour)
-        rest = self._shooting.resting(scenario, stages(self._case, scenario))
-        if rest_first := not near or starts not in (2, 3):
-            yield rest
-        beams = starts - near - rest_first
+        nominal = self._shooting.nominal_path(scenario, stages(self._case, scenario))
+        if nominal_first := not near or starts not in (2, 3):
+            yield nominal
+        beams = starts - near - nominal_first
         yield from self._rollouts.starts(scenario, beams if beams > 0 else _FALLBACKS)
-        if not rest_first:
-            yield rest
+        if not nominal_first:
+            yield nominal
 
-    def _heats(
+    def _trials(
         self, scenario: Array, guesses: Iterator[Path], search: Search
     ) -> list[Descent] | str:
-        """Sweep a few times from each start, unless there is a reason that none can be feasible."""
+        """Take a few steps of DDP from each start, or say why none can be feasible."""
         first, test = next(guesses), self._feasibility.at_samples
-        gap = (first.states[0] - self._case.unpack(scenario)[0]) / self._scaling.states.span
+        gap = (first.states[0] - self._case.initial(scenario)) / self._scaling.states.span
         remote = np.abs(gap).max() > _REMOTE
         if remote and (reason := self._doomed(test, scenario, search)):
             return reason
-        heats = [self._refinement.descend(scenario, first, _HEAT)]
-        if not (heats[0].clear or remote) and (reason := self._doomed(test, scenario, search)):
+        trials = [self._refinement.descend(scenario, first, _TRIAL)]
+        if not (trials[0].clear or remote) and (reason := self._doomed(test, scenario, search)):
             return reason
-        choosy = heats[0].clear and self._case.starts == 1
+        choosy = trials[0].clear and self._case.starts == 1
         for guess in islice(guesses, max(search.starts - 1, 0)):
             if not (choosy and self._verifier.breaks(scenario, guess, by=1)):
-                heats.append(self._refinement.descend(scenario, guess, _HEAT))
-        return heats
+                trials.append(self._refinement.descend(scenario, guess, _TRIAL))
+        return trials
 
     def _descents(
         self,
         scenario: Array,
-        heats: list[Descent],
+        trials: list[Descent],
         fallbacks: Iterator[Path],
         search: Search,
         found: _Findings,
     ) -> Iterator[Descent]:
-        """Finish the heats, the most promising first, and then fallbacks until one is optimal."""
-        for descent in sorted(heats, key=lambda heat: heat.cost):
+        """Finish the trials, the most promising first, and then fallbacks until one is optimal."""
+        for descent in sorted(trials, key=lambda trial: trial.cost):
             best = min([search.to_beat, *(optimum.cost for optimum in found.optima)])
             if not descent.found and np.isfinite(descent.cost):
                 if not search.thorough and descent.cost > best + _HOPELESS * abs(best):

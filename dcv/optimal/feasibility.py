@@ -14,7 +14,7 @@ from dcv.process.plant import Plant
 
 _CERTAIN = 3e-3  # a scaled violation that no error of a scheme explains
 _LOOK_AHEAD = 8  # the longer test takes one part in so many of the horizon
-_SWEEPS = 13
+_ITERATIONS = 13
 
 
 class Feasibility:
@@ -25,13 +25,13 @@ class Feasibility:
         self._applies = not (
             recover or shooting.checks.terminal.all() or plant.case.horizon == "free"
         )
-        self._sweeps = shooting.sweeps and not (plant.feedthrough or plant.case.reads_time)
+        self._uses_ddp = shooting.uses_ddp and not (plant.feedthrough or plant.case.reads_time)
 
     def at_samples(self, scenario: Array) -> str:
-        """Minimise the squared violations at the samples, by sweeps."""
+        """Minimise the squared violations at the samples, by DDP."""
         for task, guess in self._short_tasks(scenario):
-            if self._sweeps and not task.scheme.implicit:
-                path, _, found = self._shooting.unconstrained(task, guess, _SWEEPS)
+            if self._uses_ddp and not task.scheme.implicit:
+                path, _, found = self._shooting.unconstrained(task, guess, _ITERATIONS)
                 if found and (reason := self._verifier.breaks(scenario, path, _CERTAIN)):
                     return reason
         return ""
@@ -60,4 +60,4 @@ class Feasibility:
         for count, scheme in ((2, schemes[:2][-1]), (ahead // _LOOK_AHEAD, schemes[0])):
             if self._applies and 2 <= count < ahead:
                 task = Task(scenario, scheme, weight=0, barrier=1e-3)
-                yield task, self._shooting.resting(scenario, count)
+                yield task, self._shooting.nominal_path(scenario, count)

@@ -7,7 +7,7 @@ from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 
-_APART = 0.5  # runs go different ways if they drift apart by this share of the states' spread
+_APART = 0.5  # runs go different ways if they drift apart by this share of the states' scale
 _DISTURBANCE_WEIGHT = 3  # a disturbance acts on a whole run, where a state's effect fades
 
 
@@ -18,7 +18,7 @@ class Library:
         self._case = case
         self._entries: list[tuple[Optimum, int]] = []  # each with its first row in the table
         self._table: Array | None = None
-        self._spread = np.ones(0)
+        self._scales = np.ones(0)
 
     def add(self, scenario: Array, outcome: Outcome) -> None:
         for optimum in outcome.optima[:1]:
@@ -30,13 +30,13 @@ class Library:
             self._entries.append((optimum, 0 if self._table is None else len(self._table)))
             self._table = rows if self._table is None else np.vstack([self._table, rows])
             if len(self._entries).bit_count() == 1 or len(self._entries) < 16:
-                self._spread = _spread(self._case, self._table)
+                self._scales = _scales(self._case, self._table)
 
     def nearest(self, scenario: Array) -> Optimum | None:
         """Return the rest of the optimum that passes nearest to where a scenario starts."""
         if self._table is None:
             return None
-        gaps = (self._table - places(self._case, scenario[None])) / self._spread
+        gaps = (self._table - places(self._case, scenario[None])) / self._scales
         row = int(np.einsum("ij,ij->i", gaps, gaps).argmin())
         optimum, first = next(entry for entry in reversed(self._entries) if entry[1] <= row)
         if not isinstance(optimum, DynamicOptimum):
@@ -48,7 +48,7 @@ def places(case: Case, scenarios: Array) -> Array:
     """Return coordinates (n, ...) in which scenarios that are alike lie close together."""
     if not isinstance(case, DynamicCase):
         return scenarios
-    return np.vstack([_moments(case, s, case.unpack(s)[0][None]) for s in scenarios])
+    return np.vstack([_moments(case, s, case.initial(s)[None]) for s in scenarios])
 
 
 def nearest_pairs(case: Case, scenarios: Array, count: int) -> list[list[int]]:
@@ -56,7 +56,7 @@ def nearest_pairs(case: Case, scenarios: Array, count: int) -> list[list[int]]:
     from scipy.spatial import KDTree  # slow to import
 
     points = places(case, scenarios)
-    points = points / _spread(case, points)
+    points = points / _scales(case, points)
     nearest = KDTree(points).query(points, list(range(1, min(count + 1, len(points)) + 1)))[1]
     pairs: list[set[int]] = [set() for _ in scenarios]
     for i, row in enumerate(nearest.tolist()):
@@ -71,13 +71,13 @@ def course(optimum: Optimum) -> Array:
     return optimum.states if isinstance(optimum, DynamicOptimum) else optimum.inputs
 
 
-def diverge(case: Case, one: Optimum, other: Optimum, spread: Array) -> bool:
+def diverge(case: Case, one: Optimum, other: Optimum, scales: Array) -> bool:
     """Whether the optima of neighbouring scenarios differ by more than their starts explain."""
     a, b = course(one), course(other)
     gaps = a[: len(b)] - b[: len(a)]
     if isinstance(case, DynamicCase):
         gaps = gaps - gaps[0] + case.wrapped(gaps[0])
-    sizes = np.abs(gaps / spread).max(axis=1)
+    sizes = np.abs(gaps / scales).max(axis=1)
     return bool(sizes.max() > _APART + (2 * sizes[0] if len(sizes) > 1 else 0))
 
 
@@ -94,12 +94,12 @@ def _moments(case: DynamicCase, scenario: Array, states: Array) -> Array:
     return np.hstack(columns)
 
 
-def _spread(case: Case, points: Array) -> Array:
+def _scales(case: Case, points: Array) -> Array:
     """Return the unit of each coordinate. However many the states, they weigh as much as a few."""
-    spread = points.std(axis=0)
-    spread = np.where(spread > 1e-9 * np.abs(points).max(axis=0), spread, np.inf)
+    scales = points.std(axis=0)
+    scales = np.where(scales > 1e-9 * np.abs(points).max(axis=0), scales, np.inf)
     if isinstance(case, DynamicCase):
         states = 1 + len(case.disturbances)
-        spread[:states] /= _DISTURBANCE_WEIGHT
-        spread[states:] *= max(np.sqrt(len(case.states)) / 2, 1)
-    return spread
+        scales[:states] /= _DISTURBANCE_WEIGHT
+        scales[states:] *= max(np.sqrt(len(case.states)) / 2, 1)
+    return scales

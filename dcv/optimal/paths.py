@@ -44,9 +44,9 @@ def stages(case: DynamicCase, scenario: Array) -> int:
     return case.steps if case.horizon == "infinite" else case.steps - int(scenario[0])
 
 
-def resting(case: DynamicCase, scaling: Scaling, scenario: Array, count: int) -> Path:
+def nominal_path(case: DynamicCase, scaling: Scaling, scenario: Array, count: int) -> Path:
     """Guess that nothing moves."""
-    x, (_, z, u, _, _) = case.unpack(scenario)[0], case.nominal_point
+    x, (_, z, u, _, _) = case.initial(scenario), case.nominal_point
     u = np.where(np.abs(scaling.inputs.scaled(u)) <= 1 + 1e-9, u, scaling.inputs.centre)
     states, algebraics, inputs = (np.tile(row, (count + 1, 1)) for row in (x, z, u))
     return Path(states, algebraics[1:], inputs[1:], np.ones(count))
@@ -55,7 +55,7 @@ def resting(case: DynamicCase, scaling: Scaling, scenario: Array, count: int) ->
 def following(case: DynamicCase, scenario: Array, run: DynamicOptimum) -> Path:
     """Guess that a scenario goes as another run did, but for whole periods of its states."""
     count, have = stages(case, scenario), len(run.inputs)
-    offset = case.unpack(scenario)[0] - run.states[0]
+    offset = case.initial(scenario) - run.states[0]
     states = run.states + (offset - case.wrapped(offset))
     if case.horizon == "free":
         lengths = np.maximum(np.diff(run.times) / case.sample_time, 1e-3)

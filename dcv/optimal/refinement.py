@@ -15,9 +15,9 @@ from dcv.optimal.schemes import Scheme
 from dcv.optimal.shooting import Shooting, Solution, Task
 from dcv.optimal.verification import OVERSHOOT, Simulation, Verifier
 
-_SWEEPS, _CORRECTIONS = 40, 6
+_ITERATIONS, _CORRECTIONS = 40, 6
 # Scaled errors so small that adding them back is as good as a finer scheme.
-_CORRECTABLE, _CORRECTABLE_BY_SWEEPS = 3e-2, 3e-3
+_CORRECTABLE, _CORRECTABLE_BY_DDP = 3e-2, 3e-3
 _COST_ERROR = 3e-3  # the share by which a scheme may misjudge the cost that it minimises
 
 Known = Callable[[Path, float], bool]  # whether a path of this cost is an optimum found before
@@ -25,7 +25,7 @@ Known = Callable[[Path, float], bool]  # whether a path of this cost is an optim
 
 @dataclass(frozen=True)
 class Descent:
-    """How far some sweeps have come from a guess. The cost is infinite if there were none."""
+    """How far DDP has come from a guess. The cost is infinite if it does not apply."""
 
     guess: Path
     path: Path
@@ -48,11 +48,13 @@ class Refinement:
         looser = (100 if problem.recover else 10) if problem.case.horizon == "free" else 1
         self._barrier = looser * FINAL_BARRIER
 
-    def descend(self, scenario: Array, start: Path | Descent, sweeps: int = _SWEEPS) -> Descent:
+    def descend(
+        self, scenario: Array, start: Path | Descent, iterations: int = _ITERATIONS
+    ) -> Descent:
         """Lower the cost of a guess by differential dynamic programming, where that applies."""
         before = start if isinstance(start, Descent) else Descent(start, start, self._schemes[0])
         for scheme in self._explicit_from(before.scheme):
-            descent = self._swept(Task(scenario, scheme), before, sweeps)
+            descent = self._descended(Task(scenario, scheme), before, iterations)
             if np.isfinite(descent.cost):  # or else the scheme is too coarse to be stable there
                 return descent
         return Descent(before.guess, before.guess, before.scheme)
@@ -63,14 +65,14 @@ class Refinement:
             task = Task(scenario, scheme)
             for corrections in range(3):
                 if corrections or scheme != descent.scheme:
-                    descent = self._swept(task, descent, _SWEEPS)
+                    descent = self._descended(task, descent, _ITERATIONS)
                 if not descent.clear:
                     return descent.guess
                 if known(descent.path, descent.cost):
                     return Outcome("optimal")
                 real = self._verifier.simulated(scenario, descent.path, scheme.parts == 1)
                 if not (
-                    real.error < _CORRECTABLE_BY_SWEEPS and self._priced(task, descent.cost, real)
+                    real.error < _CORRECTABLE_BY_DDP and self._priced(task, descent.cost, real)
                 ):
                     break
                 if not (descent.found and (real.excess <= 0).all()):
@@ -96,8 +98,8 @@ class Refinement:
         mismatch = "re-simulation disagrees with the finest discretisation"
         return Outcome("failed", complaints[-1] if complaints else mismatch)
 
-    def _swept(self, task: Task, before: Descent, sweeps: int) -> Descent:
-        path, cost, found = self._shooting.unconstrained(task, before.path, sweeps)
+    def _descended(self, task: Task, before: Descent, iterations: int) -> Descent:
+        path, cost, found = self._shooting.unconstrained(task, before.path, iterations)
         clear = bool(np.isfinite(cost)) and not self._verifier.breaks(task.scenario, path)
         return Descent(before.guess, path, task.scheme, cost, found, clear)
 
@@ -144,9 +146,9 @@ class Refinement:
         return task.scheme == self._schemes[-1] or not wrong
 
     def _explicit_from(self, first: Scheme) -> list[Scheme]:
-        """Return the schemes that sweeps can use, from this one on."""
+        """Return the schemes that DDP can use, from this one on."""
         later = self._schemes[self._schemes.index(first) :]
-        return [scheme for scheme in later if self._shooting.sweeps and not scheme.implicit]
+        return [scheme for scheme in later if self._shooting.uses_ddp and not scheme.implicit]
 
     def _fit_for(self, scenario: Array, guess: Path) -> list[Scheme]:
         """Leave out the schemes that cannot even follow a guess."""

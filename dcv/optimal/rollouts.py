@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from dcv.arrays import Array, Indices
-from dcv.optimal.paths import Path, resting, stages
+from dcv.optimal.paths import Path, nominal_path, stages
 from dcv.optimal.scaling import Scaling
 from dcv.process.plant import Plant
 from dcv.process.variables import limits
@@ -41,9 +41,7 @@ class Rollouts:
         d, t = case.schedule(scenario, count)
         beam: Indices = np.arange(beams)
         spent: Array = np.zeros(beams)
-        x, z = (
-            np.tile(row, (beams, 1)) for row in (case.unpack(scenario)[0], case.nominal_point.z)
-        )
+        x, z = (np.tile(row, (beams, 1)) for row in (case.initial(scenario), case.nominal_point.z))
         history: list[tuple[Indices, Array, Array, Array]] = []
         ends: dict[int, tuple[float, int, int]] = {}
         for level, (k, until) in enumerate(pairwise(edges)):
@@ -84,7 +82,7 @@ class Rollouts:
         Returns x and z, the penalised cost, what ending there would add, and whether the run ends.
         """
         case, plant, n = self._case, self._plant, len(x)
-        cost, span = np.zeros(n), 1 if case.discrete else len(t)
+        cost, span = np.zeros(n), 1 if case.discrete or case.past.depth else len(t)
         for k in range(0, len(t), span):
             now = np.tile(d[k], (n, 1)), np.full(n, t[k])
             segments = plant.advance(x, z, u, *now, np.full(n, span * case.sample_time), parts=1)
@@ -127,8 +125,8 @@ class Rollouts:
             row = parents[row]
         x, z, u = (np.array(column) for column in zip(*reversed(steps), strict=True))
         lengths = np.diff(edges[: level + 2]).astype(float)
-        coarse = Path(np.vstack([case.unpack(scenario)[0], x]), z, u, lengths, warm=True)
+        coarse = Path(np.vstack([case.initial(scenario), x]), z, u, lengths, warm=True)
         count = edges[level + 1] if case.horizon == "free" else stages(case, scenario)
         path = coarse.regridded(np.ones(count))
-        path.inputs[edges[level + 1] :] = resting(case, self._scaling, scenario, 1).inputs
+        path.inputs[edges[level + 1] :] = nominal_path(case, self._scaling, scenario, 1).inputs
         return path

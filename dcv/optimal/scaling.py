@@ -9,9 +9,10 @@ import numpy as np
 from dcv.arrays import Array, Indices, Mask
 from dcv.errors import CaseError
 from dcv.process.distributions import quantiles
+from dcv.process.past_inputs import move_of
 from dcv.process.plant import Plant
 from dcv.process.ranges import RUNS, hypercube, relative_violation, useful_range
-from dcv.process.variables import Bounded, limits
+from dcv.process.variables import Bounded, limits, names
 
 _EARLY = 10  # samples, too few for a run to run away
 
@@ -102,12 +103,17 @@ def probe(plant: Plant) -> Scaling:
         )
         return whole.within(first, growth)
 
-    whole, first = (_spread(runs.cost[..., 0], rows) for rows in (finite, early))
+    constrained = scale(case.constraints, runs.constrained)
+    for variable, width in zip(case.inputs, high - low, strict=True):
+        if variable.rate:  # constant inputs do not show how large a move is
+            j = names(case.constraints).index(move_of(variable))
+            constrained.centre[j], constrained.span[j] = 0, min(variable.rate, width)
+    whole, first = (_cost_scale(runs.cost[..., 0], rows) for rows in (finite, early))
     return Scaling(
         states=scale(case.states, runs.x, runs.next_x),
         algebraics=scale(case.algebraics, runs.z),
         inputs=Scale((low + high) / 2, (high - low) / 2),
-        constrained=scale(case.constraints, runs.constrained),
+        constrained=constrained,
         cost=min(whole, growth * first) or whole or 1.0,
         probes=tuple(array[early] for array in runs[:5]),
         probed_algebraics=runs.z[early],
@@ -144,9 +150,9 @@ def _simulated(plant: Plant, u: Array, steps: Indices) -> _Runs:
     return _Runs(*map(np.stack, zip(*rows, strict=True)))
 
 
-def _spread(costs: Array, rows: Mask) -> float:
+def _cost_scale(costs: Array, rows: Mask) -> float:
     """Return by how much the better runs differ in cost, at the last of their `rows`."""
     alive = np.flatnonzero(rows[0])
     final = costs[rows.sum(axis=0)[alive] - 1, alive]
-    spread, size = np.subtract(*np.quantile(final, [0.6, 0.1])), np.median(np.abs(final))
-    return float(spread if spread > 1e-9 * size else size)
+    gap, size = np.subtract(*np.quantile(final, [0.6, 0.1])), np.median(np.abs(final))
+    return float(gap if gap > 1e-9 * size else size)

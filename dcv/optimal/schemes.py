@@ -58,7 +58,7 @@ def ladder(case: DynamicCase, scaling: Scaling, tolerance: float) -> list[Scheme
     *starts, ends = scaling.probes
     for parts in (1, 2, 4, 8):
         interval = discretise(case, scaling, Scheme(parts), x, u, d, t, ca.SX(case.sample_time))
-        step = Rowwise(ca.Function("step", [x, u, d, t], [interval.points[-1][0]]))
+        step = Rowwise(ca.Function("step", [x, u, d, t], [case.shifted(interval.points[-1][0], u)]))
         errors = np.abs((step(*starts) - ends) / scaling.states.span).max(axis=1)
         if np.mean(errors < tolerance) >= 0.75:
             finer = [Scheme(more) for more in (4, 8) if more > parts]

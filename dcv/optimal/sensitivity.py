@@ -81,7 +81,8 @@ class Sensitivity:
         # Forwards: dw/dq at every step, for w = (x, u, d).
         unit = np.eye(steps * n_u + runs.scenarios.shape[1])
         du = unit[: steps * n_u].reshape(steps, n_u, -1)
-        dx, dd = (np.moveaxis(part, 0, -1) for part in case.unpack(unit[:, steps * n_u :]))
+        dx, dd = case.unpack(unit[:, steps * n_u :])
+        dx, dd = dx.T, np.moveaxis(dd - dd[0], 0, -1)  # the first row has the profiles alone
         dw = np.empty((*w.shape, len(unit)))
         dw[:, 0, :n_x], dw[:, :, n_x:] = dx, np.concatenate([du, dd], axis=1)
         for k in range(steps - 1):

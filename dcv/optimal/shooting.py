@@ -11,7 +11,7 @@ from dcv.arrays import Array
 from dcv.optimal.ddp import DDP
 from dcv.optimal.interior_point import FEW_STATES, InteriorPoint
 from dcv.optimal.kinks import has_kinks
-from dcv.optimal.paths import Path, resting, stages
+from dcv.optimal.paths import Path, nominal_path, stages
 from dcv.optimal.problem import Problem
 from dcv.optimal.program import FINAL_BARRIER, ROUGH_BARRIER, Iterate, NotConverged, Program
 from dcv.optimal.scaling import Scaling
@@ -71,7 +71,7 @@ class Shooting:
     Attributes:
         schemes: are those to try in turn.
         cheap: is whether the model is small and not stiff.
-        sweeps: is whether differential dynamic programming applies.
+        uses_ddp: is whether differential dynamic programming applies.
     """
 
     def __init__(self, problem: Problem, plant: Plant, scaling: Scaling) -> None:
@@ -83,16 +83,16 @@ class Shooting:
         if not self.schemes or self.schemes[0].implicit:
             self.schemes = list(COLLOCATION)
         self.cheap = few and not self.schemes[0].implicit and problem.solver != "ipopt"
-        self.sweeps = self.cheap and not (checks.terminal.any() or has_kinks(case))
+        self.uses_ddp = self.cheap and not (checks.terminal.any() or has_kinks(case))
         self._stage = cache(lambda scheme: Stage(plant, scaling, checks, scheme))
         self._ddp, self._interior_point = cache(DDP), cache(InteriorPoint)
         self._ipopt = lru_cache(16)(Transcription)
         self._limits = limits(self._case.inputs)
 
-    def resting(self, scenario: Array, count: int) -> Path:
-        return resting(self._case, self._scaling, scenario, count)
+    def nominal_path(self, scenario: Array, count: int) -> Path:
+        return nominal_path(self._case, self._scaling, scenario, count)
 
-    def unconstrained(self, task: Task, guess: Path, sweeps: int) -> tuple[Path, float, bool]:
+    def unconstrained(self, task: Task, guess: Path, iterations: int) -> tuple[Path, float, bool]:
         """Descend with an explicit scheme, heeding only the input bounds.
 
         Returns the path, its cost, and whether it is a local minimum.
@@ -100,7 +100,7 @@ class Shooting:
         whole = np.ones(len(guess.inputs))
         program = self._program(task, whole, 0)
         start, stall = self._iterate(task, guess, 0).w, 0.0 if task.weight else 1e-3
-        w, cost, found = self._ddp(program.stage).solve(program, start, sweeps, stall)
+        w, cost, found = self._ddp(program.stage).solve(program, start, iterations, stall)
         return self._path(program.stage, Iterate(w, _WARM), whole), cost * self._scaling.cost, found
 
     def solve(self, task: Task, guess: Path, sure: bool = True) -> Solution:
@@ -209,7 +209,7 @@ class Shooting:
     def _iterate(self, task: Task, guess: Path, stretch: float) -> Iterate:
         scaling, stage, known = self._scaling, self._stage(task.scheme), guess.iterate
         x, z = scaling.states.scaled(guess.states), scaling.algebraics.scaled(guess.algebraics)
-        x[0] = scaling.states.scaled(self._case.unpack(task.scenario)[0])
+        x[0] = scaling.states.scaled(self._case.initial(task.scenario))
         w = stage.unknowns(x, z, scaling.inputs.scaled(guess.inputs), stretch)
         if known is None or known.multipliers is None or known.w.shape != w.shape:
             warm = (

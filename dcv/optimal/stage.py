@@ -12,9 +12,10 @@ from dcv.optimal.hot import Hot
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.schemes import NODES, Scheme, discretise
 from dcv.process.plant import POINTS, Plant
-from dcv.process.variables import limits
+from dcv.process.variables import limits, names
 
 NO_EXCESS = 1e-6  # a scaled violation that counts as none
+UNBOUNDED = 1e9  # the scaled bound of an input that has none
 _PENALTY = 1e3  # on a sample's scaled violation; exact as long as no scaled multiplier is larger
 
 
@@ -34,11 +35,13 @@ class Checks:
     @classmethod
     def of(cls, plant: Plant, scaling: Scaling, margins: Array) -> "Checks":
         case, rows = plant.case, []
-        timed = _reading_time(plant)
+        timed, moves = _reading_time(plant), names(case.past.constraints)
         end = 1 if case.discrete else POINTS
         for j, constraint in enumerate(case.constraints):
             if constraint.terminal:
                 points = [end]
+            elif constraint.name in moves:  # the same all through a sample
+                points = [0]
             elif case.discrete:
                 points = [0 if j in plant.feedthrough else end]
             else:  # what does not jump at the start was checked at the end of the interval before
@@ -85,7 +88,7 @@ class Stage:
         duration = case.sample_time * (whole + share * stretch if stretch.numel() else ca.SX(1))
         interval = discretise(case, scaling, scheme, start, inputs, d, t, duration)
         end, z, t_end = interval.points[-1]
-        after = scaling.states.scaled(end) + correction
+        after = scaling.states.scaled(case.shifted(end, inputs)) + correction
         final = case.terminal_cost(scaling.states.unscaled(after), z, inputs, d, t_end)
         self._cost = weight * (interval.cost + ca.if_else(last, final, 0)) / scaling.cost
 
@@ -106,7 +109,8 @@ class Stage:
         self.states, self.stretch, self.inputs = map(slice, edges, edges[1:])
         self.n_x, self.n_w, self.n_p = edges[2], self._w.numel(), self._p.numel()
         self.n_equal, self.n_rows = equalities.numel(), self._rows.numel()
-        self.lower, self.upper = scaling.inputs.scaled(np.array(limits(case.inputs)))
+        bounds = scaling.inputs.scaled(np.array(limits(case.inputs)))
+        self.lower, self.upper = np.nan_to_num(bounds, posinf=UNBOUNDED, neginf=-UNBOUNDED)
         nodes = (np.arange(scheme.parts)[:, None] + NODES).ravel() / scheme.parts
         self._nodes, self._n_z = nodes[: len(interval.states)], len(interval.algebraics)
 

@@ -45,7 +45,11 @@ def _expressions(case: Case) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]:
         model, cost, _, constrained = case.steady(w, u, d)
         return w, u, model, cost, constrained
     assert isinstance(case, DynamicCase)
-    x, z, u, _, _ = point = case.rates.sx_in()
+    x, z, u, d, t = case.rates.sx_in()
+    arrived = x
+    for _ in range(case.past.depth):  # dead time changes neither slopes nor convexity
+        arrived = case.shifted(arrived, u)
+    point = arrived, z, u, d, t
     model = ca.vertcat(case.rates(*point), case.residuals(*point))
     cost = ca.vertcat(case.stage_cost(*point), case.terminal_cost(*point))
     return ca.vertcat(x, z), u, model, cost, case.constrained(*point)

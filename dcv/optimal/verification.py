@@ -9,7 +9,7 @@ from dcv.optimal.outcome import DynamicOptimum, Outcome
 from dcv.optimal.paths import Path
 from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import Scaling
-from dcv.optimal.stage import NO_EXCESS, Checks
+from dcv.optimal.stage import NO_EXCESS, UNBOUNDED, Checks
 from dcv.process.plant import POINTS, Plant, Segments
 from dcv.process.variables import limits
 
@@ -63,6 +63,9 @@ class Verifier:
         measurements = self._plant.measure(x[:-1], z, np.vstack([self._nominal.u, u[:-1]]), d, t)
         if not np.isfinite(simulation.costs.sum() + measurements.sum()):
             return Outcome("failed", "a cost or a measurement is NaN along the solution")
+        if (runaway := np.abs(self._scaling.inputs.scaled(u)).max(axis=0) > UNBOUNDED / 2).any():
+            name = self._case.inputs[runaway.argmax()].name
+            return Outcome("failed", f"the cost falls without end as {name} grows; give it bounds")
         to_come = np.cumsum(simulation.costs[::-1])[::-1]
         times = np.append(t, t[-1] + path.lengths[-1] * self._case.sample_time)
         constrained = segments.constrained[:, -1].copy()  # a view would keep every point alive
@@ -86,11 +89,15 @@ class Verifier:
 
     def starts_outside(self, scenario: Array) -> str:
         """Name a constraint that must be kept and is broken at the start, whatever the input."""
-        if not (self._strict & ~self._checks.terminal).any():
-            return ""
+        return (
+            self.broken_at_start(scenario) if (self._strict & ~self._checks.terminal).any() else ""
+        )
+
+    def broken_at_start(self, scenario: Array) -> str:
+        """Name a path constraint that is broken at the start, whatever the input."""
         case, (_, z, u, _, _) = self._case, self._nominal
         d, t = case.schedule(scenario, 1)
-        excess = self._excess(case.unpack(scenario)[0], z, u, d[0], case.time_within(t, 0))
+        excess = self._excess(case.initial(scenario), z, u, d[0], case.time_within(t, 0))
         for j in np.flatnonzero(self._along & (excess > NO_EXCESS)):
             if j not in self._plant.feedthrough:
                 return f"starts outside the bounds of {case.constraints[j].title}"

@@ -12,6 +12,7 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import CaseError, suggestion
+from dcv.process.schedule import previewed
 from dcv.process.tracing import Equations, Tracer, stack
 from dcv.process.variables import (
     Algebraic,
@@ -25,7 +26,9 @@ from dcv.process.variables import (
 )
 
 OPTIMA = ("global", "both", "local")
+_IN_TIME = ("delay", "rate", "move_cost", "hold", "drift", "profile", "preview")
 T = TypeVar("T")
+V = TypeVar("V", bound=Variable)
 
 
 class Point(NamedTuple):
@@ -70,17 +73,20 @@ class Case:
         defaults: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         self.name = str(name)
-        self.inputs = self._listed("inputs", inputs, Input)
+        self.inputs = self._scalars("inputs", inputs, Input)
         self.all_inputs = self.inputs  # the u of the equations; `inputs` leaves out held ones
-        self.states = self._listed("states", states, State)
-        self.algebraics = self._listed("algebraics", algebraics, Algebraic)
-        self.disturbances = self._listed("disturbances", disturbances, Disturbance)
+        self.states = self._scalars("states", states, State)
+        self.algebraics = self._scalars("algebraics", algebraics, Algebraic)
+        self.disturbances = self._scalars("disturbances", disturbances, Disturbance)
         if measurements is None:
             measurements = [Measurement(state.name) for state in self.states]
-        self.measurements = self._listed("measurements", measurements, Measurement)
+        self.measurements = self._scalars("measurements", measurements, Measurement)
         for role in ("inputs", "measurements"):
             if not getattr(self, role):
                 raise CaseError(f"Case {name!r} has no {role}; it needs at least one.")
+        if self.kind != "dynamic":
+            self._require_timeless()
+        self._declared = [names(group) for group in (self.states, self.inputs, self.disturbances)]
         self.starts = self._counted("starts", starts)
         self.optima = self._known_optima(optima)
         self.defaults = {section: dict(values) for section, values in (defaults or {}).items()}
@@ -90,6 +96,14 @@ class Case:
 
     def __repr__(self) -> str:
         return f"<{self.kind} case {self.name!r}>"
+
+    def delayed(self, measurements: Array) -> Array:
+        """Return true values (..., steps, n_y) as the sensors report them, late or not."""
+        delays = np.array([sensor.delay for sensor in self.measurements])
+        if not delays.any():
+            return measurements
+        steps = np.maximum(np.arange(measurements.shape[-2])[:, None] - delays, 0)
+        return measurements[..., steps, np.arange(len(delays))]
 
     def with_optima(self, optima: str, local_share: float = 1.0) -> Self:
         """Return this case with another choice of the optima that are trained on.
@@ -118,35 +132,48 @@ class Case:
         """Make the symbols, and the functions `measure` and `constrained` that read them."""
         groups = (self.states, self.algebraics, self.inputs, self.disturbances)
         variables: list[Variable] = [variable for group in groups for variable in group]
-        self._distinct("variable", names(variables))
+        self._distinct("variable", _with_vectors(names(variables)))
         symbols = {v.name: ca.SX.sym(f"v{i}") for i, v in enumerate(variables)}
         time = ca.SX.sym("t")
         arguments = [stack([symbols[v.name] for v in group]) for group in groups]
-        tracer = Tracer(self.name, symbols, [*arguments, time])
+        tracer = Tracer(
+            self.name, symbols | self._derived(symbols), [*arguments, time], self._declared
+        )
         if self.kind == "dynamic":
             tracer.symbols.setdefault("t", time)
         derived = tracer.named("outputs", outputs)
-        self._distinct("variable or output", [*names(variables), *derived])
+        self._distinct("variable or output", _with_vectors([*names(variables), *derived]))
         tracer.symbols.update(derived)
 
         units = {variable.name: variable.unit for variable in variables}
+
+        def referring(given: Sequence[V]) -> tuple[V, ...]:
+            """Return a measurement or constraint for each scalar that they name, in its unit."""
+            return tuple(
+                replace(v, name=name, unit=v.unit or units.get(name, ""))
+                for v in given
+                for name in tracer.found(type(v).__name__, v.name)
+            )
+
         self.measurements = tuple(
-            replace(m, unit=m.unit or units.get(m.name, "")) for m in self.measurements
+            replace(m, name=previewed(m.name, lead), preview=0) if lead else m
+            for m in referring(self.measurements)
+            for lead in range(m.preview + 1)
         )
         self._distinct("measurement", names(self.measurements))
         self.measure = tracer.function(tracer.lookup("Measurement", names(self.measurements)))
 
         bounded = [v for v in (*self.states, *self.algebraics) if v.limited]
-        self.constraints = tuple(
-            replace(c, unit=c.unit or units.get(c.name, ""))
-            for c in (
-                *(Constraint(v.name, bounds=v.bounds) for v in bounded),
-                *self._listed("constraints", constraints, Constraint),
-            )
+        self.constraints = referring(
+            [*(Constraint(v.name, bounds=v.bounds) for v in bounded), *constraints]
         )
         self._distinct("constraint", [c.title for c in self.constraints])
         self.constrained = tracer.function(tracer.lookup("Constraint", names(self.constraints)))
         return tracer
+
+    def _derived(self, symbols: dict[str, ca.SX]) -> dict[str, ca.SX]:
+        """Return what the equations see beside these symbols, or in their place."""
+        return {}
 
     @property
     def nominal_point(self) -> Point:
@@ -155,7 +182,7 @@ class Case:
             np.array([state.start.mean for state in self.states]),
             np.array([float(algebraic.guess) for algebraic in self.algebraics]),
             np.array([variable.nominal_value for variable in self.all_inputs]),
-            np.array([disturbance.nominal_value for disturbance in self.disturbances]),
+            np.array([d.nominal_value + sum(d.profile[:1]) for d in self.disturbances]),
             0.0,
         )
 
@@ -164,6 +191,15 @@ class Case:
         """The period of each measurement, which is 0 unless it reads a state that has one."""
         known = {state.name: state.period for state in self.states}
         return [float(known.get(sensor.name) or 0) for sensor in self.measurements]
+
+    def _require_timeless(self) -> None:
+        for variable in (*self.inputs, *self.disturbances, *self.measurements):
+            for setting in _IN_TIME:
+                if getattr(variable, setting, None):
+                    raise CaseError(
+                        f"Case {self.name!r} is {self.kind}, so `{setting}` of "
+                        f"{variable.name!r} does not apply."
+                    )
 
     def _require_well_posed(self) -> None:
         self._require_finite("residuals()", self.residuals, names(self.algebraics))
@@ -190,6 +226,9 @@ class Case:
             raise CaseError(f"{role} of {self.name!r} must be a list of dcv.{kind.__name__}(...).")
         return tuple(items)
 
+    def _scalars(self, role: str, items: Sequence[V], kind: type[V]) -> tuple[V, ...]:
+        return tuple(entry for item in self._listed(role, items, kind) for entry in item.entries())
+
     def _distinct(self, role: str, listed: Sequence[str]) -> None:
         for name, count in Counter(listed).items():
             if count > 1:
@@ -206,6 +245,10 @@ class Case:
         if optima not in OPTIMA:
             raise CaseError(f"Unknown optima {optima!r}. {suggestion(optima, OPTIMA)}")
         return optima
+
+
+def _with_vectors(scalars: Sequence[str]) -> list[str]:
+    return [*scalars, *(name.removesuffix("[0]") for name in scalars if name.endswith("[0]"))]
 
 
 def _exact(value: object) -> str:

@@ -14,8 +14,11 @@ from dcv.arrays import Array
 from dcv.errors import CaseError, suggestion
 from dcv.process.case import Case
 from dcv.process.distributions import Uniform
+from dcv.process.functions import is_integrator, right_hand_side
+from dcv.process.past_inputs import PastInputs
 from dcv.process.rowwise import Rowwise
-from dcv.process.tracing import Equations, Expression
+from dcv.process.schedule import Schedule
+from dcv.process.tracing import Equations, Expression, Tracer
 from dcv.process.variables import (
     Algebraic,
     Constraint,
@@ -34,7 +37,8 @@ class DynamicCase(Case):
     """A process whose inputs are set every `sample_time` and held in between.
 
     Args:
-        dynamics: gives each state's rate, or its next value if `discrete`.
+        dynamics: gives each state's rate, or its next value if `discrete`. Like the other
+            functions it takes `v`, which holds the variables by name, or is a `casadi.Function`.
         residuals: gives, for each algebraic variable, an expression that is zero.
         outputs: gives derived quantities by name, which every other function can use.
         stage_cost: is integrated over time, or summed over samples if `discrete`.
@@ -107,17 +111,28 @@ class DynamicCase(Case):
         self.discrete = bool(discrete)
         self.time_unit = time_unit
 
-        constraints = self._listed("constraints", constraints, Constraint)
-        if until:  # the last constraint of a free-horizon case is the one that ends it
-            constraints += (replace(self._listed("until", [until], Constraint)[0], terminal=True),)
-        tracer = self._trace(outputs, constraints)
-        self.rates = tracer.function(
-            tracer.system("dynamics", dynamics, names(self.states), "state")
+        self.past = PastInputs(self.inputs, len(self.states))
+        self._schedule = Schedule.of(self.disturbances, self.steps, self.measurements)
+        self.states += tuple(self.past.states)
+        self.disturbances = self._schedule.disturbances
+        self._sources = self.past.sources
+        ending = self._scalars("until", [until] if until else [], Constraint)
+        tracer = self._trace(
+            outputs,
+            [
+                *self._scalars("constraints", constraints, Constraint),
+                *self.past.constraints,
+                *(replace(c, terminal=True) for c in ending),  # the last one ends a free horizon
+            ],
         )
+        if until and len(tracer.found("until", until.name)) > 1:
+            raise CaseError(f"`until` of {name!r} must name one quantity, not a vector.")
+        self.rates = tracer.function(self._traced_rates(tracer, dynamics))
         self.residuals = tracer.function(
             tracer.system("residuals", residuals, names(self.algebraics), "algebraic variable")
         )
-        self.stage_cost = tracer.function(tracer.scalar("stage_cost", stage_cost))
+        moves = self.past.cost(tracer.symbols) / (1 if discrete else self.sample_time)
+        self.stage_cost = tracer.function(tracer.scalar("stage_cost", stage_cost) + moves)
         self.terminal_cost = tracer.function(tracer.scalar("terminal_cost", terminal_cost))
         self._require_finite("dynamics()", self.rates, names(self.states))
         self._require_finite("stage_cost()", self.stage_cost, ["the cost"])
@@ -126,31 +141,46 @@ class DynamicCase(Case):
         point, t = tracer.arguments, tracer.arguments[-1]
         equations = (self.rates, self.residuals, self.stage_cost, self.constrained, self.measure)
         haste = ca.jacobian(self.terminal_cost(*point), t)  # a constant one only adds to the cost
-        self.reads_time = not haste.is_constant() or any(
-            ca.depends_on(function(*point), t) for function in equations
+        self.reads_time = (
+            not haste.is_constant()
+            or any(ca.depends_on(function(*point), t) for function in equations)
+            or any(len(set(d.profile)) > 1 for d in self.disturbances)
         )
 
-        # A scenario is the first step, the initial state, then every value of each disturbance.
-        drawn = [d for d in self.disturbances for _ in range(self._draws(d))]
-        starting = [state.start for state in self.states]
-        self.uncertain = ("", *names(self.states), *names(drawn))
-        self.uncertainties = [Uniform(0, 0), *starting, *(d.distribution for d in drawn)]
-        self.nominal = np.array([0, *(s.mean for s in starting), *(d.nominal_value for d in drawn)])
-        self._columns, offset = np.zeros((steps, len(self.disturbances)), int), 1 + len(starting)
-        for i, disturbance in enumerate(self.disturbances):
-            self._columns[:, i] = offset + np.arange(steps) // (disturbance.hold or steps)
-            offset += self._draws(disturbance)
+        # A scenario is the first step, the initial state, then all that the disturbances draw.
+        starting = [(state.name, state.start, state.start.mean) for state in self.states]
+        drawn = [("", Uniform(0, 0), 0.0), *starting, *self._schedule.drawn]
+        self.uncertain = tuple(name for name, _, _ in drawn)
+        self.uncertainties = [distribution for _, distribution, _ in drawn]
+        self.nominal = np.array([value for _, _, value in drawn])
 
     def lengthened(self, steps: int) -> Self:
         """Return this case with longer runs of the same scenarios, whose last disturbances stay."""
         case = copy.copy(self)
         case.steps = steps
-        case._columns = self._columns[np.minimum(np.arange(steps), self.steps - 1)]
         return case
+
+    def initial(self, scenarios: Array) -> Array:
+        """Return the states (..., n_x) that scenarios start from."""
+        return scenarios[..., 1 : 1 + len(self.states)]
 
     def unpack(self, scenarios: Array) -> tuple[Array, Array]:
         """Split scenarios into initial states (..., n_x) and disturbances (..., steps, n_d)."""
-        return scenarios[..., 1 : 1 + len(self.states)], scenarios[..., self._columns]
+        drawn = scenarios[..., 1 + len(self.states) :]
+        return self.initial(scenarios), self._schedule.values(drawn, np.arange(self.steps))
+
+    def shifted(self, x: Any, u: Any) -> Any:
+        """Return the states at the end of an interval with its input among the past ones.
+
+        Both are symbols, or else rows of numbers.
+        """
+        if len(self.states) == self.past.first:
+            return x
+        return (
+            ca.vertcat(x, u)[self._sources]
+            if isinstance(x, ca.SX)
+            else np.hstack([x, u])[:, self._sources]
+        )
 
     def resumed(self, scenario: Array, step: int, state: Array) -> Array:
         """Return the scenario that starts from `state` at `step` of the given one."""
@@ -160,7 +190,7 @@ class DynamicCase(Case):
         """Return the disturbances (count, n_d) and times (count,) from a scenario's first step."""
         steps = int(scenario[0]) + np.arange(count)
         times = np.multiply(steps, self.sample_time, dtype=np.float64)
-        return scenario[self._columns[np.minimum(steps, self.steps - 1)]], self.rounded(times)
+        return self._schedule.values(scenario[1 + len(self.states) :], steps), self.rounded(times)
 
     def wrapped(self, differences: Array) -> Array:
         """Take whole periods out of differences (..., n_x) between states."""
@@ -182,6 +212,19 @@ class DynamicCase(Case):
         if self.discrete:
             return start + elapsed
         return start + _EDGE * self.sample_time + (1 - 2 * _EDGE) * elapsed
+
+    def _derived(self, symbols: dict[str, ca.SX]) -> dict[str, ca.SX]:
+        return self.past.symbols(symbols)
+
+    def _traced_rates(self, tracer: Tracer, dynamics: Equations) -> ca.SX:
+        past, states = tracer.arguments[0][self.past.first :, :], names(self.states)
+        if is_integrator(dynamics) and not self.discrete:
+            x, _, u, d, _ = self.nominal_point
+            nominal = [a[: len(group)] for a, group in zip((x, u, d), self._declared, strict=True)]
+            with tracer.explaining("dynamics"):
+                dynamics = right_hand_side(dynamics, self.sample_time, nominal)
+        rates = tracer.system("dynamics", dynamics, states[: self.past.first], "state")
+        return ca.vertcat(rates, past if self.discrete else ca.SX.zeros(past.shape))
 
     def _require_periodic(self) -> None:
         """Shift each state that has a period by it, at points around the nominal one."""
@@ -217,6 +260,3 @@ class DynamicCase(Case):
                         f"{state.name!r} moves by its period of {state.period:g}. Write it with "
                         "sin and cos of that state, or leave out `period`."
                     )
-
-    def _draws(self, disturbance: Disturbance) -> int:
-        return math.ceil(self.steps / (disturbance.hold or self.steps))

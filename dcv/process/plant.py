@@ -126,13 +126,16 @@ class Plant:
         constrained = self.constrained(states, algebraics, u[:, None], d[:, None], times[..., None])
         if case.discrete:  # a constraint on an input holds at the sample that it is set for
             constrained[:, 1, self.feedthrough] = constrained[:, 0, self.feedthrough]
+        states[:, -1] = case.shifted(states[:, -1], u)
         return Segments(states, algebraics, path[..., n_x], constrained)
 
     @cached_property
     def feedthrough(self) -> list[int]:
-        """The path constraints that an input or algebraic variable enters directly."""
+        """The path constraints that an input, a past one or an algebraic variable enters."""
         function = self.case.constrained
         rows = {row for i in (1, 2) for row in function.jac_sparsity(0, i).row()}
+        by_state = zip(*function.jac_sparsity(0, 0).get_triplet(), strict=True)
+        rows |= {row for row, state in by_state if state >= self.case.past.first}
         return sorted(row for row in rows if not self.case.constraints[row].terminal)
 
     @cached_property

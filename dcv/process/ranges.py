@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.process.variables import Bounded, Input, limits
+from dcv.process.variables import Bounded, Input, finite_limits, limits
 
 RUNS = 16
 _DECADES, _LEVELS = 8, 24  # how far below their size, or below 1, bounds are shrunk; in most steps
+_USUAL = 10  # times its size, the reach of an input with no bound, if no value of it is ruinous
 _RUINOUS = 100  # a cost or a violation of this many times the usual one
 
 
@@ -21,7 +22,7 @@ def useful_range(
     Bounds are shrunk by decades toward the nominal value, if one is given, or else toward zero.
     `judge` maps inputs (m, runs, n_u) to the cost and the relative violation (m, runs) of each.
     """
-    low, high = limits(inputs)
+    low, high = finite_limits(inputs)
     anchor = np.clip([variable.nominal or 0 for variable in inputs], low, high)
     reach = np.maximum(high - anchor, anchor - low)
 
@@ -46,10 +47,11 @@ def useful_range(
     levels = np.linspace(0, deepest, min(deepest + 1, _LEVELS))[:, None]
     own = np.eye(len(low), dtype=bool)
     first, best = choose(levels * np.ones(len(low)))
-    if levels[first] < 2:
-        return low, high
-    decades = levels[[choose(np.where(alone, levels, levels[best]))[0] for alone in own], 0]
-    least, most = shrunk(decades)
+    decades = np.zeros(len(low))
+    if levels[first] >= 2:
+        decades = levels[[choose(np.where(alone, levels, levels[best]))[0] for alone in own], 0]
+    (least, most), usual = shrunk(decades), _USUAL * np.maximum(np.abs(anchor), 1)
+    low, high = np.where(np.isinf(limits(inputs)), [anchor - usual, anchor + usual], [low, high])
     return np.where(decades < 2, low, least), np.where(decades < 2, high, most)
 
 

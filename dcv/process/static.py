@@ -78,9 +78,9 @@ class StaticCase(Case):
         self._distinct("held variable on the input", taken)
         for hold in self.held:
             self._require_holdable(hold, by_name)
-        constraints = self._listed("constraints", constraints, Constraint)
-        if any(c.terminal for c in constraints) or any(d.hold for d in self.disturbances):
-            raise CaseError(f"Case {name!r} is static, so `terminal` and `hold` do not apply.")
+        constraints = self._scalars("constraints", constraints, Constraint)
+        if any(c.terminal for c in constraints):
+            raise CaseError(f"Case {name!r} is static, so `terminal` does not apply.")
         valves = [by_name[hold.by] for hold in self.held if hold.by]
         tracer = self._trace(
             outputs, [*constraints, *(Constraint(v.name, bounds=v.bounds) for v in valves)]

@@ -12,7 +12,7 @@ from dcv.process.distributions import quantiles
 from dcv.process.ranges import RUNS, relative_violation, useful_range
 from dcv.process.rowwise import Rowwise
 from dcv.process.static import StaticCase
-from dcv.process.variables import limits
+from dcv.process.variables import finite_limits
 
 _ITERATIONS, _HALVINGS = 40, 12
 _TOLERANCE = 1e-9  # on a Newton step, which is then still taken
@@ -62,7 +62,7 @@ class SteadyPlant:
         self._curvature = rowwise([w, u, d, multipliers, adjoint], ca.hessian(lagrangian, point)[0])
         self._n_w, self._n_u, self._width = w.numel(), u.numel(), point.numel()
         spreads = [distribution.std for distribution in case.uncertainties]
-        self._ranges = np.append(-np.subtract(*limits(case.inputs)), spreads)
+        self._ranges = np.append(-np.subtract(*finite_limits(case.inputs)), spreads)
         self.useful_inputs = low, high = useful_range(case.inputs, self._judged)
         self._ranges = np.append(high - low, spreads)
 

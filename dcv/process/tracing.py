@@ -1,6 +1,7 @@
 """Turn a user's plain functions of named variables into CasADi expressions."""
 
 import math
+import re
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,17 +10,22 @@ from pathlib import Path
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from dcv.errors import CaseError, suggestion
+from dcv.process.functions import equations_of
+from dcv.process.naming import members, spellings
+from dcv.process.variables import entry_names
 
-Equations = Callable[[Any], Mapping[str, Any]]
-Expression = Callable[[Any], Any]
+Equations = Callable[[Any], Mapping[str, Any]] | ca.Function
+Expression = Callable[[Any], Any] | ca.Function
 
 _USE_CASADI = "Use casadi.exp, casadi.sqrt and so on in place of `math`, and avoid float()."
 _NO_BRANCH = (
     "it branches on a symbol, with `if`, `min`, `max`, `and` or `or`. "
     "Use casadi.if_else, casadi.fmin or casadi.fmax."
 )
+_COLUMNS = "A vector is a column: write v.x.T @ Q @ v.x, casadi.dot(a, v.x) or casadi.sum1(v.x)."
 _TRACING = threading.RLock()
 
 
@@ -30,20 +36,34 @@ class Namespace:
         self.__symbols = symbols
 
     def __getitem__(self, name: str) -> ca.SX:
-        if name not in self.__symbols:
-            raise CaseError(f"there is no variable {name!r}. {suggestion(name, self.__symbols)}")
-        return self.__symbols[name]
+        if not (entries := members(name, self.__symbols)):
+            known = dict.fromkeys(known.partition("[")[0] for known in self.__symbols)
+            raise CaseError(f"there is no variable {name!r}. {suggestion(name, known)}")
+        return stack([self.__symbols[entry] for entry in entries])
 
-    __getattr__ = __getitem__
+    def __getattr__(self, name: str) -> ca.SX:
+        if not name.isascii() and len(alike := spellings(name, self.__symbols)) > 1:
+            raise CaseError(f"Python cannot tell {alike} apart. Write v[{alike[0]!r}].")
+        return self[name]
 
 
 class Tracer:
-    """Calls the functions of one case on its symbols, and explains whatever goes wrong."""
+    """Calls the functions of one case on its symbols, and explains whatever goes wrong.
 
-    def __init__(self, case: str, symbols: dict[str, ca.SX], arguments: list[ca.SX]) -> None:
+    `groups` name the declared states, inputs and disturbances, which a `casadi.Function` may take.
+    """
+
+    def __init__(
+        self,
+        case: str,
+        symbols: dict[str, ca.SX],
+        arguments: list[ca.SX],
+        groups: Sequence[Sequence[str]],
+    ) -> None:
         self.case = case
         self.symbols = symbols
         self.arguments = arguments
+        self._groups = [stack([symbols[name] for name in group]) for group in groups]
 
     def function(self, expression: ca.SX) -> ca.Function:
         """Wrap an expression as a function of (x, z, u, d, t)."""
@@ -53,23 +73,33 @@ class Tracer:
         """Trace a function that returns one value; a missing function is zero."""
         if function is None:
             return ca.SX(0)
-        return self._checked(role, "its value", self._call(role, function))
+        return self._checked(role, "its value", self._call(role, function, None), 1)[0]
 
-    def named(self, role: str, function: Equations | None) -> dict[str, ca.SX]:
-        """Trace a function that returns a dict of values by name."""
-        values = {} if function is None else self._call(role, function)
+    def named(
+        self, role: str, function: Equations | None, unknowns: Sequence[str] = ()
+    ) -> dict[str, ca.SX]:
+        """Trace a function that returns a dict by name, and return its scalars and entries."""
+        values = {} if function is None else self._call(role, function, unknowns)
         if not isinstance(values, Mapping):
             raise CaseError(
                 f"{role}() of {self.case!r} must return a dict by name, "
                 f"not {type(values).__name__}."
             )
-        return {name: self._checked(role, repr(name), value) for name, value in values.items()}
+        scalars: dict[str, ca.SX] = {}
+        for name, value in values.items():
+            wanted = members(name, unknowns)
+            entries = self._checked(role, repr(name), value, len(wanted))
+            wanted = wanted or (entry_names(name, len(entries)) if len(entries) > 1 else [name])
+            for twice in scalars.keys() & wanted:
+                raise CaseError(f"{role}() of {self.case!r} gives {twice!r} twice.")
+            scalars |= zip(wanted, entries, strict=True)
+        return scalars
 
     def system(
         self, role: str, function: Equations | None, unknowns: Sequence[str], kind: str
     ) -> ca.SX:
         """Trace a function that returns one equation for each unknown, and stack them in order."""
-        values = self.named(role, function)
+        values = self.named(role, function, unknowns)
         extra = [name for name in values if name not in unknowns]
         for name in unknowns:
             if name not in values:
@@ -85,19 +115,36 @@ class Tracer:
             )
         return stack([values[name] for name in unknowns])
 
-    def lookup(self, role: str, wanted: Sequence[str]) -> ca.SX:
-        """Stack the variables or outputs that measurements or constraints refer to."""
-        for name in wanted:
-            if name not in self.symbols:
-                raise CaseError(
-                    f"{role} {name!r} of {self.case!r} is neither a variable nor an output. "
-                    f"{suggestion(name, self.symbols)}"
-                )
-        return stack([self.symbols[name] for name in wanted])
+    def found(self, role: str, name: str) -> list[str]:
+        """Return the scalars, of variables or outputs, that a name refers to."""
+        if not (entries := members(name, self.symbols)):
+            raise CaseError(
+                f"{role} {name!r} of {self.case!r} is neither a variable nor an output. "
+                f"{suggestion(name, self.symbols)}"
+            )
+        return entries
 
-    def _call(self, role: str, function: Expression) -> Any:
+    def lookup(self, role: str, wanted: Sequence[str]) -> ca.SX:
+        """Stack the scalars that measurements or constraints refer to."""
+        for name in wanted:
+            if len(entries := self.found(role, name)) > 1:
+                raise CaseError(f"{role} needs one entry of {name!r}, such as {entries[0]!r}.")
+        return stack([self.symbols[self.found(role, name)[0]] for name in wanted])
+
+    @contextmanager
+    def explaining(self, role: str) -> Iterator[None]:
+        """Say which `casadi.Function` an error is about."""
+        try:
+            yield
+        except CaseError as error:
+            raise CaseError(f"{role} of {self.case!r} is a casadi.Function, and {error}") from None
+
+    def _call(self, role: str, function: Expression, unknowns: Sequence[str] | None) -> Any:
         if not callable(function):
             raise CaseError(f"{role} of {self.case!r} must be a function of `v`, not {function!r}.")
+        if isinstance(function, ca.Function):
+            with self.explaining(role):
+                return equations_of(function, self.symbols, self._groups, unknowns)
         try:
             with _no_numbers_of_symbols():
                 return function(Namespace(self.symbols))
@@ -109,19 +156,24 @@ class Tracer:
                 f"line {place.lineno}: {_explained(error)}"
             ) from error
 
-    def _checked(self, role: str, what: str, value: Any) -> ca.SX:
+    def _checked(self, role: str, what: str, value: Any, size: int) -> list[ca.SX]:
+        """Return the entries of a scalar or a vector, which must be `size` unless that is 0."""
+        listed = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype("O")
         try:
-            expression = ca.SX(value)
+            expression = ca.SX(ca.vertcat(*value) if listed else value)
         except (NotImplementedError, RuntimeError, TypeError):
             expression = ca.SX()
-        if not expression.is_scalar():
-            raise CaseError(f"{role}() of {self.case!r}: {what} must be one number, not {value!r}.")
+        count = expression.numel()
+        if not (count and expression.is_vector() and size in (0, count)):
+            wanted = {0: "a number or a vector", 1: "one number"}.get(size, f"{size} numbers")
+            found = f"{expression.size1()} by {expression.size2()}" if count else repr(value)
+            raise CaseError(f"{role}() of {self.case!r}: {what} must be {wanted}, not {found}.")
         if _holds_nan(expression):
             raise CaseError(
                 f"{role}() of {self.case!r}: {what} holds a NaN, which is what math.exp and the "
                 f"like make of a symbol. {_USE_CASADI}"
             )
-        return ca.densify(expression)
+        return ca.vertsplit(ca.vec(ca.densify(expression)))
 
 
 def stack(expressions: Sequence[ca.SX]) -> ca.SX:
@@ -152,6 +204,10 @@ def _explained(error: Exception) -> str:
         return message
     if "truth value" in message:
         return _NO_BRANCH
+    if "not iterable" in message:
+        return f"it loops over a vector. Use casadi.vertsplit(v.x), or v.x[i]. {_COLUMNS}"
+    if mismatch := re.search("(Matrix product|Dimension mismatch|Slice ).*", message):
+        return f"{mismatch[0].rstrip('.')}. {_COLUMNS}"
     if "SX" in message or "NaN" in message:
         return f"it needs a plain number where it has a symbol, as math.exp does. {_USE_CASADI}"
     return f"{type(error).__name__}: {message}"

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from numbers import Real
-from typing import TYPE_CHECKING
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from numbers import Integral, Real
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -12,13 +12,23 @@ from dcv.arrays import Array
 from dcv.errors import CaseError
 from dcv.process.distributions import Distribution, as_distribution
 
-Bounds = tuple[float | None, float | None]
+Entries: TypeAlias = Any  # of a vector: a list or an array, with a value for each entry
+Bounds = tuple[float | Entries | None, float | Entries | None]
+
+_FAR = 1e9  # times an input's size, where a bound that is missing is taken to lie
 
 
 @dataclass(frozen=True)
 class Variable:
+    """A scalar, or a column of `size` entries that are named `x[0]`, `x[1]` and so on.
+
+    Each setting of a vector is one value for all its entries, or a list with one for each.
+    """
+
     name: str
     unit: str = ""
+    _: KW_ONLY
+    size: int | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name.strip() and isinstance(self.unit, str)):
@@ -26,10 +36,52 @@ class Variable:
                 f"{type(self).__name__}({self.name!r}, {self.unit!r}) must start with a name and "
                 "a unit, both text. Give everything else by keyword."
             )
+        if self.size is None:
+            self._check()
+        else:
+            self._require_count("size", self.size, 1)
+            self.entries()
 
     @property
     def label(self) -> str:
         return f"{self.name} [{self.unit}]" if self.unit else self.name
+
+    def entries(self) -> list[Self]:
+        """Return the scalars that this variable stands for."""
+        if self.size is None:
+            return [self]
+        settings = [field.name for field in fields(self) if field.kw_only and field.name != "size"]
+        return [
+            replace(self, name=entry, size=None, **{key: self._entry(key, i) for key in settings})
+            for i, entry in enumerate(entry_names(self.name, self.size))
+        ]
+
+    def _entry(self, setting: str, i: int) -> Any:
+        return self._picked(setting, getattr(self, setting), i)
+
+    def _picked(self, setting: str, values: Any, i: int) -> Any:
+        if not _is_list(values):
+            return values
+        flat = np.ravel(np.asarray(values, dtype=object)).tolist()
+        if len(flat) != self.size:
+            raise CaseError(
+                f"{self._described(setting)} has {len(flat)} values, but its size is {self.size}."
+            )
+        return flat[i]
+
+    def _check(self) -> None:
+        """Raise a CaseError if a setting of this scalar is wrong."""
+
+    def _require_count(self, setting: str, value: object, least: int) -> None:
+        if not (isinstance(value, Integral) and int(value) >= least):
+            raise CaseError(
+                f"{self._described(setting)} must be a whole number, {least} or more, "
+                f"not {value!r}."
+            )
+
+    def _require_positive(self, setting: str, value: object) -> None:
+        if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+            raise CaseError(f"{self._described(setting)} must be above 0, not {value!r}.")
 
     def _described(self, part: str) -> str:
         return f"The {part} of {type(self).__name__.lower()} {self.name!r}"
@@ -40,15 +92,20 @@ class Bounded(Variable):
     _: KW_ONLY
     bounds: Bounds = (None, None)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _entry(self, setting: str, i: int) -> Any:
+        if setting == "bounds" and _is_list(self.bounds):
+            return tuple(self._picked(setting, side, i) for side in self.bounds)
+        return super()._entry(setting, i)
+
+    def _check(self) -> None:
+        super()._check()
         try:
             _, _ = self.bounds
             ordered = self.lower < self.upper
         except (TypeError, ValueError):
             raise CaseError(
                 f"{self._described('bounds')} must be a pair (lower, upper) of numbers or None, "
-                f"not {self.bounds!r}."
+                f"not {self.bounds!r}. Lists are for a vector, which needs its `size`."
             ) from None
         if not ordered:
             raise CaseError(
@@ -73,10 +130,12 @@ class Bounded(Variable):
 @dataclass(frozen=True)
 class Noisy(Variable):
     _: KW_ONLY
-    noise: Distribution | None = None
+    noise: Distribution | Entries | None = None
+    delay: int | Entries = 0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
+        super()._check()
+        self._require_count("delay, in samples,", self.delay, 0)
         if not isinstance(self.noise, Distribution | None):
             raise CaseError(
                 f"{self._described('noise')} needs its distribution: write Uniform(-a, a) for a "
@@ -97,16 +156,13 @@ class State(Bounded):
     """
 
     _: KW_ONLY
-    initial: Distribution | float
-    period: float | None = None
+    initial: Distribution | float | Entries
+    period: float | Entries | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.period is None:
-            return
-        if not (isinstance(self.period, Real) and 0 < self.period < math.inf):
-            raise CaseError(f"{self._described('period')} must be above 0, not {self.period!r}.")
-        if self.limited:
+    def _check(self) -> None:
+        super()._check()
+        self._require_positive("period", self.period)
+        if self.period and self.limited:
             raise CaseError(f"State {self.name!r} has a period, so it cannot have bounds.")
 
     @property
@@ -119,71 +175,118 @@ class Algebraic(Bounded):
     """An unknown that is fixed by an equation in `residuals`. Its bounds are a constraint."""
 
     _: KW_ONLY
-    guess: float
+    guess: float | Entries
 
 
 @dataclass(frozen=True)
 class Input(Bounded, Noisy):
-    """A manipulated variable, with finite bounds.
+    """A manipulated variable.
 
-    `noise` is the error between the commanded and the applied value. `nominal` is where the input
-    stands before control starts, by default midway between its bounds.
+    Args:
+        bounds: may be left out, or be None on one side.
+        nominal: is where it stands before control starts. By default that is midway between its
+            bounds, or as near to zero as they allow if one is missing.
+        noise: is the error between the commanded and the applied value.
+        rate: is the largest change from one sample to the next.
+        move_cost: times the square of each such change is added to the cost.
+        delay: is the dead time, in samples. The equations see the input as it arrives.
     """
 
     _: KW_ONLY
-    nominal: float | None = None
+    nominal: float | Entries | None = None
+    rate: float | Entries | None = None
+    move_cost: float | Entries = 0.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not (math.isfinite(self.lower) and math.isfinite(self.upper)):
-            raise CaseError(f"Input {self.name!r} needs finite bounds=(lower, upper).")
+    def _check(self) -> None:
+        super()._check()
         if not self.lower <= self.nominal_value <= self.upper:
             raise CaseError(f"{self._described('nominal value')} lies outside {self.bounds}.")
+        self._require_positive("rate", self.rate)
+        self._require_positive("move_cost", self.move_cost or None)
 
     @property
     def nominal_value(self) -> float:
-        return (self.lower + self.upper) / 2 if self.nominal is None else float(self.nominal)
+        if self.nominal is not None:
+            return float(self.nominal)
+        middle = (self.lower + self.upper) / 2
+        return middle if math.isfinite(middle) else min(max(0.0, self.lower), self.upper)
+
+    @property
+    def memory(self) -> int:
+        """The number of its past values that still matter."""
+        return max(int(self.delay), bool(self.rate or self.move_cost))
 
 
 @dataclass(frozen=True)
 class Disturbance(Variable):
-    """An uncertain quantity, drawn once a run, or anew every `hold` samples if that is given.
+    """A quantity that the controller does not set: a load, a parameter, a set point or a price.
 
-    A number as `distribution` is a constant. `nominal` defaults to the mean of the distribution.
+    Its value is a draw, plus its drift so far, plus its profile.
+
+    Args:
+        distribution: of the draw. A number is a constant.
+        nominal: defaults to the mean of the distribution.
+        hold: makes a new draw every so many samples, in place of one for the run.
+        drift: is the distribution of its change from one sample to the next: a random walk.
+        profile: has a value for each sample, or for a vector a row of them.
     """
 
     _: KW_ONLY
-    distribution: Distribution
-    nominal: float | None = None
-    hold: int | None = None
+    distribution: Distribution | Entries = None
+    nominal: float | Entries | None = None
+    hold: int | Entries | None = None
+    drift: Distribution | Entries | None = None
+    profile: Sequence[float] | Entries = ()
 
-    if TYPE_CHECKING:  # a number is accepted too, and stored as a distribution
+    def _entry(self, setting: str, i: int) -> Any:
+        if setting == "profile" and _is_list(self.profile):
+            return [self._picked("profile, in each row,", row, i) for row in self.profile]
+        return super()._entry(setting, i)
 
-        def __init__(
-            self,
-            name: str,
-            unit: str = "",
-            *,
-            distribution: Distribution | float,
-            nominal: float | None = None,
-            hold: int | None = None,
-        ) -> None: ...
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.hold is not None and not (isinstance(self.hold, int) and self.hold > 0):
-            raise CaseError(f"{self._described('hold')} must be a number of samples, 1 or more.")
+    def _check(self) -> None:
+        if self.hold is not None:
+            self._require_count("hold, a number of samples,", self.hold, 1)
+        try:
+            profile = np.array(self.profile, dtype=float)
+        except (TypeError, ValueError):
+            profile = np.array(math.nan)
+        if profile.ndim != 1 or not np.isfinite(profile).all():
+            raise CaseError(f"{self._described('profile')} must be a list of finite numbers.")
+        if self.distribution is None and self.drift is None and not profile.size:
+            raise CaseError(f"Disturbance {self.name!r} needs a distribution, drift or profile.")
+        if self.drift is not None and not isinstance(self.drift, Distribution):
+            raise CaseError(
+                f"{self._described('drift')} needs the distribution of one sample's change, such "
+                f"as Normal(0, std), not {self.drift!r}. A steady rise is a `profile`."
+            )
         given = as_distribution(self.distribution, self._described("distribution"))
         object.__setattr__(self, "distribution", given)
+        object.__setattr__(self, "profile", tuple(profile.tolist()))
 
     @property
     def nominal_value(self) -> float:
+        """The nominal value of the draw."""
         return self.distribution.mean if self.nominal is None else float(self.nominal)
 
 
 @dataclass(frozen=True)
 class Measurement(Noisy):
-    """A sensor on the variable or output of this name."""
+    """A sensor on the variable or output of this name, or on each entry of a vector.
+
+    Args:
+        noise: is drawn anew at each sample.
+        delay: is the dead time, in samples. Until it has passed, the sensor reads the first value.
+        preview: tells the controller the next so many values of a disturbance as well.
+    """
+
+    _: KW_ONLY
+    preview: int | Entries = 0
+
+    def _check(self) -> None:
+        super()._check()
+        self._require_count("preview, in samples,", self.preview, 0)
+        if self.preview and self.delay:
+            raise CaseError(f"Measurement {self.name!r} cannot have both a preview and a delay.")
 
 
 @dataclass(frozen=True)
@@ -193,8 +296,8 @@ class Constraint(Bounded):
     _: KW_ONLY
     terminal: bool = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
+        super()._check()
         if not self.limited:
             raise CaseError(f"Constraint {self.name!r} needs a lower or an upper bound.")
 
@@ -224,6 +327,23 @@ def names(variables: Sequence[Variable]) -> tuple[str, ...]:
     return tuple(variable.name for variable in variables)
 
 
+def entry_names(name: str, size: int) -> list[str]:
+    return [f"{name}[{i}]" for i in range(size)]
+
+
 def limits(variables: Sequence[Bounded]) -> tuple[Array, Array]:
     """Return the lower and the upper bounds, infinite where there are none."""
     return np.array([v.lower for v in variables]), np.array([v.upper for v in variables])
+
+
+def finite_limits(inputs: Sequence[Input]) -> tuple[Array, Array]:
+    """Return the bounds, with one that is very far away in the place of each that is missing."""
+    (low, high), nominal = limits(inputs), np.array([u.nominal_value for u in inputs])
+    far = _FAR * np.maximum(np.abs(nominal), 1)
+    return np.where(np.isinf(low), nominal - far, low), np.where(
+        np.isinf(high), nominal + far, high
+    )
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple | range) or np.ndim(value) > 0  # type: ignore[arg-type]

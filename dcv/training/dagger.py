@@ -31,18 +31,29 @@ _TRIED, _SIMILAR = 6, 8  # scenarios run for each that is relabelled, and those 
 class Relabeller:
     """Makes runs that end in a few optimal `rows`.
 
-    `kick` is the size of a typical push, by input. The outcome of each solve is counted in `tally`.
+    `kick` is the size of a typical push, by input, and `far` that of a gross violation, by
+    constraint. The outcome of each solve is counted in `tally`.
     """
 
     def __init__(
-        self, case: Case, source: Source, kick: Array, rows: int, tally: Counter[str]
+        self, case: Case, source: Source, kick: Array, far: Array, rows: int, tally: Counter[str]
     ) -> None:
         assert isinstance(case, DynamicCase)
+        self._far = far
         self._source, self._case, self._plant = source, case, Plant(case)
-        self._kick, self._rows, self._tally = kick, rows, tally
+        self._kick, self._tally = kick, tally
+        # A late sensor's next readings lie before the state that is solved from.
+        self._rows = 1 if any(sensor.delay for sensor in case.measurements) else rows
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Relabeller, (self._case, self._source, self._kick, self._rows, self._tally)
+        return Relabeller, (
+            self._case,
+            self._source,
+            self._kick,
+            self._far,
+            self._rows,
+            self._tally,
+        )
 
     def perturbed(self, solved: Solved, count: int, rng: np.random.Generator) -> list[Trajectory]:
         """Follow an optimum for a while, and then push the inputs off it for a few samples."""
@@ -71,20 +82,24 @@ class Relabeller:
                 us[i].append(move)
         pasts = [
             (y + noise(case.measurements, (len(y),), rng), np.reshape(u, (-1, len(case.inputs))))
-            for y, u in zip(map(np.array, ys), us, strict=True)
+            for y, u in zip((case.delayed(np.array(y)) for y in ys), us, strict=True)
         ]
         return self._labelled(scenarios, x, pasts, "perturbed states", rng)
 
     def visited(
         self, controller: Controller, count: int, rng: np.random.Generator
     ) -> list[Trajectory]:
-        """Run the controller on new scenarios, with some dither, and stop each at a random step."""
+        """Run the controller on new scenarios, with some dither, and stop each at a random step.
+
+        That is before it strays far outside a constraint: what went wrong lies earlier.
+        """
         case = self._case
         scenarios = draw(case, count, "random", rng)
         runs = simulate(
             controller, self._plant, scenarios, rng, self._pushes(count, case.steps, rng) / 3
         )
-        ends = self._moments(runs.lengths, rng)
+        strayed = np.insert((runs.excess > self._far).any(axis=2), case.steps, True, axis=1)
+        ends = self._moments(np.minimum(runs.lengths, strayed.argmax(axis=1) + 1), rng)
         pasts = [(runs.measurements[i, : k + 1], runs.inputs[i, :k]) for i, k in enumerate(ends)]
         states = runs.states[np.arange(count), ends]
         return self._labelled(scenarios, states, pasts, "states visited in closed loop", rng)

@@ -18,7 +18,7 @@ from dcv.control.observing import chosen_measurements, is_noisy, signals_for
 from dcv.control.signals import Signals
 from dcv.data.dataset import Trajectory, training_case, trajectories
 from dcv.data.examples import Examples, column_scales
-from dcv.data.ranges import working_range
+from dcv.data.ranges import variation, working_range
 from dcv.data.scenarios import stream
 from dcv.data.screening import dominated_runs
 from dcv.data.solving import DataSettings, Solved
@@ -31,7 +31,7 @@ from dcv.optimal.problem import Problem
 from dcv.options import DataOptions, section_for
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
-from dcv.process.variables import names
+from dcv.process.variables import limits, names
 from dcv.settings import checked_seed, configured, require_positive
 from dcv.training.batches import batch_of, loader
 from dcv.training.dagger import Relabeller
@@ -246,7 +246,9 @@ class OptimalDataModule(LightningDataModule):
     @cached_property
     def _relabeller(self) -> Relabeller:
         kick, rows = self.input_basis.diagonal(), 1 if self.leaks else 5
-        return Relabeller(self.case, self.source, kick, rows, self.relabelled)
+        optimal = np.concatenate([optimum.constrained for optimum in self.training.paths])
+        far = variation(optimal, *limits(self.case.constraints)) / 2
+        return Relabeller(self.case, self.source, kick, far, rows, self.relabelled)
 
     def _described(self, seen: Array) -> Signals:
         case, settings = self.case, self.settings
@@ -256,7 +258,9 @@ class OptimalDataModule(LightningDataModule):
         # Midway between bounds that stand for none is nowhere near where the input stands.
         optimal = np.concatenate([optimum.inputs for optimum in self.training.best])
         near = np.clip(signals.start, *working_range(optimal, signals.lower, signals.upper))
-        start = np.where([u.nominal is None for u in case.inputs], near, signals.start)
+        start = np.where(
+            [u.nominal is None and not u.memory for u in case.inputs], near, signals.start
+        )
         if self._like:
             periods, start = self._like.periods, self._like.start
         half = np.array([periods.get(name, np.nan) for name in signals.measurements]) / 2

@@ -76,6 +76,8 @@ def require_predictable(case: Case, measured: list[str]) -> None:
     """Raise a ConfigError unless the model can be started from the measurements."""
     if not isinstance(case, DynamicCase) or case.algebraics:
         raise ConfigError("method.form=forecast needs a dynamic model with no algebraic variables.")
+    if case.past.depth or any(sensor.delay for sensor in case.measurements):
+        raise ConfigError("method.form=forecast cannot have dead times, rate limits or move costs.")
     if hidden := [name for name in names(case.states) if name not in measured]:
         raise ConfigError(
             f"method.form=forecast starts the model from the measurements, which lack "

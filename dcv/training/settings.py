@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from dcv.control.observing import chosen_measurements, is_hidden, is_noisy
+from dcv.control.observing import chosen_measurements, is_noisy, usual_window
 from dcv.errors import ConfigError
 from dcv.process.case import Case
 from dcv.settings import require_positive
@@ -29,8 +29,7 @@ class ExampleSettings:
         """Settle what was left to the case."""
         if not case.sample_time and ((self.window or 1) > 1 or self.clock):
             raise ConfigError(f"{case.name!r} has no time, so there can be no window or clock.")
-        hidden = is_hidden(case, chosen_measurements(case, self.measurements))
-        window = self.window or (1 if not hidden else 4 if is_noisy(case) else 2)
+        window = self.window or usual_window(case, chosen_measurements(case, self.measurements))
         clock = case.horizon == "fixed" or case.reads_time if self.clock is None else self.clock
         # The radius must be wider than the scatter of u* that the observation leaves unexplained,
         # and narrower than the gap between branches.

@@ -39,8 +39,13 @@ def installed(pair, **options):
     return Installation(*pair, EvaluationSettings(**options), DataSettings(workers=1))
 
 
-def run_in_time(pair, **options):
-    return simulate(*installed(pair, **options).in_time(0), None)
+def run_in_time(pair, rng=None, **options):
+    """Return the run at 2401 evenly spaced times."""
+    made = installed(pair, **options)
+    run = simulate(made.controller, made.plant, made.programme(0), rng)
+    rows = np.searchsorted(run.times, made.programme(0).times * (1 - 1e-12))
+    controlled = {name: values[rows] for name, values in run.controlled.items()}
+    return replace(run, inputs=run.inputs[rows], controlled=controlled)
 
 
 def held_for(interval, **values):
@@ -223,8 +228,7 @@ def test_a_dynamic_model_with_an_algebraic_variable_in_bad_units():
         cost=lambda v: 1e9 * (v.x / 1e-8 - v.d) ** 2,
     )
     pair = fitted(case, "fixed", H=[0, 1e8, -1])
-    plant, programme = installed(pair, steps=held_for(1e5, d=[1.2, 2.8, 1.5])).in_time(0)
-    run = simulate(plant, programme, np.random.default_rng(0))
+    run = run_in_time(pair, np.random.default_rng(0), steps=held_for(1e5, d=[1.2, 2.8, 1.5]))
     assert run.controlled["x"][[799, 1599, -1]] / 1e-8 == pytest.approx([1.2, 2, 1.5], rel=1e-3)
 
 
@@ -270,7 +274,9 @@ def test_a_saturated_valve_does_not_wind_up_the_loops_outside_it():
 def test_given_gains_and_the_integral_of_the_cost_follow_the_closed_form(nested):
     # Under PI control, u - d after a unit step in d is -exp(-t Ki / (1 + K)) / (1 + K).
     steps = {"d": {"values": [1, 2, 2, 2], "interval": 30, "lag": 1e-4}}
-    run = run_in_time(nested, cascade=False, steps=steps, tuning={"CV1": [0.5, 2]})
+    run = run_in_time(
+        nested, cascade=False, steps=steps, tuning={"CV1": [0.5, 2]}, sample_time=0.005
+    )
     assert run.inputs[720, 0] - 2 == pytest.approx(-np.exp(-1) / 1.5, rel=1e-3)
     assert run.total_cost == pytest.approx(6 / (4 * 1.5**2), rel=2e-3)
 

@@ -62,7 +62,7 @@ def test_the_law_holds_the_stacked_cv_at_zero_in_python_and_in_c(tmp_path):
     controller, ys = dcv.load(tmp_path / "model.ckpt"), np.random.default_rng(0).normal(size=(4, 2))
     us = np.array([controller.step(y) for y in ys])
     assert_allclose(controller.H @ np.append(1, np.hstack([ys, us])), 0, atol=1e-12)
-    with pytest.raises(ControlError, match="batch ended after 4 steps"):
+    with pytest.raises(ControlError, match="ended after 4 steps"):
         controller.step(ys[0])
 
     controller.export(tmp_path / "H.csv")

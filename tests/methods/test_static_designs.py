@@ -5,7 +5,6 @@ from itertools import combinations
 import numpy as np
 import pytest
 import torch
-from dcv.models.linear import LinearCv
 from numpy.testing import assert_allclose
 
 import dcv
@@ -112,8 +111,8 @@ def test_fixing_an_entry_at_zero_is_leaving_the_measurement_out(method):
 def test_stepping_on_a_steady_plant_settles_at_zero_and_the_layer_holds_h(tmp_path):
     dcv.fit(TOY, "gsoc").save(tmp_path / "model.ckpt")
     controller, y = dcv.load(tmp_path / "model.ckpt"), np.array([0, 0.5])
-    layer = LinearCv.load_from_checkpoint(tmp_path / "model.ckpt")
-    assert_allclose(layer(torch.tensor(y)), controller.cv(y))
+    layer = controller.module
+    assert_allclose(layer.H.detach() @ torch.tensor([1, *y]), controller.cv(y))
     for _ in range(30):
         (u,) = controller.step(y)
         y = np.array([u, u**2 / 4 + 0.5])

@@ -43,6 +43,13 @@ def is_batch(case: Case) -> bool:
     return case.kind == "dynamic" and case.horizon == "fixed"
 
 
+def batch_objection(case: Case) -> str:
+    """Return why a batch is beyond the linear designs, if it is."""
+    remembering = [u.name for u in case.inputs if u.memory]
+    remembering += [y.name for y in case.measurements if y.delay]
+    return f"{remembering[0]!r} has a dead time, rate limit or move cost" if remembering else ""
+
+
 def nominal_optimum(job: Job) -> Solved:
     return job.data.source.solve(job.case.nominal[None], "nominal scenario")
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
+from dcv.data.ranges import working_range
 from dcv.design.descent import batch_shortcut, descend
 from dcv.design.expansion import Expansion
 from dcv.design.structure import Structure
 from dcv.errors import ConfigError
 from dcv.methods.base import Job
-from dcv.methods.linear.base import Structured, is_batch, nominal_optimum
+from dcv.methods.linear.base import Structured, batch_objection, is_batch, nominal_optimum
 from dcv.methods.linear.stacked import Stacked, causal_fit, compact
 from dcv.process.case import Case
 from dcv.process.variables import limits, names
@@ -41,7 +42,9 @@ class Batch(Structured):
 
     @classmethod
     def objection(cls, case: Case) -> str:
-        return "" if is_batch(case) else "it needs the model of a batch with a fixed horizon"
+        if not is_batch(case):
+            return "it needs the model of a batch with a fixed horizon"
+        return batch_objection(case)
 
     def fit(self, job: Job) -> Controller:
         return self.finished(job, self.design(job))
@@ -58,7 +61,7 @@ class Batch(Structured):
         data = stacked.checked(solved, self.local, job.record.notes)
         reference = stacked.expansion(nominal)
         reference.require_minima()
-        low, high = limits(case.inputs)
+        low, high = working_range(np.vstack([o.inputs for o in solved.best]), *limits(case.inputs))
         H = batch_shortcut(structure, data, reference.hessians[0], np.tile(high - low, case.steps))
         if self.refined:
             H = descend(structure.family(), data, H, tolerance=1e-7)

@@ -15,7 +15,7 @@ from dcv.design.expansion import Expansion
 from dcv.design.structure import Family, Structure
 from dcv.errors import ConfigError, DesignError
 from dcv.methods.base import Job
-from dcv.methods.linear.base import is_batch
+from dcv.methods.linear.base import batch_objection, is_batch
 from dcv.methods.linear.batch import Batch
 from dcv.methods.linear.loops import BatchLoss, SteadyLoss, Trials
 from dcv.methods.linear.sampled import Lgsoc
@@ -45,7 +45,7 @@ class Direct(Batch):
     @classmethod
     def objection(cls, case: Case) -> str:
         suits = case.kind == "static" or is_batch(case)
-        return "" if suits else "it needs the model of a static or batch case"
+        return batch_objection(case) if suits else "it needs the model of a static or batch case"
 
     def adapted(self, case: Case) -> Self:
         require_positive(self, "method", "draws")

@@ -11,6 +11,7 @@ from dcv.control.causal import CausalLaw
 from dcv.control.controller import Controller
 from dcv.control.law import Combination
 from dcv.control.observing import signals_for
+from dcv.data.ranges import working_range
 from dcv.data.solving import Solved
 from dcv.data.source import Source
 from dcv.design.closed_form import optimal_sensitivity
@@ -95,7 +96,8 @@ class Stacked:
         for constraint, touches in zip(case.constraints, touching.T, strict=True):
             found[constraint.title] = int(touches[-constraint.terminal :].any(axis=0).sum())
         u, (low, high) = _batches(solved).inputs, limits(case.inputs)
-        touching = np.minimum(u - low, high - u) <= _ON_BOUND * (high - low)
+        least, most = working_range(np.vstack(list(u)), low, high)
+        touching = np.minimum(u - low, high - u) <= _ON_BOUND * (most - least)
         for variable, touches in zip(case.inputs, touching.T, strict=True):
             found[f"the bounds of {variable.name}"] = int(touches.any(axis=0).sum())
         return +found

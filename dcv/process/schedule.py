@@ -1,0 +1,91 @@
+"""How the disturbances of a dynamic case go over time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dcv.arrays import Array, Indices
+from dcv.errors import CaseError
+from dcv.process.distributions import Distribution
+from dcv.process.naming import members
+from dcv.process.variables import Disturbance, Measurement, names
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Turns what was drawn for a run of `steps` into the disturbances at each sample.
+
+    A value that a controller is told ahead of time, as `price(k+1)`, counts as one more
+    disturbance. `previews` holds the number of the declared one and the lead of each.
+    """
+
+    declared: tuple[Disturbance, ...]
+    steps: int
+    previews: tuple[tuple[int, int], ...]
+
+    @classmethod
+    def of(
+        cls, declared: Sequence[Disturbance], steps: int, sensors: Sequence[Measurement]
+    ) -> "Schedule":
+        known, previews = names(declared), []
+        for disturbance in declared:
+            if 0 < len(disturbance.profile) < steps:
+                raise CaseError(
+                    f"The profile of {disturbance.name!r} has {len(disturbance.profile)} values, "
+                    f"but a run has {steps} samples."
+                )
+        for sensor in sensors:
+            if sensor.preview and not members(sensor.name, known):
+                raise CaseError(f"{sensor.name!r} is no disturbance, so it cannot have a preview.")
+            for name in members(sensor.name, known):
+                previews += [(known.index(name), lead + 1) for lead in range(sensor.preview)]
+        return cls(tuple(declared), steps, tuple(previews))
+
+    @property
+    def disturbances(self) -> tuple[Disturbance, ...]:
+        """Those that were declared, and then the previews."""
+        ahead = ((self.declared[i], lead) for i, lead in self.previews)
+        return *self.declared, *(replace(d, name=previewed(d.name, lead)) for d, lead in ahead)
+
+    @cached_property
+    def drawn(self) -> list[tuple[str, Distribution, float]]:
+        """The name, distribution and nominal value of all that is drawn for a run, in order."""
+        drawn = []
+        for d in self.declared:
+            drawn += [(d.name, d.distribution, d.nominal_value)] * self._draws(d)
+            if d.drift:
+                drawn += [(f"drift of {d.name}", d.drift, d.drift.mean)] * (self.steps - 1)
+        return drawn
+
+    def values(self, drawn: Array, steps: Indices) -> Array:
+        """Return the disturbances (..., steps, n_d). After the end of a run they stay."""
+        values = np.empty((*drawn.shape[:-1], len(steps), len(self.declared) + len(self.previews)))
+        for column, (i, lead) in enumerate((*self._present, *self.previews)):
+            d, first = self.declared[i], self._firsts[i]
+            k = np.minimum(steps + lead, self.steps - 1)
+            values[..., column] = drawn[..., first + k // (d.hold or self.steps)]
+            if d.drift:
+                changes = drawn[..., first + self._draws(d) : self._firsts[i + 1]]
+                values[..., column] += np.insert(changes, 0, 0, axis=-1).cumsum(axis=-1)[..., k]
+            if d.profile:
+                values[..., column] += np.take(d.profile, steps + lead, mode="clip")
+        return values
+
+    @cached_property
+    def _present(self) -> list[tuple[int, int]]:
+        return [(i, 0) for i in range(len(self.declared))]
+
+    @cached_property
+    def _firsts(self) -> list[int]:
+        counts = [self._draws(d) + bool(d.drift) * (self.steps - 1) for d in self.declared]
+        return np.cumsum([0, *counts]).tolist()
+
+    def _draws(self, disturbance: Disturbance) -> int:
+        return math.ceil(self.steps / (disturbance.hold or self.steps))
+
+
+def previewed(name: str, lead: int) -> str:
+    return f"{name}(k+{lead})"

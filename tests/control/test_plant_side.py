@@ -1,0 +1,138 @@
+"""A controller on a plant that is not ours: told of overrides, as an FMU, and on a simulator."""
+
+import fmpy
+import numpy as np
+import pytest
+from fmpy.fmi2 import FMU2Slave
+from fmpy.validation import validate_fmu
+from numpy.testing import assert_allclose
+
+import dcv
+from dcv.errors import ConfigError, ControlError
+from tests.exported import CompiledController
+from tests.processes import QUICK, tank
+
+
+@pytest.fixture(scope="module")
+def remembering():
+    """A controller with a window, whose sensor on the input has the input's name."""
+    sensors = [dcv.Measurement("x"), dcv.Measurement("u", "<m/s>")]
+    return dcv.fit(tank(measurements=sensors), window=3, **QUICK)
+
+
+def test_the_window_holds_the_inputs_that_were_applied(remembering, tmp_path):
+    rng, exported = np.random.default_rng(0), CompiledController(remembering, tmp_path)
+    y, applied = rng.uniform(-0.5, 0.5, (6, 2)), rng.uniform(-0.5, 0.5, (6, 1))
+    remembering.reset()
+    for k in range(6):
+        u = remembering.step(y[k], applied=applied[k])
+        assert_allclose(exported.step(y[k], applied[k]), u, atol=1e-9)
+        past = [np.append(y[max(k - j, 0)], applied[max(k - j + 1, 0)]) for j in (1, 2)]
+        c = remembering.law.cv(remembering.signals)(u, np.concatenate([y[k], *past]))
+        assert remembering.status & dcv.Status.SATURATED or abs(float(c)) < 1e-9
+
+
+def test_a_refused_step_keeps_nothing_of_the_applied_input(remembering):
+    remembering.reset()
+    expected = remembering.step([0.1, 0])
+    remembering.reset()
+    with pytest.raises(ControlError, match="applied must be"):
+        remembering.step([0.1, 0], applied=[np.nan])
+    with pytest.raises(ControlError, match="'x' is nan"):
+        remembering.step([np.nan, 0], applied=[0.4])
+    assert remembering.step([0.1, 0]) == expected
+
+
+def test_fmpy_validates_the_unit_and_reproduces_step(remembering, tmp_path):
+    remembering.export(path := tmp_path / "tank control.fmu")
+    assert validate_fmu(str(path)) == []
+    description = fmpy.read_model_description(path)
+    variables = {variable.name: variable for variable in description.modelVariables}
+    assert [variables[name].unit for name in ("x", "u_measured", "u")] == ["m", "<m/s>", "m/s"]
+    unit = FMU2Slave(
+        guid=description.guid,
+        unzipDirectory=fmpy.extract(path, tmp_path / "unit"),
+        modelIdentifier=description.coSimulation.modelIdentifier,
+    )
+    unit.instantiate()
+    unit.setupExperiment(startTime=3)
+    unit.enterInitializationMode()
+    unit.exitInitializationMode()
+    read = [variables[name].valueReference for name in ("x", "u_measured", "u_applied")]
+    remembering.reset()
+    for k, values in enumerate(np.random.default_rng(0).uniform(-0.5, 0.5, (40, 3))):
+        unit.setReal(read, values)
+        unit.setBoolean([variables["use_applied"].valueReference], [manual := 10 < k < 25])
+        unit.doStep(3 + 0.1 * k, 0.1)
+        if k % 5 == 0:  # the sample time is 0.5, and the input is held in between
+            u = remembering.step(values[:2], applied=values[2:] if manual else None)
+        assert unit.getReal([variables["u"].valueReference]) == pytest.approx(u, abs=1e-9)
+        assert unit.getInteger([variables["status"].valueReference]) == [remembering.status]
+    with pytest.raises(Exception, match="fmi2DoStep"):
+        unit.doStep(7, 2)
+    unit.freeInstance()
+
+
+def test_a_unit_with_no_binary_says_so(controller, tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    controller.export(tmp_path / "tank.fmu")
+    assert "sources only" in caplog.text
+    assert fmpy.supported_platforms(str(tmp_path / "tank.fmu")) == ["c-code"]
+
+
+class Tank:
+    """The tank, with the exact cost of each sample left to the quadrature of Simpson."""
+
+    def reset(self, seed):
+        self.x = np.random.default_rng(seed).uniform(-1, 1)
+        return [self.x]
+
+    def advance(self, u):
+        x = 5 * u[0] + (self.x - 5 * u[0]) * np.exp(-0.2 * np.array([0, 0.25, 0.5]))
+        self.x = x[-1]
+        return 0.5 * ((x**2) @ [1, 4, 1] / 6 + 0.5 * u[0] ** 2)
+
+    def step(self, u):
+        cost = self.advance(u)
+        return {"x": self.x, "other": 0}, cost
+
+
+class GymnasiumTank(Tank):
+    def reset(self, seed):
+        return np.array(super().reset(seed)), {}
+
+    def step(self, u):
+        cost = self.advance(u)
+        return np.array([self.x]), -cost, False, False, {}
+
+
+@pytest.mark.parametrize("simulator", [Tank(), GymnasiumTank()])
+def test_a_table_s_controller_gets_a_closed_loop_on_a_simulator(simulator, tmp_path):
+    dcv.dataset(tank(), scenarios=32).save(tmp_path / "log.csv")
+    table = dcv.TableCase(
+        tmp_path / "log.csv", inputs=["u"], measurements=["x"], time="time", scenario="scenario"
+    )
+    controller = dcv.fit(table, width=6, trainer={"max_epochs": 15})
+    evaluation = dcv.evaluate(controller, simulator, scenarios=6, steps=16)
+    starts = evaluation.runs.measurements[:, 0, 0]
+    modelled = dcv.evaluate(controller, tank(), scenarios={"x": starts})
+    assert_allclose(evaluation.scenarios["cost"], modelled.scenarios["cost"], rtol=1e-3)
+    evaluation.save(tmp_path)
+    assert "Mean cost" in (tmp_path / "report.html").read_text()
+
+
+def test_a_simulator_that_fails_is_reported(controller):
+    class Brittle(Tank):
+        def step(self, u):
+            self.advance(u)
+            return [self.x if self.x > 0 else np.nan]
+
+    evaluation = dcv.evaluate(controller, Brittle(), scenarios=12, steps=1)
+    failed = evaluation.metrics["failed_scenarios"]
+    assert 0 < failed == (evaluation.runs.measurements[:, 0, 0] < 0).sum()
+    assert "cost_mean" not in evaluation.metrics
+    with pytest.raises(ConfigError, match="length of a run"):
+        dcv.evaluate(controller, Tank())
+    Brittle.step = lambda self, u: {"level": 1}
+    with pytest.raises(ConfigError, match=r"must return the measurements \['x'\]"):
+        dcv.evaluate(controller, Brittle(), steps=3)
