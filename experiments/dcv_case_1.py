@@ -44,7 +44,10 @@ def main() -> None:
     cases = ((dcv.cases.hyperbola(), 250, 1.2), (dcv.cases.jump(), 500, 0.2))
     for ax, (case, scenarios, nearest) in zip(axes, cases, strict=True):
         side = np.linspace(nearest, 9.8, 100)
-        x, u = np.concatenate([-side[::-1], side]), np.linspace(*case.inputs[0].bounds, 4001)  # type: ignore[call-overload]
+        x, u = (
+            np.concatenate([-side[::-1], side]),
+            np.linspace(case.inputs[0].lower, case.inputs[0].upper, 4001),
+        )
         truth = branches(case.name, x)
         for seed in SEEDS:
             loss = dcv.losses.GainNormalised(squared=False)

@@ -1,9 +1,10 @@
 """The optima of `pendulum` and `polymer` beside references that owe nothing to our solvers.
 
-With `--closed-loop`, also the default DCV of each beside the same references.
+With `--closed-loop`, also the pendulum's default DCV and explicit policy beside its reference.
 """
 
 import argparse
+from itertools import product
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -86,14 +87,17 @@ def pendulum(study: Study, count: int, closed_loop: bool) -> None:
     study.table("pendulum_optima", columns, [row])
     if closed_loop:
         rows = []
-        for seed in SEEDS:
-            evaluation = dcv.evaluate(dcv.fit(case, seed=seed), case, scenarios=count)
-            cost = evaluation.scenarios["cost"].mean()
-            rows.append([seed, cost, 100 * (cost / reference.mean() - 1)])
-        study.table("pendulum_closed_loop", ["seed", "mean cost", "above the grid's [%]"], rows)
+        for method, seed in product(("dcv", "explicit"), SEEDS):
+            evaluation = dcv.evaluate(dcv.fit(case, method, seed=seed), case, scenarios=count)
+            cost, metrics = evaluation.scenarios["cost"].mean(), evaluation.metrics
+            above = 100 * (cost / reference.mean() - 1)
+            rows.append([method, seed, cost, above, metrics["failed_scenarios"]])
+            print(rows[-1], flush=True)
+        columns = ["method", "seed", "mean cost", "above the grid's [%]", "failed"]
+        study.table("pendulum_closed_loop", columns, rows)
 
 
-def polymer(study: Study, closed_loop: bool) -> None:
+def polymer(study: Study) -> None:
     case = dcv.cases.polymer()
     heats, rates = np.array(BATCHES).T
     plain = Collocation(case, degree=2, intervals=100)
@@ -103,16 +107,6 @@ def polymer(study: Study, closed_loop: bool) -> None:
         rows.append([*batch, ours, reference, 100 * (ours / reference - 1)])
     columns = ["dH", "k0", "time [h]", "by plain collocation [h]", "difference [%]"]
     study.table("polymer_optima", columns, rows)
-    if closed_loop:
-        evaluation = dcv.evaluate(dcv.fit(case), case)
-        times = [np.nanmean(evaluation.scenarios[key]) for key in ("cost", "optimal_cost")]
-        figures = [
-            *times,
-            evaluation.metrics["excess_percent"],
-            evaluation.metrics["violation_max"],
-        ]
-        columns = ["mean time [h]", "optimal [h]", "above it [%]", "largest violations"]
-        study.table("polymer_closed_loop", columns, [figures])
 
 
 def main() -> None:
@@ -124,7 +118,7 @@ def main() -> None:
     if arguments.case != "polymer":
         pendulum(study, arguments.scenarios, arguments.closed_loop)
     if arguments.case != "pendulum":
-        polymer(study, arguments.closed_loop)
+        polymer(study)
 
 
 if __name__ == "__main__":

@@ -91,20 +91,14 @@ def main() -> None:
     add("dcv, default settings", controller := dcv.fit(case, export=table))
     add("best constant input", best_constant(case))
     add("dcv, in other units", dcv.fit(other := rescaled(case)), other)
-    logged = dcv.TableCase(
-        table,
-        inputs=controller.inputs,
-        measurements=controller.measurements,
-        scenario="scenario",
-        time="time",
-        cost="cost",
-        optimal="optimal",
-        bounds={u.name: (u.lower, u.upper) for u in case.inputs},
-    )
-    add(
-        "dcv, from the exported table",
-        dcv.fit(logged, window=controller.record.config["method"]["window"]),
-    )
+    roles: dict[str, Any] = {key: key for key in ("scenario", "time", "cost", "optimal")}
+    roles |= {"inputs": controller.inputs, "measurements": controller.measurements}
+    roles["bounds"] = {u.name: (u.lower, u.upper) for u in case.inputs}
+    window = controller.record.config["method"]["window"]
+    add("dcv, from that fit's export", dcv.fit(dcv.TableCase(table, **roles), window=window))
+    noise = {y.name: y.error.std for y in case.measurements}
+    logged = dcv.TableCase(dcv.dataset(case).to_pandas(), noise=noise, **roles)
+    add("dcv, from a log of optimal runs alone", dcv.fit(logged, window=window))
     add("explicit policy", dcv.fit(case, "explicit"))
     study.table("losses", ["controller", "mean loss", "largest violation of T [K]", "failed"], rows)
 

@@ -1,3 +1,4 @@
+import argparse
 import csv
 import inspect
 import json
@@ -13,6 +14,7 @@ import pytest
 import torch
 import yaml
 from hydra import compose, initialize_config_dir
+from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_class
 from scipy import stats
 
@@ -329,3 +331,36 @@ def test_a_sweep_runs_through_submitit(folder):
     subprocess.run([sys.executable, "-m", "dcv", *f"-m {MINE} {launcher}".split()], check=True)
     assert json.loads((folder / "sweep" / "0" / "metrics.json").read_text())["seed"] == 3
     assert "dcv" in (folder / "sweep" / "comparison.md").read_text()
+
+
+def test_runs_that_start_together_get_folders_of_their_own(folder, command, monkeypatch):
+    seen = []
+    monkeypatch.setattr(job, "run", lambda _: seen.append(HydraConfig.get().runtime.output_dir))
+    for _ in range(6):
+        command("")
+    assert len(set(seen)) == 6
+
+
+def test_hydras_own_settings_lose_neither_the_comparison_nor_a_checkpoint(folder, command):
+    shutil.copy(ROOT / "tests" / "stored" / "1" / "dcv_static.ckpt", folder)
+    own = "hydra.output_subdir=null hydra.job.chdir=true hydra.sweep.dir=sweep"
+    quick = "evaluation.scenarios=4 evaluation.simulate=false evaluation.cascade=true,false"
+    command(f"-m case=toy_constrained checkpoint=dcv_static.ckpt {quick} {own}")
+    assert len((folder / "sweep" / "comparison.csv").read_text().splitlines()) == 3
+
+
+def test_the_command_starts_where_argparse_checks_each_help_text(command, monkeypatch):
+    """Python 3.14 does, as soon as an argument is added."""
+    add = argparse.ArgumentParser.add_argument
+
+    def checked(parser, *names, **options):
+        parser._check_help(action := add(parser, *names, **options))
+        return action
+
+    def check(parser, action):
+        return action.help and "%" in action.help
+
+    monkeypatch.setattr(argparse.ArgumentParser, "_check_help", check, raising=False)
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checked)
+    with pytest.raises(SystemExit, match="Did you mean 'cstr'"):
+        command("case=cstrr")

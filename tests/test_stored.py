@@ -15,6 +15,10 @@ FORMATS = sorted((Path(__file__).parent / "stored").iterdir())
 CHECKPOINTS = [path for folder in FORMATS for path in sorted(folder.glob("*.ckpt"))]
 
 
+def holding(name):
+    return [folder for folder in FORMATS if (folder / name).exists()]
+
+
 @pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_stored_checkpoint_gives_the_inputs_that_it_gave_when_it_was_written(path, tmp_path):
     steps = json.loads((path.parent / "steps.json").read_text())[path.stem]
@@ -29,7 +33,7 @@ def test_a_stored_checkpoint_has_a_module_that_gives_the_same_inputs(path, tmp_p
         json.loads((path.parent / "steps.json").read_text())[path.stem],
         dcv.load(path),
     )
-    if path.stem == "gradient" or path.match("1/dcv_forecast.ckpt"):
+    if path.stem in ("gradient", "cascade") or path.match("1/dcv_forecast.ckpt"):
         with pytest.raises((AttributeError, dcv.DcvError), match="has no module"):
             _ = controller.module
         return
@@ -44,7 +48,7 @@ def test_every_kind_of_law_is_stored():
     assert {dcv.load(path).law.kind for path in CHECKPOINTS} == set(LAWS)
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", holding("metrics.json"), ids=lambda path: path.name)
 def test_stored_metrics_can_be_compared_and_repeated(folder, tmp_path):
     stored = json.loads((folder / "metrics.json").read_text())
     now = dcv.evaluate(dcv.load(folder / "dcv.ckpt"), tank(), scenarios=8).metrics
@@ -57,7 +61,7 @@ def test_stored_metrics_can_be_compared_and_repeated(folder, tmp_path):
     assert compare(tmp_path).rows[0]["loss_mean"] == stored["loss_mean"]
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", holding("dataset.csv"), ids=lambda path: path.name)
 @pytest.mark.parametrize("name", ["dataset.csv", "dataset.npz"])
 def test_a_stored_dataset_opens_whole(folder, name):
     columns = {"scenario": "scenario", "time": "time", "cost": "cost", "optimal": "optimal"}

@@ -19,5 +19,5 @@ clock: auto          # whether the step number is observed
 examples: 4000       # the most optimal samples to train on
 perturbed: auto      # states, pushed off the optimal runs, to solve again from
 rounds: auto         # of DAgger
-visits: 1500         # states solved again from, in each round
+visits: auto         # states solved again from, in each round
 backoff: null        # {constraint: margin} or auto

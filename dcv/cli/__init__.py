@@ -5,6 +5,7 @@ import re
 import sys
 import textwrap
 import time
+from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,8 @@ def main() -> None:
     OmegaConf.register_new_resolver("dcv_pairs", _pairs, replace=True)
     # Any argument of the Trainer may be set, whether or not the configuration lists it.
     sys.argv[1:] = [re.sub(r"^\+?(?=trainer\.\w+=)", "++", word) for word in sys.argv[1:]]
+    if hasattr(ArgumentParser, "_check_help"):  # Python 3.14's refuses a help text of Hydra 1.3
+        ArgumentParser._check_help = lambda parser, action: None
     try:
         try:
             hydra.main(str(CONF), "config", version_base="1.3")(_job)()

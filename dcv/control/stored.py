@@ -79,7 +79,7 @@ def law_in(checkpoint: dict[str, Any], signals: Signals) -> Law:
 
 
 def _chain(loops: list[dict[str, Any]], **others: Any) -> Chain:
-    return Chain(loops=[Loop(**loop | {"pi": PI(**loop["pi"])}) for loop in loops], **others)
+    return Chain(loops=[replace(Loop(**loop), pi=PI(**loop["pi"])) for loop in loops], **others)
 
 
 def _content(

@@ -86,7 +86,7 @@ def evaluate_simulator(
     if np.isfinite(costs := runs.cost[good]).all():
         error = {"cost_ci95": half_width(costs)} if len(costs) > 1 else {}
         metrics |= plain({"cost_mean": costs.mean(), "cost_max": costs.max(), **error})
-        evaluation.scenarios = {"scenario": good * 1.0, "cost": costs}
+        evaluation.scenarios = {"scenario": good.astype(np.float64), "cost": costs}
     evaluation.notes.append(
         "A simulator has no optimum to compare with, so there is no loss. Controllers that are "
         "evaluated with the same seed meet the same scenarios, if its reset() takes a seed."

@@ -25,6 +25,7 @@ from dcv.training.data import OptimalDataModule
 from dcv.training.dcv import DCV, ExplicitPolicy, Form
 from dcv.training.forecast import require_predictable
 
+_ROUNDS = 2  # of DAgger, where optimal runs alone are not enough
 _WIDTH_FOR_JUMPS = 24
 
 
@@ -46,9 +47,9 @@ class Neural(Method):
     window: int | None = None
     clock: bool | None = None
     examples: int = 4000
-    perturbed: int = 0
+    perturbed: int | None = None
     rounds: int | None = None
-    visits: int = 1500
+    visits: int | None = None
     backoff: dict[str, float] | Literal["auto"] | None = None
 
     @classmethod
@@ -87,7 +88,7 @@ class Neural(Method):
                 "An input is among the measurements too, so a CV would only learn that it equals "
                 "itself. Leave it out of the measurements."
             )
-        rounds = 2 if self.rounds is None and usual_window(case, columns) > 1 else self.rounds
+        rounds = _ROUNDS if self.rounds is None and usual_window(case, columns) > 1 else self.rounds
         return replace(self, window=data.settings.window, clock=data.settings.clock, rounds=rounds)
 
     def fit(self, job: Job) -> Controller:
@@ -139,13 +140,16 @@ class Neural(Method):
         if backoff or self.backoff:
             job.record.metrics["backoff"] = backoff
         module = self.first_module(job)
-        for _ in range(self.rounds or 0):
-            data.relabel(module.to_controller(), self.visits)
-            module = self.first_module(job) if data.leaks else _best(job, [module])
+        rounds, visits = self.rounds or 0, self.visits or data.usual_visits
         if self.rounds is None and switches(data):
-            retrained = partial(self._retrained, job)
-            controller = refined(job, module, retrained, self.rules(), -(-self.visits // 5))
+            controller = refined(
+                job, module, partial(self._retrained, job), self.rules(), self.visits
+            )
         else:
+            rounds = _ROUNDS if self.rounds is None and data.rides_constraints else rounds
+            for _ in range(rounds):
+                data.relabel(module.to_controller(), visits)
+                module = self.first_module(job) if data.leaks else _best(job, [module])
             controller = module.to_controller()
         if count := sum(data.dominated.values()):
             job.record.notes.append(
@@ -158,7 +162,7 @@ class Neural(Method):
         sizes = {name: used["network"].get(name) for name in ("width", "depth", "activation")}
         config = job.record.config["method"]
         config |= {name: value for name, value in used.items() if name in config} | sizes
-        config["rounds"] = self.rounds or 0
+        config |= {"rounds": rounds, "visits": visits, "perturbed": data.perturbed}
         if "radius" in config:
             config["radius"] = data.settings.radius
         return controller

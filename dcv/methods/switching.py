@@ -23,7 +23,7 @@ from dcv.training.dcv import DCV
 
 log = logging.getLogger(__name__)
 
-_ROUNDS = 3
+_ROUNDS, _VISITS = 3, 300
 _GOOD = 0.005  # a mean loss below this share of the optimal costs' scatter needs no rounds
 _TRIALS = 1024  # new scenarios that controllers are compared on
 _PRICE = 10  # of a failure, or of a violation by a standard deviation, in units of that scatter
@@ -37,7 +37,11 @@ def switches(data: OptimalDataModule) -> bool:
 
 
 def refined(
-    job: Job, module: DCV, retrained: Callable[[DCV, int], DCV], rules: Sequence[Rule], visits: int
+    job: Job,
+    module: DCV,
+    retrained: Callable[[DCV, int], DCV],
+    rules: Sequence[Rule],
+    visits: int | None,
 ) -> Controller:
     """Relabel where the closed loop loses, and train again. Return the best controller of all.
 
@@ -50,7 +54,7 @@ def refined(
     for turn in range(1 + _ROUNDS):
         if turn:
             log.info("The closed loop loses at jumps, so round %d of %d follows.", turn, _ROUNDS)
-            job.data.relabel_losses(latest, visits)
+            job.data.relabel_losses(latest, visits or _VISITS)
             module = retrained(module, turn)
         for module.root in reversed(rules):  # the next round mends what the first rule does wrong
             latest = module.to_controller()

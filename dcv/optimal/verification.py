@@ -107,12 +107,12 @@ class Verifier:
         """Whether the plant keeps the path constraints under a path's first `count` inputs."""
         (d, t), x = self._case.schedule(scenario, count), path.states[:1]
         for k in range(count):
+            now = slice(k, k + 1)
             segments = self._plant.advance(
-                x, *(rows[k : k + 1] for rows in (path.algebraics, path.inputs, d, t))
+                x, path.algebraics[now], path.inputs[now], d[now], t[now]
             )
-            if not (
-                self._checks.excess(segments.constrained)[0, ~self._checks.terminal] <= 0
-            ).all():
+            excess = self._checks.excess(segments.constrained)[0, ~self._checks.terminal]
+            if not (excess <= 0).all():
                 return False
             x = segments.states[:, -1]
         return True

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -17,8 +17,8 @@ from dcv.process.functions import equations_of
 from dcv.process.naming import members, spellings
 from dcv.process.variables import entry_names
 
-Equations = Callable[[Any], Mapping[str, Any]] | ca.Function
-Expression = Callable[[Any], Any] | ca.Function
+Equations: TypeAlias = Callable[[Any], Mapping[str, Any]] | ca.Function
+Expression: TypeAlias = Callable[[Any], Any] | ca.Function
 
 _USE_CASADI = "Use casadi.exp, casadi.sqrt and so on in place of `math`, and avoid float()."
 _NO_BRANCH = (

@@ -16,16 +16,28 @@ from dcv.control.closed_loop import simulate
 from dcv.control.controller import Controller
 from dcv.data.dataset import Trajectory, trajectories
 from dcv.data.examples import column_scales
+from dcv.data.ranges import variation
 from dcv.data.scenarios import draw, noise
 from dcv.data.solving import Solved
 from dcv.data.source import Source
+from dcv.optimal.problem import Problem
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.plant import Plant
 from dcv.process.variables import limits
 
+_ACTIVE = 0.01  # of its range, the distance from a bound at which a constraint counts as active
 _PUSHES = 3  # the most samples in a row that a perturbation lasts
 _TRIED, _SIMILAR = 6, 8  # scenarios run for each that is relabelled, and those it is compared with
+
+
+def active_share(problem: Problem, solved: Solved) -> float:
+    """Return the share of the optimal samples at which a path constraint is active."""
+    constraints = problem.case.constraints
+    values, (low, high) = np.concatenate([o.constrained for o in solved.paths]), limits(constraints)
+    room = np.minimum(values - low, high - values) - problem.margins
+    along = np.array([not constraint.terminal for constraint in constraints], dtype=bool)
+    return float(((room < _ACTIVE * variation(values, low, high)) & along).any(axis=1).mean())
 
 
 class Relabeller:

@@ -34,7 +34,7 @@ from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
 from dcv.settings import checked_seed, configured, require_positive
 from dcv.training.batches import batch_of, loader
-from dcv.training.dagger import Relabeller
+from dcv.training.dagger import Relabeller, active_share
 from dcv.training.settings import ExampleSettings
 from dcv.training.steady import loss_basis, steady_examples
 
@@ -42,6 +42,8 @@ log = logging.getLogger(__name__)
 
 Split = Literal["training", "validation", "test"]
 _SPLITS: tuple[Split, ...] = ("training", "validation", "test")
+_RELABELLED = 500
+_RIDING = 0.2  # the share of the optimal samples that have an active constraint
 
 
 class OptimalDataModule(LightningDataModule):
@@ -182,11 +184,32 @@ class OptimalDataModule(LightningDataModule):
         """
         return self.settings.window != 1 and is_noisy(self.case)
 
-    def relabel(self, controller: Controller, visits: int = 1500) -> None:
+    @cached_property
+    def rides_constraints(self) -> bool:
+        """Whether optimal runs are so often on a constraint that they teach no feedback."""
+        if self.case.kind != "dynamic":
+            return False
+        return (
+            active_share(Problem(self.case, backoff=self.source.backoff), self.training) > _RIDING
+        )
+
+    @property
+    def perturbed(self) -> int:
+        """The number of states that are pushed off the optimal runs."""
+        if self.settings.perturbed is not None:
+            return self.settings.perturbed
+        return _RELABELLED if not self.leaks and self.rides_constraints else 0
+
+    @property
+    def usual_visits(self) -> int:
+        """The states of a round of DAgger. Each gives five examples, or one if inputs leak."""
+        return 3 * _RELABELLED if self.leaks else _RELABELLED
+
+    def relabel(self, controller: Controller, visits: int | None = None) -> None:
         """Add states that a controller visits, each labelled by solving from there (DAgger)."""
         if self.case.kind != "dynamic":
             raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
-        self._rounds += 1
+        self._rounds, visits = self._rounds + 1, visits or self.usual_visits
         for i, split in enumerate(_SPLITS[:2]):
             rng = stream("relabelling", self.seed, self._rounds, i)
             kept = [] if self.leaks and self._rounds == 1 else self._runs_of(split)
@@ -297,11 +320,8 @@ class OptimalDataModule(LightningDataModule):
     def _runs_of(self, split: Split) -> list[Trajectory]:
         if split not in self._runs:
             runs, i = self._optimal_runs(split), _SPLITS.index(split)
-            if self.settings.perturbed and split != "test":
-                count, rng = (
-                    _share(self.settings.perturbed, i),
-                    stream("relabelling", self.seed, 0, i),
-                )
+            if split != "test" and self.perturbed:
+                count, rng = _share(self.perturbed, i), stream("relabelling", self.seed, 0, i)
                 runs += self._relabeller.perturbed(getattr(self, split), count, rng)
             self._runs[split] = runs
         return self._runs[split]

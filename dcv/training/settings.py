@@ -17,7 +17,7 @@ class ExampleSettings:
     window: int | None = None
     clock: bool | None = None
     examples: int = 4000
-    perturbed: int = 0
+    perturbed: int | None = None
     radius: float | None = None
     negatives: int | None = None
 

@@ -1,5 +1,9 @@
 """A Dask cluster that cannot do the work is refused, and one that can is used however small."""
 
+import sys
+from contextlib import ExitStack
+from subprocess import DEVNULL, PIPE, Popen
+
 import pytest
 from distributed import Client, LocalCluster
 
@@ -37,3 +41,30 @@ def test_a_cluster_of_one_thread_does_the_work(empty_cache):
         dcv.solve(tank(), 3, data={"cluster": cluster.scheduler_address})
         (count,) = client.run(lambda dask_worker: dask_worker.state.executed_count).values()
     assert count == 2  # the nominal scenario, and one chunk
+
+
+SCHEDULER = """
+import asyncio, sys
+sys.modules["dcv"] = None
+from distributed import Scheduler
+async def main():
+    async with Scheduler(host="127.0.0.1", dashboard=False, dashboard_address="127.0.0.1:0") as s:
+        print(s.address, flush=True)
+        await s.finished()
+asyncio.run(main())
+"""
+
+
+def test_a_scheduler_needs_no_dcv(empty_cache):
+    with ExitStack() as running:
+
+        def start(*arguments):
+            command = [sys.executable, *arguments]
+            process = running.enter_context(Popen(command, stdout=PIPE, stderr=DEVNULL, text=True))
+            running.callback(process.kill)
+            return process
+
+        address = start("-c", SCHEDULER).stdout.readline().strip()
+        local = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+        start("-m", "distributed.cli.dask_worker", address, "--no-nanny", "--nthreads=1", *local)
+        assert dcv.solve(tank(), data={"cluster": address})[0].status == "optimal"

@@ -21,8 +21,8 @@ COUNT = 320
 SCRIPT = f"import dcv, tests.processes as p; dcv.dataset(p.tank(), scenarios={COUNT}, workers=1)"
 
 
-def table(count=COUNT, **settings):
-    return np.array(list(dcv.dataset(tank(), scenarios=count, **settings).columns.values()))
+def table(count=COUNT, case=None, **settings):
+    return np.array(list(dcv.dataset(case or tank(), scenarios=count, **settings).columns.values()))
 
 
 def chunks(cache):
@@ -132,6 +132,9 @@ def test_without_a_compiler_the_result_is_the_same_and_it_says_so_once(empty_cac
 def test_a_dask_cluster_survives_the_loss_of_a_worker(reference, empty_cache):
     from distributed import Client, LocalCluster
 
+    # These make a chunk too large to travel inside a task of joblib's.
+    unused = [dcv.Disturbance("d", size=4, distribution=1)]
+
     quiet = {"dashboard_address": None, "host": "127.0.0.1", "silence_logs": 50}
     quiet["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
@@ -147,7 +150,7 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker(reference, empty_cache):
 
         killer = threading.Thread(target=kill)
         killer.start()
-        result = table(cluster=cluster.scheduler_address)
+        result = table(case=tank(disturbances=unused), cluster=cluster.scheduler_address)
         killer.join()
     assert done_at_kill[0] < COUNT // search.CHUNK
     np.testing.assert_array_equal(result, reference)

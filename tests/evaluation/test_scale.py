@@ -19,7 +19,7 @@ def test_wide_bounds_change_no_index_and_no_axis():
         controller = written(case, lambda y: -y / 2, lambda u, y: y[0] + y[0] ** 3)
         return dcv.evaluate(controller, case, scenarios=6, data=ONE)
 
-    near, wide = evaluated(3), evaluated(1e3)
+    near, wide = evaluated(3), evaluated(1e6)
     assert wide.metrics["indices"] == pytest.approx(near.metrics["indices"], rel=1e-3)
     assert wide.metrics["indices"]["index"] == 1
     axes = [e.plots["zero_set"].draw().axes[0].get_ylim() for e in (near, wide)]
@@ -44,7 +44,7 @@ def test_wide_bounds_change_nothing_in_the_cascade(monkeypatch):
     monkeypatch.setattr("dcv.evaluation.static._OPTIMAL_POINTS", 2)
     near, wide = (
         dcv.evaluate(written(case, lambda y: y[1:]), case, scenarios=8, data=ONE)
-        for case in (crossed(40), crossed(1e3))
+        for case in (crossed(40), crossed(1e6))
     )
     assert wide.metrics["cascade"] == {"a": [], "b": ["g"]}
     d, normal = wide.steady_states.disturbances, np.array([0.2, 1])

@@ -89,3 +89,33 @@ def test_the_given_share_of_scenarios_gets_its_local_optimum():
     )
     inputs = dcv.dataset(case.with_optima("local", 0.25), scenarios=16)["u"]
     assert np.sort(inputs).round().tolist() == [-1] * 12 + [1] * 4
+
+
+def test_optima_on_a_constraint_get_relabelled_states_unasked():
+    """The best input holds x on its limit, so optimal runs alone never show an x above it."""
+    case = scalar(
+        (-2, 2),
+        states=[dcv.State("x", initial=dcv.Uniform(0, 0.5), bounds=(None, 1))],
+        dynamics=lambda v: {"x": 1.5 * v.x + v.u},
+        stage_cost=lambda v: 0.01 * v.u**2 - v.x,
+        steps=6,
+    )
+    controller = dcv.fit(case, visits=40, **QUICK)
+    chosen = controller.record.config["method"]
+    assert (chosen["perturbed"], chosen["rounds"]) == (500, 2)
+    assert controller.step([1.2]) == pytest.approx(1 - 1.5 * 1.2, abs=0.02)
+
+
+def test_a_poor_fit_at_a_jump_is_mended_in_closed_loop():
+    """x is to go to the nearer of two wells, so the best input jumps at x = 0."""
+    case = scalar(
+        (-1, 1),
+        dynamics=lambda v: {"x": v.x + v.u},
+        stage_cost=lambda v: (v.x**2 - 1) ** 2 + 0.1 * v.u**2,
+        steps=6,
+    )
+    options = {"data": FEW, "trainer": {"max_epochs": 12}, "examples": 100, "visits": 60}
+    plain, mended = (dcv.fit(case, rounds=rounds, **options) for rounds in (0, None))
+    losses = [dcv.evaluate(c, case, scenarios=64).metrics["loss_mean"] for c in (plain, mended)]
+    assert mended.record.metrics["closed_loop_rounds"] >= 1
+    assert losses[1] < losses[0] / 2
