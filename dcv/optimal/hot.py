@@ -1,4 +1,4 @@
-"""Compile a function only once it has taken about as long to interpret as it will to compile."""
+"""Compile a function only once it has taken a third as long to interpret as it will to compile."""
 
 import math
 import time
@@ -10,7 +10,7 @@ from dcv.arrays import Array
 from dcv.compiler import compiled
 from dcv.process.rowwise import Rowwise, Scan
 
-_START_SECONDS, _SECONDS_PER_OPERATION = 0.05, 1e-4
+_START_SECONDS, _SECONDS_PER_OPERATION = 0.02, 3e-5
 
 
 class Hot:

@@ -36,7 +36,8 @@ class Library:
         """Return the rest of the optimum that passes nearest to where a scenario starts."""
         if self._table is None:
             return None
-        gaps = (self._table - places(self._case, scenario[None])) / self._scales
+        gaps = self._table - places(self._case, scenario[None])
+        gaps /= self._scales
         row = int(np.einsum("ij,ij->i", gaps, gaps).argmin())
         optimum, first = next(entry for entry in reversed(self._entries) if entry[1] <= row)
         if not isinstance(optimum, DynamicOptimum):

@@ -2,11 +2,13 @@
 
 import atexit
 import contextlib
+import math
 import os
 import pickle
 import subprocess
 import sys
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -17,6 +19,7 @@ from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
 
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+_WATCH_SECONDS = 0.2
 
 
 class _Process:
@@ -33,6 +36,8 @@ class _Process:
             start_new_session=True,  # Ctrl-C is for the parent to handle
         )
         _running.add(self)
+        self._due = math.inf
+        threading.Thread(target=self._watch, daemon=True).start()
 
     def solve(
         self, problem: bytes, chunk: Chunk, outcomes: list[Outcome], count: int, deadline: float
@@ -56,19 +61,24 @@ class _Process:
 
     def _reply(self, deadline: float) -> Outcome | DcvError:
         assert self.child.stdout
-        timer = threading.Timer(deadline, self.child.kill)
-        timer.daemon = True
-        timer.start()
+        self._due = time.monotonic() + deadline
         try:
             return pickle.load(self.child.stdout)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-            timer.join(0.1)
+            late = time.monotonic() >= self._due
             self.close()
-            if timer.is_alive():
+            if not late:
                 raise ChildProcessError("the solver process died") from None
             raise TimeoutError(f"the solver passed its deadline of {deadline:g} s") from None
         finally:
-            timer.cancel()
+            self._due = math.inf
+
+    def _watch(self) -> None:
+        """Kill the process once a reply is overdue."""
+        while self.child.poll() is None:
+            time.sleep(_WATCH_SECONDS)
+            if time.monotonic() >= self._due:
+                self.child.kill()
 
     def close(self) -> None:
         _running.discard(self)

@@ -201,7 +201,7 @@ class DynamicCase(Case):
 
     def rounded(self, times: Array) -> Array:
         """Drop the rounding error of times, so that three samples of 0.7 are not before 2.1."""
-        return np.round(times, 10 - math.floor(math.log10(self.sample_time)))
+        return np.asarray(times).round(10 - math.floor(math.log10(self.sample_time)))
 
     def time_within(self, start: Any, elapsed: Any) -> Any:
         """Return the time that the equations see within a sample interval, as number or symbol.

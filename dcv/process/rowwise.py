@@ -31,7 +31,8 @@ class Rowwise:
     def outputs(self, *arguments: ArrayLike) -> list[Array]:
         """Return every output."""
         arrays = [np.atleast_1d(np.asarray(argument, dtype=float)) for argument in arguments]
-        shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+        shapes = {array.shape[:-1] for array in arrays}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         rows = [np.empty((*shape, width)) for width in self._widths]
         for row, array in zip(rows, arrays, strict=True):
             row[...] = array
@@ -86,18 +87,22 @@ class Scan:
     """Calls a function on each row in turn, its first output being the next first argument."""
 
     def __init__(self, function: ca.Function) -> None:
-        self._sizes = [function.nnz_out(i) for i in range(2)]
-        self._over: Callable[[int], Any] = lru_cache(256)(
-            lambda n: function.mapaccum("scan", n, 1, {"base": -1}).buffer()
-        )
+        self._function = function
+        self._bound = lru_cache(256)(self._bind)
 
     def __call__(self, first: Array, rows: Array) -> list[Array]:
         """Return both outputs, with a row for each of `rows`."""
-        buffer, evaluate = self._over(len(rows))
-        arguments = first.flatten(), rows.flatten()
-        results = [np.empty((len(rows), size)) for size in self._sizes]
-        for i, (argument, result) in enumerate(zip(arguments, results, strict=True)):
-            buffer.set_arg(i, argument.data)
-            buffer.set_res(i, result.reshape(-1).data)
+        arguments, results, _, evaluate = self._bound(len(rows))
+        arguments[0][...], arguments[1][...] = first, rows
         evaluate()
-        return results
+        return [result.copy() for result in results]
+
+    def _bind(self, count: int) -> tuple[list[Array], list[Array], Any, Callable[[], None]]:
+        function = self._function
+        buffer, evaluate = function.mapaccum("scan", count, 1, {"base": -1}).buffer()
+        arguments = [np.empty(function.nnz_in(0)), np.empty((count, function.nnz_in(1)))]
+        results = [np.empty((count, function.nnz_out(i))) for i in range(2)]
+        for i, (argument, result) in enumerate(zip(arguments, results, strict=True)):
+            buffer.set_arg(i, argument.reshape(-1).data)
+            buffer.set_res(i, result.reshape(-1).data)
+        return arguments, results, buffer, evaluate

@@ -62,8 +62,8 @@ class Schedule:
 
     def values(self, drawn: Array, steps: Indices) -> Array:
         """Return the disturbances (..., steps, n_d). After the end of a run they stay."""
-        values = np.empty((*drawn.shape[:-1], len(steps), len(self.declared) + len(self.previews)))
-        for column, (i, lead) in enumerate((*self._present, *self.previews)):
+        values = np.empty((*drawn.shape[:-1], len(steps), len(self._leads)))
+        for column, (i, lead) in enumerate(self._leads):
             d, first = self.declared[i], self._firsts[i]
             k = np.minimum(steps + lead, self.steps - 1)
             values[..., column] = drawn[..., first + k // (d.hold or self.steps)]
@@ -75,8 +75,8 @@ class Schedule:
         return values
 
     @cached_property
-    def _present(self) -> list[tuple[int, int]]:
-        return [(i, 0) for i in range(len(self.declared))]
+    def _leads(self) -> list[tuple[int, int]]:
+        return [*((i, 0) for i in range(len(self.declared))), *self.previews]
 
     @cached_property
     def _firsts(self) -> list[int]:
