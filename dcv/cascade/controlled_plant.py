@@ -1,7 +1,7 @@
 """A static case as a plant in time, with a tuned chain of PI loops on each input."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -17,14 +17,12 @@ from dcv.errors import ConfigError, DesignError, SolveError, suggestion
 from dcv.process.steady import SteadyState
 from dcv.process.variables import limits, names
 
-Tuning = Mapping[str, float | list[float]]
-
 # Closed-loop times, as shares of the plant's slowest time constant.
 _HELD, _CONSTRAINT, _CV = 0.05, 0.25, 0.75
 _SEPARATION = 3  # how much slower a loop is than the one inside it
 _GIVEN_LAG = 1e-3  # the filter of a loop with given gains, which is to change next to nothing
 _SAMPLES = 10  # in the shortest closed-loop time, unless the sample time is given
-_MARGIN = 4  # and it is shortened until the loops would stand one this many times as long
+_MARGIN = 3  # and it is shortened until the loops would stand one this many times as long
 
 
 @dataclass(frozen=True)
@@ -91,11 +89,13 @@ class ControlledPlant:
             DesignError: if the loops cannot be tuned, or are unstable together.
         """
         sample_time = self._settings.sample_time
-        chains, times = self._closed(self._linear, self._settings.tuning, sample_time or 0)
+        chains, times = self._closed(sample_time or 0)
         if not sample_time:
             for sample_time in _round_times(min(times) / _SAMPLES):
-                if self._linear.is_stable_under(chains, _MARGIN * sample_time):
+                longer = _MARGIN * sample_time
+                if self._linear.is_stable_under(self._closed(longer)[0], longer):
                     break
+            chains = self._closed(sample_time or 0)[0]
         assert sample_time
         if not self._linear.is_stable_under(chains, sample_time):
             raise DesignError(
@@ -186,14 +186,13 @@ class ControlledPlant:
             plan.append(_Wanted(f"CV{k + 1}", first + k, free[k], (0, 0), _CV))
         return plan
 
-    def _closed(
-        self, model: LinearModel, tuning: Tuning, sample_time: float
-    ) -> tuple[list[Chain], list[float]]:
+    def _closed(self, sample_time: float) -> tuple[list[Chain], list[float]]:
         """Close one loop after another, each on the model that those before it leave.
 
         Returns the chains, and the closed-loop time of each loop.
         """
-        plan, pace = self._plan(), model.pace
+        plan, model, tuning = self._plan(), self._linear, self._settings.tuning
+        pace, delay = model.pace, self._settings.sample_time or 0  # ours is too short to count
         for name in set(tuning) - set(known := [wanted.name for wanted in plan]):
             raise ConfigError(f"evaluation.tuning has no loop {name!r}. {suggestion(name, known)}")
         chains: dict[int, Chain] = {}
@@ -205,9 +204,12 @@ class ControlledPlant:
             time = max(wanted.share * pace, _SEPARATION * times.get(i, 0))
             given = tuning.get(wanted.name, time)
             if isinstance(given, list):
-                pi, times[i] = PI(given[0], given[0] / given[1], _GIVEN_LAG * pace, "given"), time
+                # A signal that follows its output at once would ring from sample to sample.
+                ringing = abs(given[0] * model.D[wanted.signal, i]) * sample_time
+                lag = max(_GIVEN_LAG * pace, ringing)
+                pi, times[i] = PI(given[0], given[0] / given[1], lag, "given"), time
             else:
-                pi, times[i] = simc(model, wanted.signal, i, given, wanted.name, sample_time)
+                pi, times[i] = simc(model, wanted.signal, i, given, wanted.name, delay)
             achieved.append(times[i])
             inside = chains[i].loops if i in chains else ()
             loop = Loop(wanted.name, wanted.signal, *ranges[i], pi)

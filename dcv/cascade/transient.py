@@ -11,6 +11,7 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.cascade.controlled_plant import ControlledPlant
 from dcv.cascade.steps import Programme, Steps
+from dcv.compiler import compiled
 from dcv.control.cascade import CascadeLaw
 from dcv.control.controller import Controller
 from dcv.control.opaque import original_errors
@@ -20,7 +21,7 @@ from dcv.process.interrupts import interruptible
 from dcv.process.rowwise import Rowwise
 from dcv.process.steppers import DORMAND_PRINCE, mix
 
-_MOST_SAMPLES = 2_000_000
+_MANY, _MOST_SAMPLES = 24_000, 2_000_000  # a longer run is compiled, and shown with fewer samples
 _GENTLE = 0.3  # a sample times the fastest rate, below which one explicit step is good to 1e-6
 _INTEGRATOR = {
     "reltol": 1e-7,
@@ -33,7 +34,7 @@ _INTEGRATOR = {
 
 @dataclass(frozen=True)
 class Transient:
-    """One run, a row to a sample. These are true values, not what the sensors read.
+    """One run, a row to a time. These are true values, not what the sensors read.
 
     Attributes:
         inputs: all of them, held ones included, as applied.
@@ -83,7 +84,7 @@ def simulate(
     sizes = np.concatenate([plant.sizes["x"], np.where(largest, largest, 1), plant.sizes["z"]])
     lags, due = np.array([step.lag for step in steps]), np.arange(len(targets)) % parts == 0
     interval = _interval(controller, plant, lags, sizes, times[1])
-    run = interval.mapaccum("run", len(targets))
+    run = (compiled(interval) if len(targets) > _MANY else interval).mapaccum("run", len(targets))
     try:
         with interruptible(), contextlib.redirect_stderr(io.StringIO()), original_errors():
             arguments = np.concatenate(start), targets.ravel(), errors.ravel(), due
@@ -96,8 +97,9 @@ def simulate(
             "values, or leave the model's domain. Slow them with evaluation.tuning."
         )
     rows = np.vstack([np.concatenate(start), path.reshape(len(targets), -1)])
-    x, filtered, z, u, memory = np.hsplit(rows, np.cumsum(list(map(len, start[:-1]))))
-    memory[0], errors = memory[1], np.vstack([errors[0], errors])
+    kept = np.append(np.arange(0, len(targets), -(-len(targets) // _MANY)), len(targets))
+    x, filtered, z, u, memory = np.hsplit(rows[kept], np.cumsum(list(map(len, start[:-1]))))
+    memory[0], errors, times = memory[1], errors[np.maximum(kept - 1, 0)], times[kept]
     errors[:, : len(case.measurements)] = 0
     d = filtered[:, : len(case.disturbances)]
     *_, true, applied, constrained, cost = Rowwise(plant.model).outputs(x, z, u, d, errors)

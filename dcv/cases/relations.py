@@ -8,7 +8,7 @@ from dcv.process.variables import Disturbance, Input, Measurement
 
 
 def hyperbola() -> RelationCase:
-    """Both branches of x^2 - y^2 = 1, for 1 <= |x| <= 10."""
+    """Both branches of x^2 - y^2 = 1, for x from 1 to 10 in size."""
     return RelationCase(
         "hyperbola",
         inputs=[Input("y", bounds=(-11, 11))],
@@ -21,7 +21,7 @@ def hyperbola() -> RelationCase:
 
 
 def jump() -> RelationCase:
-    """y = 3 x + 10 for x >= 0 and 3 x - 10 below, for |x| <= 10."""
+    """y = 3 x + 10 for x >= 0 and 3 x - 10 below, for x from -10 to 10."""
     return RelationCase(
         "jump",
         inputs=[Input("y", bounds=(-45, 45))],

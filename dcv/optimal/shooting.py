@@ -76,7 +76,7 @@ class Shooting:
 
     def __init__(self, problem: Problem, plant: Plant, scaling: Scaling) -> None:
         self._problem, self._case, self._scaling = problem, plant.case, scaling
-        self.checks = checks = Checks.of(plant, scaling, problem.margins)
+        self.checks = checks = Checks.of(plant, scaling, problem)
         case, few = plant.case, len(plant.case.states) < FEW_STATES
         # An explicit scheme makes a sparse model dense, so a large one gets collocation.
         self.schemes = ladder(case, scaling, problem.tolerance) if few or case.discrete else []
@@ -87,7 +87,7 @@ class Shooting:
         self._stage = cache(lambda scheme: Stage(plant, scaling, checks, scheme))
         self._ddp, self._interior_point = cache(DDP), cache(InteriorPoint)
         self._ipopt = lru_cache(16)(Transcription)
-        self._limits = limits(self._case.inputs)
+        self._limits, self._constrained = limits(self._case.inputs), plant.constrained
 
     def nominal_path(self, scenario: Array, count: int) -> Path:
         return nominal_path(self._case, self._scaling, scenario, count)
@@ -230,5 +230,10 @@ class Shooting:
         offsets[:-1, self.checks.terminal] = 0
         last = (np.arange(count) == count - 1) & (task.weight > 0)
         schedule, weight = self._case.schedule(task.scenario, count), np.full(count, task.weight)
+        if self.checks.waived.any():
+            (d, t), x = schedule, self._case.initial(task.scenario)
+            _, z, u, _, _ = self._case.nominal_point
+            start = self._constrained(x, z, u, d[0], self._case.time_within(t[0], 0))
+            offsets[0] -= self.checks.allowance(start)
         parameters = np.column_stack([*schedule, whole, 1 - whole, corrections, last, weight])
         return Program(self._stage(task.scheme), parameters, offsets, longest)

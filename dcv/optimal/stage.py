@@ -9,6 +9,7 @@ import numpy as np
 from dcv.arrays import Array, Indices
 from dcv.optimal import kinks
 from dcv.optimal.hot import Hot
+from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.schemes import NODES, Scheme, discretise
 from dcv.process.plant import POINTS, Plant
@@ -31,10 +32,12 @@ class Checks:
     terminal: np.ndarray
     penalty: Array
     margin: Array  # the scaled back-off
+    waived: Array  # the share of an excess at the start of a run that this check then lets pass
 
     @classmethod
-    def of(cls, plant: Plant, scaling: Scaling, margins: Array) -> "Checks":
-        case, rows = plant.case, []
+    def of(cls, plant: Plant, scaling: Scaling, problem: Problem) -> "Checks":
+        """A run that may start outside a bound has its first sample to return, at an even pace."""
+        case, margins, rows = plant.case, problem.margins, []
         timed, moves = _reading_time(plant), names(case.past.constraints)
         end = 1 if case.discrete else POINTS
         for j, constraint in enumerate(case.constraints):
@@ -48,9 +51,11 @@ class Checks:
                 points = list(range(0 if j in plant.feedthrough or j in timed else 1, end + 1))
             span = scaling.constrained.span[j]
             size = (span, constraint.terminal, _PENALTY / len(points), margins[j] / span)
+            returns = bool(problem.recover or margins[j]) and j not in plant.feedthrough
             for sign, bound in ((-1, constraint.lower), (1, constraint.upper)):
-                rows += [(j, point, sign, bound, *size) for point in points if np.isfinite(bound)]
-        kinds = (np.intp, np.intp, float, float, float, bool, float, float)
+                for point in points if np.isfinite(bound) else ():
+                    rows.append((j, point, sign, bound, *size, returns * (1 - point / end)))
+        kinds = (np.intp, np.intp, float, float, float, bool, float, float, float)
         return cls(*(np.array([row[i] for row in rows], kind) for i, kind in enumerate(kinds)))
 
     def excess(self, constrained: Array) -> Array:
@@ -61,8 +66,14 @@ class Checks:
         points = np.minimum(self.point, constrained.shape[1] - 1)  # the end stands for any missing
         excess = self.sign * (constrained[:, points, self.constraint] - self.bound) / self.span
         excess += self.margin
+        excess[0] -= self.allowance(constrained[0, 0])
         excess[:-1, self.terminal] = -1
         return excess
+
+    def allowance(self, start: Array) -> Array:
+        """Return the scaled excess that passes in the first interval, from these values (n_g,)."""
+        excess = self.sign * (start[self.constraint] - self.bound) / self.span + self.margin
+        return self.waived * np.fmax(excess, 0)
 
 
 class Stage:

@@ -32,6 +32,7 @@ from dcv.training.seeding import seeded
 log = logging.getLogger(__name__)
 
 MOST_WEIGHTS_FOR_LM = 8000
+_LM_EPOCHS_A_DRAW = 10  # new negatives free a ReLU that has caught on one of the old ones
 
 Scheduler = Callable[[torch.optim.Optimizer], torch.optim.lr_scheduler.LRScheduler]
 
@@ -215,7 +216,7 @@ class CVModule(LightningModule, ABC):
         return sum(weight.numel() for weight in self._weights().values())
 
     def _lm_step(self, batch: Batch) -> Tensor:
-        """Take one step on rows that are the same in every epoch, and return the loss before it."""
+        """Take one step, on rows that stay the same for some epochs. Return the loss before it."""
         if not isinstance(loss := self.loss, LeastSquares):
             return self.score(batch)  # raises, naming the loss that is missing
         names = list(self._weights())
@@ -225,7 +226,8 @@ class CVModule(LightningModule, ABC):
             return loss.weighted(lambda *at: torch.func.functional_call(self, weights, at), rows)
 
         optimizer: Any = self.optimizers()
-        with self._scoring(1), self.evaluating(), torch.no_grad(), warnings.catch_warnings():
+        draw = 1 + self.current_epoch // _LM_EPOCHS_A_DRAW
+        with self._scoring(draw), self.evaluating(), torch.no_grad(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
             rows = loss.sample(self.scaling.standardised(batch))
             before = self._mean_norm(rows)

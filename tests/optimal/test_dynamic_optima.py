@@ -155,3 +155,12 @@ def test_sweeps_agree_with_ipopt_when_two_coupled_inputs_saturate(monkeypatch):
         np.testing.assert_allclose(ours.inputs, theirs.inputs, atol=1e-3)
         assert ours.cost == pytest.approx(theirs.cost, rel=1e-5)
     assert reference[0].inputs.min() == pytest.approx(-0.3, abs=1e-5)  # it does saturate
+
+
+def test_a_run_that_starts_on_a_limit_has_a_sample_to_reach_its_back_off():
+    """semi_batch starts at 80 degC, and cannot be 0.3 K cooler an eighth of a sample later."""
+    case = dcv.cases.semi_batch()
+    data = dcv.OptimalDataModule(case, data={"scenarios": 2}, backoff={"T_cf": 0.3})
+    assert data.training.tally() == {"optimal": 2}
+    for optimum in data.training.paths:
+        assert optimum.constrained[:3, 1] == pytest.approx(79.7, abs=0.005)
