@@ -3,6 +3,7 @@
 Each cell is one training on the same examples, with no further attempt or closed-loop round.
 """
 
+import argparse
 import os
 from itertools import product
 from typing import Any
@@ -21,10 +22,10 @@ CASES = {"hyperbola": "loss_mean", "luus_cstr": "excess_percent", "pendulum": "e
 def result(name: str, network: str, loss: str, seed: int) -> float:
     """Return the figure, which is infinite if the fit or any closed loop fails."""
     case, metric = getattr(dcv.cases, name)(), CASES[name]
-    options: dict[str, Any] = {"attempts": 1, "rounds": 0, "examples": 2000, "seed": seed}
+    options: dict[str, Any] = {"attempts": 1, "rounds": 0, "examples": 1500, "seed": seed}
     try:
         controller = dcv.fit(
-            case, network=network, loss=loss, trainer={"max_epochs": 80}, **options
+            case, network=network, loss=loss, trainer={"max_epochs": 60}, **options
         )
         metrics = dcv.evaluate(controller, case).metrics
     except dcv.DcvError as error:
@@ -35,12 +36,16 @@ def result(name: str, network: str, loss: str, seed: int) -> float:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jobs", type=int, default=-1, help="fits at a time")
     os.environ["OMP_NUM_THREADS"] = "1"
     cells = list(product(NETWORKS, LOSSES, CASES, SEEDS))
     jobs = (
         joblib.delayed(result)(name, network, loss, seed) for network, loss, name, seed in cells
     )
-    figures = np.reshape(joblib.Parallel(-1)(jobs), (-1, len(CASES), len(SEEDS)))
+    figures = np.reshape(
+        joblib.Parallel(parser.parse_args().jobs)(jobs), (-1, len(CASES), len(SEEDS))
+    )
     rows = [
         [*pair, *(", ".join(f"{value:.2g}" for value in seeds) for seeds in row)]
         for pair, row in zip(product(NETWORKS, LOSSES), figures, strict=True)

@@ -23,7 +23,7 @@ from dcv.training.dcv import DCV
 
 log = logging.getLogger(__name__)
 
-_ROUNDS, _VISITS = 3, 300
+_ROUNDS, _VISITS = 5, 300
 _GOOD = 0.005  # a mean loss below this share of the optimal costs' scatter needs no rounds
 _TRIALS = 1024  # new scenarios that controllers are compared on
 _PRICE = 10  # of a failure, or of a violation by a standard deviation, in units of that scatter
