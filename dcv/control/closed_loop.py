@@ -74,7 +74,7 @@ def simulate(
     read = [names(case.measurements).index(name) for name in controller.measurements]
     quick = compiled if n * steps > _MANY_STEPS else compiled_if_large
     signals, transition = controller.signals, Rowwise(quick(controller.to_casadi()))
-    memory = np.zeros((n, signals.memory_size))
+    memory = np.zeros((n, signals.memory_size + controller.law.memory_size))
     with progress("Closing the loop", steps) as advance:
 
         def policy(k: int, live: Indices, y: Array) -> tuple[Array, Array]:

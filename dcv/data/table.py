@@ -233,7 +233,8 @@ def _input(table: Table, name: str, rows: Indices, bounds: Sequence[float] | Non
     if bounds is None and low == high:
         raise DataError(f"{table.where(int(rows[0]), name)}: this input is {low:g} in every row.")
     variable = Input(name, table.units[name], bounds=tuple(bounds or (low, high)))  # type: ignore[arg-type]
-    slack = 1e-6 * (variable.upper - variable.lower)
+    width = variable.upper - variable.lower
+    slack = 1e-6 * (width if np.isfinite(width) else high - low)
     for at in np.flatnonzero((values < variable.lower - slack) | (values > variable.upper + slack)):
         place = table.where(int(rows[at]), name)
         raise DataError(f"{place}: {values[at]:g} lies outside {bounds}.")

@@ -5,6 +5,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import cycle
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import casadi as ca
@@ -80,7 +81,7 @@ class Case:
         self.disturbances = self._scalars("disturbances", disturbances, Disturbance)
         if measurements is None:
             measurements = [Measurement(state.name) for state in self.states]
-        self.measurements = self._scalars("measurements", measurements, Measurement)
+        self.measurements = self._listed("measurements", measurements, Measurement)
         for role in ("inputs", "measurements"):
             if not getattr(self, role):
                 raise CaseError(f"Case {name!r} has no {role}; it needs at least one.")
@@ -149,11 +150,16 @@ class Case:
 
         def referring(given: Sequence[V]) -> tuple[V, ...]:
             """Return a measurement or constraint for each scalar that they name, in its unit."""
-            return tuple(
-                replace(v, name=name, unit=v.unit or units.get(name, ""))
-                for v in given
-                for name in tracer.found(type(v).__name__, v.name)
-            )
+            scalars: list[tuple[V, str]] = []
+            for v in given:
+                found = tracer.found(type(v).__name__, v.name)
+                if v.size not in (None, len(found)):
+                    raise CaseError(
+                        f"{type(v).__name__} {v.name!r} of {self.name!r} has size {v.size}, but "
+                        f"what it names has {len(found)} entries."
+                    )
+                scalars += zip(cycle(v.entries()), found)
+            return tuple(replace(v, name=n, unit=v.unit or units.get(n, "")) for v, n in scalars)
 
         self.measurements = tuple(
             replace(m, name=previewed(m.name, lead), preview=0) if lead else m
@@ -193,7 +199,8 @@ class Case:
         return [float(known.get(sensor.name) or 0) for sensor in self.measurements]
 
     def _require_timeless(self) -> None:
-        for variable in (*self.inputs, *self.disturbances, *self.measurements):
+        sensors = (entry for sensor in self.measurements for entry in sensor.entries())
+        for variable in (*self.inputs, *self.disturbances, *sensors):
             for setting in _IN_TIME:
                 if getattr(variable, setting, None):
                     raise CaseError(

@@ -116,11 +116,11 @@ class DynamicCase(Case):
         self.states += tuple(self.past.states)
         self.disturbances = self._schedule.disturbances
         self._sources = self.past.sources
-        ending = self._scalars("until", [until] if until else [], Constraint)
+        ending = self._listed("until", [until] if until else [], Constraint)
         tracer = self._trace(
             outputs,
             [
-                *self._scalars("constraints", constraints, Constraint),
+                *self._listed("constraints", constraints, Constraint),
                 *self.past.constraints,
                 *(replace(c, terminal=True) for c in ending),  # the last one ends a free horizon
             ],

@@ -37,7 +37,7 @@ class Schedule:
                     f"The profile of {disturbance.name!r} has {len(disturbance.profile)} values, "
                     f"but a run has {steps} samples."
                 )
-        for sensor in sensors:
+        for sensor in (entry for given in sensors for entry in given.entries()):
             if sensor.preview and not members(sensor.name, known):
                 raise CaseError(f"{sensor.name!r} is no disturbance, so it cannot have a preview.")
             for name in members(sensor.name, known):

@@ -78,7 +78,7 @@ class StaticCase(Case):
         self._distinct("held variable on the input", taken)
         for hold in self.held:
             self._require_holdable(hold, by_name)
-        constraints = self._scalars("constraints", constraints, Constraint)
+        constraints = self._listed("constraints", constraints, Constraint)
         if any(c.terminal for c in constraints):
             raise CaseError(f"Case {name!r} is static, so `terminal` does not apply.")
         valves = [by_name[hold.by] for hold in self.held if hold.by]

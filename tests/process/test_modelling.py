@@ -58,8 +58,8 @@ def vectors(dynamics=lambda v: {"x": A @ v.x + B @ v.u}, **changes):
     return lag(dynamics=dynamics, **parts | changes)
 
 
-def test_vectors_with_no_bounds_get_the_riccati_feedback(tmp_path):
-    controller, evaluation = closed_loop(vectors(), tmp_path)
+def test_vectors_with_no_bounds_in_a_casadi_function_get_the_riccati_feedback(tmp_path):
+    controller, evaluation = closed_loop(vectors(function(["x", "u"], ca.MX)), tmp_path)
     assert (controller.measurements, controller.inputs) == (["x[0]", "x[1]"], ["u[0]", "u[1]"])
     x = evaluation.runs.states[:, 0]
     assert_allclose(evaluation.scenarios["optimal_cost"], ((x @ P) * x).sum(axis=1), rtol=1e-6)
@@ -237,7 +237,7 @@ def swapped():
     return ca.Function("f", [u, x], [A @ x + B @ u], ["u", "x"], ["x_next"])
 
 
-@pytest.mark.parametrize("dynamics", [function(["a", "b"]), function(["x", "u"], ca.MX), swapped()])
+@pytest.mark.parametrize("dynamics", [function(["a", "b"]), swapped()])
 def test_a_casadi_function_is_a_model(dynamics):
     (solution,) = dcv.solve(vectors(dynamics), {"x": [[1, -1]]})
     assert solution.best.cost == pytest.approx(P[0, 0] - 2 * P[0, 1] + P[1, 1], rel=1e-6)
@@ -271,12 +271,14 @@ def test_an_integrator_gives_its_equations_to_a_continuous_model():
         tank(dynamics=integrator())
 
 
-def test_names_that_python_normalises_are_found():
+def test_names_that_python_normalises_are_found(tmp_path):
     micro = "\N{MICRO SIGN}"
     dynamics = eval(f"lambda v: dict({micro}=0.9 * v.{micro} + v.u)")
-    states = [dcv.State(micro, initial=1)]
+    states = [dcv.State(micro, initial=dcv.Uniform(-1, 1))]
     case = lag(states=states, dynamics=dynamics, stage_cost=lambda v: v[micro] ** 2 + v.u**2)
-    assert dcv.solve(case)[0].best.cost == pytest.approx(LAG_COST)
+    controller, _ = closed_loop(case, tmp_path)
+    assert controller.measurements == [micro]
+    assert controller.step([0.5]) == pytest.approx(-0.5 * LAG_GAIN, abs=1e-3)
     with pytest.raises(CaseError, match="cannot tell"):
         lag(states=[*states, dcv.State("\N{GREEK SMALL LETTER MU}", initial=1)], dynamics=dynamics)
 
@@ -296,6 +298,7 @@ def test_names_that_python_normalises_are_found():
         (lambda: vectors(stage_cost=lambda v: v.x @ v.x), "A vector is a column"),
         (lambda: vectors(stage_cost=lambda v: sum(v.x)), "loops over a vector"),
         (lambda: vectors(stage_cost=lambda v: v.x**2), "must be one number, not 2 by 1"),
+        (lambda: vectors(measurements=[dcv.Measurement("x", size=1)]), "names has 2 entries"),
         (lambda: lag(dynamics=swapped()), "have the sizes"),
         (lambda: lag(disturbances=[dcv.Disturbance("d", profile=[1, 2])]), "has 2 values"),
         (lambda: lag(measurements=[dcv.Measurement("x", preview=2)]), "no disturbance"),
