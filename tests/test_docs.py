@@ -63,7 +63,8 @@ def test_the_worked_example_is_the_one_in_the_repository():
         assert (ROOT / "examples" / name).read_text() in page
 
 
-def test_the_tutorial_runs_and_its_c_gives_the_input_of_its_controller(tmp_path):
+def test_the_tutorial_runs_and_its_c_gives_the_input_of_its_controller(tmp_path, monkeypatch):
+    monkeypatch.delenv("WANDB_SERVICE", raising=False)  # another test's, in another folder
     tutorial = ROOT / "examples" / "tutorial.py"
     printed = subprocess.check_output([sys.executable, tutorial], cwd=tmp_path, text=True)
     excess = [float(x) for x in re.findall(r"(?:optimum|Fine-tuned): (\S+) %", printed)]

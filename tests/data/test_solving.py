@@ -129,7 +129,7 @@ def test_without_a_compiler_the_result_is_the_same_and_it_says_so_once(empty_cac
     np.testing.assert_allclose(inputs, reference[-1, : len(inputs)], atol=1e-9)
 
 
-def test_a_dask_cluster_survives_the_loss_of_a_worker(reference, empty_cache):
+def test_a_dask_cluster_survives_the_loss_of_a_worker(empty_cache, monkeypatch):
     from distributed import Client, LocalCluster
 
     # These make a chunk too large to travel inside a task of joblib's.
@@ -153,4 +153,5 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker(reference, empty_cache):
         result = table(case=tank(disturbances=unused), cluster=cluster.scheduler_address)
         killer.join()
     assert done_at_kill[0] < COUNT // search.CHUNK
-    np.testing.assert_array_equal(result, reference)
+    monkeypatch.setenv("DCV_CACHE_DIR", str(empty_cache.with_name("alone")))
+    np.testing.assert_array_equal(result, table(case=tank(disturbances=unused), workers=1))

@@ -33,7 +33,7 @@ def crossed(bound):
         inputs=[dcv.Input("a", bounds=(-bound, bound)), dcv.Input("b", bounds=(-40, 40))],
         disturbances=[dcv.Disturbance(name, distribution=dcv.Uniform(0, 2)) for name in "pq"],
         outputs=lambda v: {"g": 0.2 * v.a + v.b},
-        measurements=[dcv.Measurement(name) for name in "gpq"],
+        measurements=[dcv.Measurement(name) for name in "gabpq"],
         constraints=[dcv.Constraint("g", bounds=(None, 1.5))],
         cost=lambda v: (v.a - v.p) ** 2 + (v.b - v.q) ** 2,
     )
@@ -42,8 +42,10 @@ def crossed(bound):
 def test_wide_bounds_change_nothing_in_the_cascade(monkeypatch):
     monkeypatch.setattr("dcv.cascade.installation._SCENARIOS", 32)
     monkeypatch.setattr("dcv.evaluation.static._OPTIMAL_POINTS", 2)
+    H = [[0, 0, 1, 0, -1, 0], [0, 0, 0, 1, 0, -1]]  # c = (a - p, b - q)
+    fit = {"method": "fixed", "H": H, "data": {"scenarios": 8, **ONE}}
     near, wide = (
-        dcv.evaluate(written(case, lambda y: y[1:]), case, scenarios=8, data=ONE)
+        dcv.evaluate(dcv.fit(case, **fit), case, scenarios=8, data=ONE)
         for case in (crossed(40), crossed(1e6))
     )
     assert wide.metrics["cascade"] == {"a": [], "b": ["g"]}

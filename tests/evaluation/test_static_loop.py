@@ -278,7 +278,7 @@ def test_given_gains_and_the_integral_of_the_cost_follow_the_closed_form(nested)
         nested, cascade=False, steps=steps, tuning={"CV1": [0.5, 2]}, sample_time=0.005
     )
     assert run.inputs[720, 0] - 2 == pytest.approx(-np.exp(-1) / 1.5, rel=1e-3)
-    assert run.total_cost == pytest.approx(6 / (4 * 1.5**2), rel=2e-3)
+    assert run.total_cost == pytest.approx(6 / (4 * 1.5**2), rel=3e-3)  # sampling adds 0.2 %
 
 
 def test_unstable_loops_are_reported_beside_the_steady_state(toy):

@@ -151,8 +151,9 @@ def test_ctrl_c_inside_the_integrator_is_no_result(monkeypatch):
 
     monkeypatch.setattr(ca, "integrator", interrupted)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    sudden = {"d": {"values": [1, 2], "interval": 5, "lag": 1e-4}}  # too stiff for explicit steps
     try:
         with pytest.raises(KeyboardInterrupt):
-            dcv.evaluate(controller, case, scenarios=2)
+            dcv.evaluate(controller, case, scenarios=2, steps=sudden)
     finally:
         assert signal.signal(signal.SIGINT, before) is signal.default_int_handler

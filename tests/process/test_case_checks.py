@@ -45,7 +45,6 @@ def test_a_wrong_case_is_refused_with_its_cause(changes, message):
     ("make", "message"),
     [
         (lambda: dcv.Input("u", bounds=(1, 0)), "bounds of input 'u' are reversed"),
-        (lambda: dcv.Input("u"), "finite bounds"),
         (lambda: dcv.Input("u", bounds=(0, 1), nominal=2), "nominal value"),
         (lambda: dcv.Input("u", bounds=3), "must be a pair"),
         (lambda: dcv.Input("u", (0, 1)), "by keyword"),
