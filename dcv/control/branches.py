@@ -55,9 +55,13 @@ def _judged(law: RootLaw, examples: Examples, points: Array) -> tuple[Array, Mas
 
     queries = np.hstack([examples.observations[rows], roots[rows, columns]]) / span
     remote, cost, doubt = np.full((3, *wanted.shape), np.inf)
-    remote[rows, columns], cost[rows, columns], doubt[rows, columns] = _appraised(
+    remote[rows, columns], cost[rows, columns], doubt[rows, columns], continued = _appraised(
         points, examples.cost_to_go, queries, points.shape[1] - n_u
     )
+    # A false root between two branches has neighbours too, but their branch leads to another root.
+    misses = np.linalg.norm(roots[rows] / span[-n_u:] - continued[:, None], axis=2)
+    stray = misses[np.arange(len(rows)), columns] > np.nanmin(misses, axis=1) + _SAME
+    remote[rows, columns] += _SUPPORTED * (stray & (remote[rows, columns] > _WELL_SUPPORTED))
     for row in np.unique(rows):
         supported = remote[row] <= max(_SUPPORTED, remote[row].min())
         best = (cost[row, supported] + doubt[row, supported]).min()
@@ -67,23 +71,25 @@ def _judged(law: RootLaw, examples: Examples, points: Array) -> tuple[Array, Mas
     return roots, wanted
 
 
-def _appraised(points: Array, costs: Array, queries: Array, n: int) -> tuple[Array, Array, Array]:
-    """Return how remote from the data each query is, its cost-to-go, and the doubt about that.
+def _appraised(points: Array, costs: Array, queries: Array, n: int) -> tuple[Array, ...]:
+    """Return each query's remoteness, its cost-to-go, the doubt about that, and the data's input.
 
-    Remoteness is the distance to the nearest example, over the spacing of the examples there. The
-    cost comes from a plane through the neighbours, over the `n` entries of the observation.
+    Remoteness is the distance to the nearest example, over the spacing of the examples there. Cost
+    and input come from planes through the neighbours, over the `n` entries of the observation.
     """
     tree, count = KDTree(points), min(_NEIGHBOURS, len(points))
     gaps, near = tree.query(queries, list(range(1, count + 1)))
     spacing = tree.query(points[near[:, 0]], [count])[0][:, 0]
     offsets = points[near, :n] - queries[:, None, :n]
-    centre, mean = offsets.mean(axis=1, keepdims=True), costs[near].mean(axis=1, keepdims=True)
-    offsets, rises = offsets - centre, (costs[near] - mean)[..., None]
+    values = np.column_stack([costs, points[:, n:]])[near]
+    centre, mean = offsets.mean(axis=1, keepdims=True), values.mean(axis=1, keepdims=True)
+    offsets, rises = offsets - centre, values - mean
     moment = offsets.mT @ offsets
     ridge = (0.01 * np.trace(moment, axis1=1, axis2=2) + 1e-12)[:, None, None] * np.eye(n)
     slope = np.linalg.solve(moment + ridge, offsets.mT @ rises)
-    doubt = 2 * (offsets @ slope - rises).std(axis=(1, 2)) + 1e-9 * np.abs(mean[:, 0])
-    return gaps[:, 0] / (spacing + 1e-12), (mean - (centre @ slope)[:, 0])[:, 0], doubt
+    doubt = 2 * (offsets @ slope - rises)[..., 0].std(axis=1) + 1e-9 * np.abs(mean[:, 0, 0])
+    there = (mean - centre @ slope)[:, 0]
+    return gaps[:, 0] / (spacing + 1e-12), there[:, 0], doubt, there[:, 1:]
 
 
 def _condensed(law: RootLaw, examples: Examples, roots: Array, wanted: Mask) -> Array:
