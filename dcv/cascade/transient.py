@@ -18,10 +18,11 @@ from dcv.control.opaque import original_errors
 from dcv.data.scenarios import noise
 from dcv.errors import SolveError
 from dcv.process.interrupts import interruptible
-from dcv.process.rowwise import Rowwise
+from dcv.process.rowwise import Rowwise, Scan
 from dcv.process.steppers import DORMAND_PRINCE, mix
 
 _MANY, _MOST_SAMPLES = 24_000, 2_000_000  # a longer run is compiled, and shown with fewer samples
+_BLOCK = 500  # samples in one call: CasADi takes longer to build a long scan than to run it
 _GENTLE = 0.3  # a sample times the fastest rate, below which one explicit step is good to 1e-6
 _INTEGRATOR = {
     "reltol": 1e-7,
@@ -84,19 +85,24 @@ def simulate(
     sizes = np.concatenate([plant.sizes["x"], np.where(largest, largest, 1), plant.sizes["z"]])
     lags, due = np.array([step.lag for step in steps]), np.arange(len(targets)) % parts == 0
     interval = _interval(controller, plant, lags, sizes, times[1])
-    run = (compiled(interval) if len(targets) > _MANY else interval).mapaccum("run", len(targets))
+    scan = Scan(compiled(interval) if len(targets) > _MANY else interval)
+    given, rows = (
+        np.column_stack([targets, errors, due]),
+        np.empty((len(times), sum(map(len, start)))),
+    )
+    rows[0], total = np.concatenate(start), 0.0
     try:
         with interruptible(), contextlib.redirect_stderr(io.StringIO()), original_errors():
-            arguments = np.concatenate(start), targets.ravel(), errors.ravel(), due
-            path, costs = Rowwise(run).outputs(*arguments)
+            for k in range(0, len(given), _BLOCK):
+                rows[k + 1 : k + 1 + _BLOCK], costs = scan(rows[k], given[k : k + _BLOCK])
+                total += float(costs.sum())
     except RuntimeError:
-        path = costs = np.array(np.nan)
-    if not np.isfinite(path.sum() + costs.sum()):
+        total = np.nan
+    if not (np.isfinite(total) and np.isfinite(rows).all()):
         raise SolveError(
             f"The integration of {case.name!r} failed: the loops are unstable away from nominal "
             "values, or leave the model's domain. Slow them with evaluation.tuning."
         )
-    rows = np.vstack([np.concatenate(start), path.reshape(len(targets), -1)])
     kept = np.append(np.arange(0, len(targets), -(-len(targets) // _MANY)), len(targets))
     x, filtered, z, u, memory = np.hsplit(rows[kept], np.cumsum(list(map(len, start[:-1]))))
     memory[0], errors, times = memory[1], errors[np.maximum(kept - 1, 0)], times[kept]
@@ -108,7 +114,6 @@ def simulate(
         for k, loop in enumerate(chain.loops):
             controlled[loop.name] = true[:, reads[loop.signal]]
             setpoints[loop.name] = memory[:, place + k] + chain.setpoint * (k == 0)
-    total = float(costs.sum())
     return Transient(times, d, applied, constrained, cost[:, 0], total, controlled, setpoints)
 
 
@@ -127,9 +132,10 @@ def _grid(programme: Programme, sample_time: float) -> tuple[Array, int]:
 def _interval(
     controller: Controller, plant: ControlledPlant, lags: Array, sizes: Array, duration: float
 ) -> ca.Function:
-    """Return (next state, cost) from (state, the steps, the errors, whether the controller acts).
+    """Return (next state, cost) from the state and what is given.
 
-    The state is the plant's x, the filtered steps, z, the commanded inputs and the memory.
+    The state is the plant's x, the filtered steps, z, the commanded inputs and the memory. Given
+    are the steps, the errors and whether the controller acts.
     """
     law, n_d = controller.law, len(plant.case.disturbances)
     assert isinstance(law, CascadeLaw)
@@ -148,8 +154,9 @@ def _interval(
 
     step = controller.to_casadi()
     edges = np.cumsum([0, len(sizes), u.numel(), step.numel_in(1)]).tolist()
-    state, due = ca.MX.sym("state", edges[-1]), ca.MX.sym("due")
-    targets, errors = ca.MX.sym("targets", len(lags)), ca.MX.sym("errors", errors.numel())
+    parts = np.cumsum([0, len(lags), errors.numel(), 1]).tolist()
+    state, given = ca.MX.sym("state", edges[-1]), ca.MX.sym("given", parts[-1])
+    targets, errors, due = ca.vertsplit(given, parts)
     unknowns, u, memory = ca.vertsplit(state, edges)
     shifted = ca.MX(memory)
     shifted[law.places(controller.signals)] = unknowns[x.numel() + n_d : n] - np.array(
@@ -158,9 +165,7 @@ def _interval(
     moved, remembered, _ = step(read(unknowns, u, errors), shifted)
     u, memory = ca.if_else(due, moved, u), ca.if_else(due, remembered, memory)
     after, cost = flow(unknowns, ca.vertcat(u, targets, errors))
-    return ca.Function(
-        "interval", [state, targets, errors, due], [ca.vertcat(after, u, memory), cost]
-    )
+    return ca.Function("interval", [state, given], [ca.vertcat(after, u, memory), cost])
 
 
 def _explicit(model: ca.Function, duration: float) -> ca.Function:
