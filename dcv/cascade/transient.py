@@ -103,7 +103,7 @@ def simulate(
             f"The integration of {case.name!r} failed: the loops are unstable away from nominal "
             "values, or leave the model's domain. Slow them with evaluation.tuning."
         )
-    kept = np.append(np.arange(0, len(targets), -(-len(targets) // _MANY)), len(targets))
+    kept = np.append(np.arange(0, len(targets), _stride(times, programme)), len(targets))
     x, filtered, z, u, memory = np.hsplit(rows[kept], np.cumsum(list(map(len, start[:-1]))))
     memory[0], errors, times = memory[1], errors[np.maximum(kept - 1, 0)], times[kept]
     errors[:, : len(case.measurements)] = 0
@@ -127,6 +127,12 @@ def _grid(programme: Programme, sample_time: float) -> tuple[Array, int]:
             f"{sample_time:g}. Change evaluation.duration or evaluation.sample_time."
         )
     return np.multiply(np.arange(count + 1), sample_time / parts, dtype=np.float64), parts
+
+
+def _stride(times: Array, programme: Programme) -> int:
+    """Return how many of the times make a row of the result, which keeps the programme's own."""
+    least, each = math.ceil((len(times) - 1) / _MANY), round(programme.times[1] / times[1])
+    return next((n for n in range(least, each + 1) if each % n == 0), least)
 
 
 def _interval(

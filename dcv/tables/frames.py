@@ -23,7 +23,7 @@ def read_frame(frame: Any, request: Request, source: str) -> Table:
 
 def read_parquet(path: Path, request: Request) -> Table:
     import pandas as pd
-    from pyarrow import parquet
+    from pyarrow import parquet, types
 
     metadata = parquet.read_metadata(path)
     check_rows(metadata.num_rows, path)
@@ -36,7 +36,9 @@ def read_parquet(path: Path, request: Request) -> Table:
     def column(at: int) -> Any:
         return pd.read_parquet(path, columns=[keys[at]]).iloc[:, 0]
 
-    return _read(pd.read_parquet(path, columns=[]), keys, column, request, str(path))
+    # Read with no column at all, an older pyarrow loses an index that is a range.
+    one = [key for key in keys if types.is_floating(schema.field(key).type)][:1]
+    return _read(pd.read_parquet(path, columns=one), keys, column, request, str(path))
 
 
 def _read(

@@ -281,6 +281,13 @@ def test_given_gains_and_the_integral_of_the_cost_follow_the_closed_form(nested)
     assert run.total_cost == pytest.approx(6 / (4 * 1.5**2), rel=3e-3)  # sampling adds 0.2 %
 
 
+def test_a_long_run_keeps_the_times_at_which_steps_fall(nested):
+    made = installed(nested, cascade=False, steps=held_for(30, d=[1, 2]), sample_time=0.001)
+    run = simulate(made.controller, made.plant, made.programme(0), None)
+    assert len(run.times) <= 24_001
+    assert np.isin(np.linspace(0, 60, 2401).round(6), run.times.round(6)).all()
+
+
 def test_unstable_loops_are_reported_beside_the_steady_state(toy):
     evaluation = evaluated(toy, scenarios=8, simulate=True, tuning={"CV1": [-0.1, 1]})
     assert "unstable together" in evaluation.metrics["simulation"]["failed"]
