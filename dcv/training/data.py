@@ -202,7 +202,7 @@ class OptimalDataModule(LightningDataModule):
 
     @property
     def usual_visits(self) -> int:
-        """The states of a round of DAgger. Each gives five examples, or one if inputs leak."""
+        """The states of a round of DAgger. Where inputs leak, they are all the examples."""
         return 3 * _RELABELLED if self.leaks else _RELABELLED
 
     def relabel(self, controller: Controller, visits: int | None = None) -> None:
@@ -213,7 +213,12 @@ class OptimalDataModule(LightningDataModule):
         for i, split in enumerate(_SPLITS[:2]):
             rng = stream("relabelling", self.seed, self._rounds, i)
             kept = [] if self.leaks and self._rounds == 1 else self._runs_of(split)
-            self._runs[split] = kept + self._relabeller.visited(controller, _share(visits, i), rng)
+            runs = self._relabeller.visited(controller, _share(visits, i), rng)
+            if self.settings.window != 1 and not self.leaks:
+                # These alone show that the last input may have been wrong, so none is thinned out.
+                self._corrections[split] += [r.first(int(r.optimal.argmax()) + 1) for r in runs]
+            else:
+                self._runs[split] = kept + runs
             self._examples.pop(split, None)
 
     def relabel_losses(self, controller: Controller, visits: int = 300) -> None:
