@@ -130,9 +130,10 @@ def _grid(programme: Programme, sample_time: float) -> tuple[Array, int]:
 
 
 def _stride(times: Array, programme: Programme) -> int:
-    """Return how many of the times make a row of the result, which keeps the programme's own."""
-    least, each = math.ceil((len(times) - 1) / _MANY), round(programme.times[1] / times[1])
-    return next((n for n in range(least, each + 1) if each % n == 0), least)
+    """Return how many of the times make a row of the result, so that each step falls on a row."""
+    least = math.ceil((len(times) - 1) / _MANY)
+    common = math.gcd(*(round(step.interval / times[1]) for step in programme.steps.values()))
+    return next((n for n in range(least, 2 * least + 1) if common % n == 0), least)
 
 
 def _interval(

@@ -282,10 +282,10 @@ def test_given_gains_and_the_integral_of_the_cost_follow_the_closed_form(nested)
 
 
 def test_a_long_run_keeps_the_times_at_which_steps_fall(nested):
-    made = installed(nested, cascade=False, steps=held_for(30, d=[1, 2]), sample_time=0.001)
+    made = installed(nested, cascade=False, steps=held_for(20, d=[1, 2, 1]), sample_time=0.001)
     run = simulate(made.controller, made.plant, made.programme(0), None)
     assert len(run.times) <= 24_001
-    assert np.isin(np.linspace(0, 60, 2401).round(6), run.times.round(6)).all()
+    assert np.isin([20, 40, 60], run.times.round(6)).all()
 
 
 def test_unstable_loops_are_reported_beside_the_steady_state(toy):
