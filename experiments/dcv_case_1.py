@@ -4,6 +4,8 @@ The paper's networks have three hidden layers of 10. It names neither their acti
 learning rate; these have tanh, and 0.01 falling along a cosine.
 """
 
+import logging
+
 import lightning
 import numpy as np
 import torch
@@ -40,6 +42,7 @@ def surface(module: dcv.DCV, x: Array, u: Array) -> Array:
 
 def main() -> None:
     study, rows = Study("dcv_case_1"), []
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     figure, axes = panels(2, height=3.2)
     cases = ((dcv.cases.hyperbola(), 250, 1.2), (dcv.cases.jump(), 500, 0.2))
     for ax, (case, scenarios, nearest) in zip(axes, cases, strict=True):
