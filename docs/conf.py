@@ -23,7 +23,9 @@ default_role = "literal"
 
 def _as_mathml(display: str) -> Any:
     def visit(translator: Any, node: nodes.Element) -> None:
-        translator.body.append(convert(node.astext(), display=display))
+        math = convert(node.astext(), display=display)
+        padded = f'<div style="padding: 0.6em 0">{math}</div>'  # or tall signs get a scroll bar
+        translator.body.append(padded if display == "block" else math)
         raise nodes.SkipNode
 
     return visit, None

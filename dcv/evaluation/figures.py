@@ -98,6 +98,7 @@ def draw_zero_set(ax: Axes, controller: Controller, examples: Examples, i: int, 
         ax.contour(y, u, c, [0], colors="black", linewidths=1.5)
     ax.figure.colorbar(shades, ax=ax, label="c", ticks=MaxNLocator(5, symmetric=True))
     ax.grid(False)
+    ax.locator_params("x", nbins=4)
     ax.set_xlabel(text(signals.measurements[j], signals.measurement_units[j]))
     ax.set_ylabel(text(signals.inputs[i], signals.input_units[i]))
 
