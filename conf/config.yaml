@@ -34,6 +34,7 @@ evaluation:
   seed: 0
   sampling: auto    # random, unless the case says otherwise
   noise: auto       # true, likewise
+  trials: auto      # random scenarios for the bound on the risk; 0 leaves it out
   # For static cases; see docs/static.md.
   cascade: true     # whether constraints are guarded in the headline figures and the simulation
   backoff: null     # of the cascade's set points, by constraint: {P2: 1.5}

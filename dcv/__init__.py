@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     )
     from dcv.run import dataset, evaluate, fit, with_cascade
     from dcv.tracking import log_to_wandb
+    from dcv.training.closed_loop.stage import ClosedLoopTraining
     from dcv.training.data import OptimalDataModule
     from dcv.training.dcv import DCV, ExplicitPolicy
     from dcv.training.levenberg_marquardt import LevenbergMarquardt
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 __all__ = [
     "DCV",
     "Algebraic",
+    "ClosedLoopTraining",
     "Constraint",
     "Controller",
     "Dataset",
@@ -86,6 +88,7 @@ _HOMES = {
     "control.controller": "Controller",
     "loading": "load",
     "methods.base": "Job Method",
+    "training.closed_loop.stage": "ClosedLoopTraining",
     "training.data": "OptimalDataModule",
     "training.dcv": "DCV ExplicitPolicy",
     "training.levenberg_marquardt": "LevenbergMarquardt",

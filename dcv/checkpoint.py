@@ -11,7 +11,7 @@ import numpy as np
 from dcv.errors import CheckpointError
 from dcv.storage import replacing
 
-FORMAT = 2
+FORMAT = 3
 
 
 def write_checkpoint(path: str | os.PathLike[str], checkpoint: dict[str, Any]) -> None:

@@ -46,6 +46,8 @@ class EvaluationOptions(TypedDict, total=False):
     sampling: Literal["sobol", "random", "grid"]
     noise: bool
     """Whether the closed loop has the case's noise."""
+    trials: int | None
+    """Random scenarios for the bound on the risk; 0 leaves it out."""
     cascade: bool
     """Whether constraints are guarded."""
     backoff: Mapping[str, float]
@@ -91,6 +93,9 @@ class MethodOptions(TypedDict, total=False):
     """Rows in each of that optimiser's steps, negatives included."""
     attempts: int
     """Trainings from new weights, of which the best on validation data is kept."""
+    memory: Any
+    """What a network keeps of the past: "window", "kalman" or "recurrent". For a batch design, the
+    most gigabytes that it may take."""
     window: int
     """Samples in the observation."""
     clock: bool
@@ -105,6 +110,12 @@ class MethodOptions(TypedDict, total=False):
     """States in each round."""
     backoff: Mapping[str, float] | Literal["auto"] | None
     """Tightens constraints, by name."""
+    closed_loop: int
+    """The most steps of closed-loop training, after imitation; 0 leaves it out."""
+    risk: float
+    """The share of scenarios in which a constraint may be broken."""
+    horizon: int
+    """Of `mpc`, in samples, where operation goes on."""
     form: Literal["implicit", "forecast", "none"]
     forecast_steps: int
     feedback_gain: float
@@ -134,8 +145,6 @@ class MethodOptions(TypedDict, total=False):
     """Points whose gains the retrofit mixes."""
     structure: Literal[1, 2, 3]
     """Of a batch's H: with the full history, time-varying or constant."""
-    memory: float
-    """The most gigabytes that a batch design may take."""
     cascade: bool
     """Whether the loop that `direct` simulates has the cascade."""
     draws: int

@@ -1,6 +1,7 @@
 """The one pipeline: case, optimal data, fitted module, controller, closed loop, report."""
 
 import os
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields, replace
 from importlib.metadata import version
@@ -81,7 +82,9 @@ def fit(
     record = Record(chosen.name, case.name, seed, version("dcv"), recordable(config))
     job = Job(case, OptimalDataModule(case, seed, data=settings), training, seed, record)
 
+    started = time.perf_counter()
     controller = chosen.fit(job)
+    record.seconds = time.perf_counter() - started
     if not isinstance(controller, Controller):
         raise ConfigError(f"fit() of {chosen.name!r} must return a controller, not {controller!r}.")
     if job.data.was_solved:

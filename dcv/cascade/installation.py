@@ -36,6 +36,7 @@ class Installation:
     Attributes:
         optima: those that the choice was made on.
         alone: is the controller that holds the CV and no more.
+        cv_gain: is the typical dc/du, by which the CVs are mixed into one for each input.
         cascade: guards each constraint that is ever active at them, or that the CV would break.
         in_use: is that, or a structure with no guards if `settings.cascade` is off.
         obstacle: says why no cascade could be built, if so.
@@ -69,9 +70,11 @@ class Installation:
         self.loop = SteadyLoop(SteadyPlant(case), cv, gain, controller.measurements, working)
         optimal = self.optimal_states(self.optima)
         cv_gain = self.loop.linearised(optimal.inputs, *self.loop.readings(optimal))[1].mean(axis=0)
+        # A CV that was trained within its cascade counts on being mixed as it was then.
+        self.cv_gain = np.array(controller.record.metrics.get("cv_gain", cv_gain))
         span = self._spans[free]
         design = partial(
-            design_cascade, backed_off, self.optima, cv_gain, span, pairing=settings.pairing
+            design_cascade, backed_off, self.optima, self.cv_gain, span, pairing=settings.pairing
         )
 
         unguarded, self.obstacle = design([]), ""

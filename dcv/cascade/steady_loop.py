@@ -84,7 +84,7 @@ class SteadyLoop:
         live = np.arange(count)
         for _ in range(_ITERATIONS):
             state = self.plant.settle(u[live], d[live], w[live])
-            error, slope, holding[live] = self._errors(state, errors[live], cascade)
+            error, slope, holding[live] = self.control_errors(state, errors[live], cascade)
             lost = ~np.isfinite(state.cost + error.sum(axis=1) + slope.sum(axis=(1, 2)))
 
             far = np.maximum(np.abs((u - centre) / span).max(axis=1), 1)
@@ -126,7 +126,7 @@ class SteadyLoop:
         by_input, by_reading = (a.reshape(*c.shape, -1) for a in (by_input, by_reading))
         return c, by_input + by_reading @ slopes[:, self.columns]
 
-    def _errors(
+    def control_errors(
         self, state: SteadyState, errors: Array, cascade: Cascade | None
     ) -> tuple[Array, Array, Indices]:
         """Return how far each input stands above where its loops want it, its slope, and why.

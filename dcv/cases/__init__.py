@@ -5,6 +5,7 @@ from dcv.cases.cstr import cstr
 from dcv.cases.evaporator import evaporator, evaporator_fixed_feed
 from dcv.cases.exothermic_cstr import exothermic_cstr
 from dcv.cases.fed_batch import fed_batch
+from dcv.cases.four_tanks import four_tanks
 from dcv.cases.luus_cstr import luus_cstr
 from dcv.cases.masses import masses
 from dcv.cases.pendulum import pendulum
@@ -20,6 +21,7 @@ __all__ = [
     "evaporator_fixed_feed",
     "exothermic_cstr",
     "fed_batch",
+    "four_tanks",
     "hyperbola",
     "jump",
     "luus_cstr",

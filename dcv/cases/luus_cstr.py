@@ -31,8 +31,5 @@ def luus_cstr(sample_time: float = 0.05, steps: int = 150, starts: int = 4) -> D
         horizon="infinite",
         starts=starts,
         optima="both",
-        defaults={
-            "evaluation": {"scenarios": TEST_STATES},
-            **{method: {"attempts": 2} for method in ("dcv", "dcv_local", "explicit")},
-        },
+        defaults={"evaluation": {"scenarios": TEST_STATES}},
     )

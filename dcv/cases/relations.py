@@ -6,6 +6,8 @@ from dcv.process.distributions import Uniform
 from dcv.process.relation import RelationCase
 from dcv.process.variables import Disturbance, Input, Measurement
 
+_SAMPLES = {"data": {"scenarios": 1500, "validation": 300}, "evaluation": {"scenarios": 400}}
+
 
 def hyperbola() -> RelationCase:
     """Both branches of x^2 - y^2 = 1, for x from 1 to 10 in size."""
@@ -16,7 +18,7 @@ def hyperbola() -> RelationCase:
         outputs=lambda v: {"x": v.s + if_else(v.s >= 0, 1, -1)},
         measurements=[Measurement("x")],
         branches=[lambda v: {"y": sqrt(v.x**2 - 1)}, lambda v: {"y": -sqrt(v.x**2 - 1)}],
-        defaults=_defaults(radius=0.1),
+        defaults=_SAMPLES,
     )
 
 
@@ -28,16 +30,5 @@ def jump() -> RelationCase:
         disturbances=[Disturbance("x", distribution=Uniform(-10, 10))],
         measurements=[Measurement("x")],
         branches=[lambda v: {"y": 3 * v.x + if_else(v.x >= 0, 10, -10)}],
-        defaults=_defaults(radius=0.2),
+        defaults=_SAMPLES,
     )
-
-
-def _defaults(radius: float) -> dict[str, dict[str, float]]:
-    """Small errors are all that counts here, and an attempt is cheap."""
-    return {
-        "data": {"scenarios": 1500, "validation": 300},
-        "evaluation": {"scenarios": 400},
-        "dcv": {"attempts": 3, "radius": radius},
-        "dcv_local": {"attempts": 3},
-        "explicit": {"attempts": 3},
-    }

@@ -50,6 +50,5 @@ def semi_batch(sample_time: float = 1.0, steps: int = 40, spread: float = 0.2) -
         defaults={
             "data": {"scenarios": 128, "validation": 64},
             "evaluation": {"scenarios": {"k": np.linspace(1 - spread, 1 + spread, 10) * K}},
-            **{m: {"perturbed": 800, "rounds": 0} for m in ("dcv", "dcv_local", "explicit")},
         },
     )

@@ -95,7 +95,7 @@ class CascadeLaw(Law):
 def of_measurements(cv: ca.Function, signals: Signals) -> ca.Function:
     """Return a static c as a function of (u, y) that scalar expressions can call."""
     y = ca.SX.sym("y", len(signals.measurements))
-    observation = signals.observe(y, ca.SX.zeros(signals.memory_size))[0]
+    observation = signals.observer(y, ca.SX.zeros(signals.memory_size))[0]
     observe = ca.Function("observe", [y], [observation])
     u, y = ca.MX.sym("u", len(signals.inputs)), ca.MX.sym("y", y.numel())
     options = {"never_inline": not cv.is_a("SXFunction")}

@@ -90,10 +90,17 @@ def simulate(
         return run_policy(policy, plant, scenarios, errors)
 
 
-def run_policy(policy: Policy, plant: Plant, scenarios: Array, errors: Array) -> Runs:
+def run_policy(
+    policy: Policy,
+    plant: Plant,
+    scenarios: Array,
+    errors: Array,
+    watch: Callable[[int, Segments], None] | None = None,
+) -> Runs:
     """Close the loop with any policy, under the errors (n, steps, n_y + n_u) of sensors and inputs.
 
-    A run fails, and stops, where the plant or the policy gives NaN.
+    A run fails, and stops, where the plant or the policy gives NaN. `watch` is shown the
+    intervals of each step.
     """
     case, runs = plant.case, _blank(plant, len(scenarios))
     y_errors, u_errors = np.split(errors, [len(case.measurements)], axis=2)
@@ -109,6 +116,8 @@ def run_policy(policy: Policy, plant: Plant, scenarios: Array, errors: Array) ->
         u, runs.status[live, k] = policy(k, live, y)
         applied = np.clip(u + u_errors[live, k], *limits(case.inputs))
         path, duration, met = _interval(plant, x, z, applied, d, t)
+        if watch:
+            watch(k, path)
         x, z, t = path.states[:, -1], path.algebraics[:, -1], t + duration
         ending = met | (k == case.steps - 1)
 
@@ -170,14 +179,15 @@ def _interval(
     if plant.case.horizon != "free":
         return path, duration, np.zeros(len(x), dtype=bool)
     met = plant.excess(path.constrained)[:, :, -1].min(axis=1) <= 0
-    for _ in range(4 if met.any() else 0):  # secant steps to the crossing
-        short = plant.excess(path.constrained)[:, :, -1]
-        parts = short.shape[1] - 1
-        for row in np.flatnonzero(met):
-            after = int(np.argmax(np.append(short[row, :-1], 0) <= 0))
-            a, b = short[row, max(after - 1, 0)], short[row, after]
-            duration[row] *= (after - 1 + a / (a - b)) / parts if after else 0
-        path = plant.advance(x, z, u, d, t, duration)
+    rows = np.flatnonzero(met)
+    for _ in range(4 if rows.size else 0):  # secant steps to the crossing
+        for row, short in zip(rows, plant.excess(path.constrained[rows])[:, :, -1], strict=True):
+            after = int(np.argmax(np.append(short[:-1], 0) <= 0))
+            a, b = short[max(after - 1, 0)], short[after]
+            duration[row] *= (after - 1 + a / (a - b)) / (len(short) - 1) if after else 0
+        shorter = plant.advance(*(given[rows] for given in (x, z, u, d, t, duration)))
+        for whole, part in zip(vars(path).values(), vars(shorter).values(), strict=True):
+            whole[rows] = part
     path.constrained[met, -1, -1] = np.clip(
         path.constrained[met, -1, -1],
         plant.case.constraints[-1].lower,

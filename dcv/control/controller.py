@@ -20,9 +20,10 @@ from dcv.control.opaque import original_errors
 from dcv.control.record import Record
 from dcv.control.signals import Signals, Status
 from dcv.control.stored import content_of
+from dcv.control.transition import transition
 from dcv.errors import ControlError
 
-_REFUSED = float(min(Status.BAD_MEASUREMENT, Status.ENDED))
+_REFUSED = (float(Status.BAD_MEASUREMENT), float(Status.ENDED))
 _SAME_ROOT = 1e-4  # of the input range
 
 
@@ -43,7 +44,7 @@ class Controller:
         """`entries` are those of its module's checkpoint, from which `restore` makes the module."""
         self.signals, self.law = signals, law
         self.record, self.entries, self._restore = record or Record(), entries or {}, restore
-        self._function = _transition(signals, law)
+        self._function = transition(signals, law)
         self._y, self._u = np.zeros(len(signals.measurements)), np.zeros(len(signals.inputs))
         self._memory, self._next = np.zeros((2, signals.memory_size + law.memory_size))
         self._flags, self._status = np.zeros(1), 0.0
@@ -202,7 +203,7 @@ class Controller:
         except RuntimeError:
             with original_errors():  # entered only now, as it would add half to a step's time
                 raise
-        if self._flags[0] >= _REFUSED:
+        if self._flags.item() in _REFUSED:
             for name, value in zip(self.measurements, self._y, strict=True):
                 if not np.isfinite(value):
                     raise ControlError(f"Measurement {name!r} is {value}; it must be finite.")
@@ -226,41 +227,5 @@ class Controller:
         return self.law.cv(self.signals)
 
     def _observed(self) -> list[Array]:
-        parts = self.signals.observe(ca.DM(self._y), ca.DM(self._memory))
-        return [part.full().ravel() for part in parts]
-
-
-def _transition(signals: Signals, law: Law) -> ca.Function:
-    """Wrap the law's move in the buffer and the checks that every controller has."""
-    y = ca.SX.sym("y", len(signals.measurements))
-    memory = ca.SX.sym("m", signals.memory_size + law.memory_size)
-    observation, last = signals.observe(y, memory)
-    own = [ca.SX.sym("own", law.memory_size)] if law.memory_size else []
-    given = [observation, last, *[memory[signals.memory_size :]] * len(own)]
-    before = ca.Function("before", [y, memory], given)
-
-    wanted, flags = ca.SX.sym("u", len(signals.inputs)), ca.SX.sym("flags")
-    lost = ca.logic_not(_finite(wanted))  # finite measurements can still overflow
-    u = signals.within_rates(ca.if_else(lost, last, wanted), last)
-    outside = signals.unfamiliar(y)
-    status = ca.if_else(lost, int(Status.NOT_CONVERGED), flags) + int(Status.OUT_OF_RANGE) * outside
-    ended = memory[0] >= signals.steps if signals.steps else 0
-    refusal = ca.if_else(_finite(y), int(Status.ENDED) * ended, int(Status.BAD_MEASUREMENT))
-    kept = [ca.if_else(lost, memory[signals.memory_size :], updated) for updated in own]
-    remembered = ca.vertcat(signals.remember(memory, observation, u), *kept)
-    results = [
-        ca.if_else(refusal, last, u),
-        ca.if_else(refusal, memory, remembered),
-        ca.if_else(refusal, refusal, status),
-    ]
-    after = ca.Function("after", [y, memory, wanted, flags, *own], [ca.densify(r) for r in results])
-
-    y, memory = ca.MX.sym("y", y.numel()), ca.MX.sym("memory", memory.numel())
-    results = after(y, memory, *law.move(signals)(*before(y, memory)))
-    return ca.Function(
-        "controller", [y, memory], results, ["y", "memory"], ["u", "next_memory", "status"]
-    )
-
-
-def _finite(values: ca.SX) -> ca.SX:
-    return ca.sum1(ca.fabs(values) <= np.finfo(float).max) == values.numel()
+        parts = self.signals.observer(self._y, self._memory[: self.signals.memory_size])
+        return [part.full().ravel() for part in parts[:2]]

@@ -20,9 +20,7 @@ def export(path: Path, function: ca.Function, signals: Signals, law: Law) -> Non
     """Write the form that the suffix of `path` asks for."""
     suffix = path.suffix.lower()
     if suffix in (".c", ".fmu", ".casadi") and (reason := law.untraced()) is not None:
-        raise ControlError(
-            f"This controller runs its network through torch, so it cannot be exported. {reason}"
-        )
+        raise ControlError(f"This controller cannot be exported. {reason}")
     if suffix == ".c":
         for name, text in c_files(path, function, signals).items():
             with replacing(path.with_name(name)) as partial:

@@ -18,6 +18,11 @@ _OPERATIONS = """
 _CODES = [getattr(ca, f"OP_{name.upper()}") for name in _OPERATIONS]
 
 
+def is_elementary(function: ca.Function) -> bool:
+    """Whether a function of scalar operations can be recorded as a formula."""
+    return all(function.instruction_id(k) in _CODES for k in range(function.n_instructions()))
+
+
 @dataclass(frozen=True)
 class Formula:
     """A function of vectors with one vector as its value, as a list of arithmetic operations.
@@ -37,12 +42,12 @@ class Formula:
             CaseError: if it uses anything but elementary operations, such as a lookup table.
         """
         function = ca.Function("formula", arguments, [ca.densify(value)])
+        if not is_elementary(function):
+            raise CaseError("Only a model of elementary operations can go into a checkpoint.")
         program = []
         constants: list[float] = []
         for k in range(function.n_instructions()):
             code = function.instruction_id(k)
-            if code not in _CODES:
-                raise CaseError("Only a model of elementary operations can go into a checkpoint.")
             sources, targets = function.instruction_input(k), function.instruction_output(k)
             if code == ca.OP_CONST:
                 sources = [len(constants)]

@@ -29,6 +29,7 @@ class Law(ABC):
 
     kind: ClassVar[str]
     combination: Combination | None = None
+    has_cv: ClassVar[bool] = True
     lag: int = 0  # c at step k reads the input of step k - lag
 
     @property
@@ -52,9 +53,11 @@ class Law(ABC):
         return np.empty((0, len(signals.inputs)))
 
     def untraced(self) -> str | None:
-        """Return why the CV has no expression to export, or None if it has one."""
+        """Return why the law has no expression to export, or None if it has one."""
         formula = getattr(self, "formula", None)
-        return formula.reason if isinstance(formula, Opaque) else None
+        if isinstance(formula, Opaque):
+            return f"It runs its network through torch. {formula.reason}"
+        return None
 
 
 @dataclass(frozen=True)

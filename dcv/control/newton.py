@@ -7,6 +7,7 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.control.law import symbols
+from dcv.control.loop import while_loop
 from dcv.control.signals import Status
 from dcv.process.rowwise import Rowwise
 
@@ -34,23 +35,10 @@ def root_finder(
     after = advance(state, *linearised(state[1 : 1 + n], features))
     iterate = ca.Function("iterate", [state, features], [after], {"cse": True})
 
-    # CasADi has no loops, but it can skip a call. Nested skips give a loop that ends early.
-    state, features = iterate.mx_in()
-    stay = ca.Function("stay", [state, features], [state])
-
-    def unless_done(function: ca.Function, now: ca.MX, features: ca.MX) -> ca.MX:
-        switch = ca.Function.if_else("switch", function, stay)
-        return switch(now[0] == int(Status.NOT_CONVERGED), now, features)
-
-    many = iterate
-    for _ in range(_DOUBLINGS):
-        twice = unless_done(many, many(state, features), features)
-        many = ca.Function("many", [state, features], [twice])
+    loop = while_loop(iterate, lambda now: now[0] == int(Status.NOT_CONVERGED), _DOUBLINGS, _FIRST)
     observation, start = prepare.mx_in(0), ca.MX.sym("start", n)
-    features = prepare(observation)
-    now = iterate(ca.vertcat(0, start, np.zeros(n), reach, reach), features)
-    for function in [iterate] * (_FIRST - 1) + [many]:
-        now = unless_done(function, now, features)
+    first = ca.vertcat(0, start, np.zeros(n), reach, reach)
+    (now,) = loop.call([first, prepare(observation)], True)
     return ca.Function("root", [observation, start], [now[1 : 1 + n], now[0]])
 
 

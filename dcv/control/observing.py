@@ -6,10 +6,11 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.control.formula import is_elementary
 from dcv.control.signals import Signals
 from dcv.errors import ConfigError, suggestion
 from dcv.process.case import Case
-from dcv.process.dynamic import DynamicCase
+from dcv.process.dynamic import EQUATIONS, DynamicCase
 from dcv.process.naming import members
 from dcv.process.variables import limits, names
 
@@ -38,6 +39,17 @@ def is_noisy(case: Case) -> bool:
     return _has_errors(case) or any(d.hold or d.drift for d in case.disturbances)
 
 
+def has_hidden(case: Case, columns: list[int]) -> bool:
+    """Whether one reading of these measurements leaves a state or a disturbance in doubt."""
+    if not isinstance(case, DynamicCase):
+        return False
+    x, _, _, d, _ = point = case.measure.sx_in()
+    varied = [d[i] for i, v in enumerate(case.disturbances) if v.distribution.std or v.drift]
+    unknown = ca.vertcat(x[: case.past.first], *varied)
+    rank = ca.sprank(ca.jacobian_sparsity(case.measure(*point)[columns], unknown))
+    return _has_errors(case) or rank < unknown.numel()
+
+
 def usual_window(case: Case, columns: list[int]) -> int:
     """Return the samples that a controller needs to see, which is 1 if one reading tells all.
 
@@ -46,13 +58,17 @@ def usual_window(case: Case, columns: list[int]) -> int:
     """
     if not isinstance(case, DynamicCase):
         return 1
-    x, _, _, d, _ = point = case.measure.sx_in()
-    varied = [d[i] for i, v in enumerate(case.disturbances) if v.distribution.std or v.drift]
-    unknown = ca.vertcat(x[: case.past.first], *varied)
-    rank = ca.sprank(ca.jacobian_sparsity(case.measure(*point)[columns], unknown))
-    hidden = _has_errors(case) or rank < unknown.numel()
     lag = case.past.depth + max(int(case.measurements[i].delay) for i in columns)
-    return lag + (1 if not hidden else 4 if is_noisy(case) else 2)
+    return lag + (1 if not has_hidden(case, columns) else 4 if is_noisy(case) else 2)
+
+
+def filter_objection(case: Case) -> str:
+    """Say why a case can have no Kalman filter, or return nothing if it can."""
+    if not isinstance(case, DynamicCase):
+        return "a Kalman filter needs a dynamic model"
+    if not all(is_elementary(getattr(case, name)) for name in EQUATIONS):
+        return "a Kalman filter needs a model of elementary operations, with no lookup table"
+    return ""
 
 
 def _has_errors(case: Case) -> bool:

@@ -45,7 +45,7 @@ class Opaque(ABC):
     def function(self) -> ca.Function:
         """The function of (u, observation). It lives only as long as this object."""
         shapes = [(size, 1) for size in self.sizes]
-        return _Callback(
+        return Callback(
             "opaque", shapes, lambda u, y: self.values(np.hstack([u, y])), self._forward
         )
 
@@ -74,7 +74,7 @@ def original_errors() -> Iterator[None]:
         raise
 
 
-class _Callback(ca.Callback):
+class Callback(ca.Callback):
     """Calls `evaluate` on its arguments, transposed. The last of `shapes` is that of the result."""
 
     def __init__(
@@ -86,7 +86,7 @@ class _Callback(ca.Callback):
     ) -> None:
         super().__init__()
         self._shapes, self._evaluate, self._forward = shapes, evaluate, forward
-        self._derivatives: list[_Callback] = []  # CasADi does not keep them alive
+        self._derivatives: list[Callback] = []  # CasADi does not keep them alive
         self.construct(name, {})
 
     def get_n_in(self) -> int:
@@ -121,5 +121,5 @@ class _Callback(ca.Callback):
     def get_forward(self, count: int, name: str, *_: Any) -> ca.Function:
         assert self._forward is not None
         seeds = [(size, count) for size, _ in self._shapes]
-        self._derivatives.append(_Callback(name, self._shapes + seeds, self._forward))
+        self._derivatives.append(Callback(name, self._shapes + seeds, self._forward))
         return self._derivatives[-1]

@@ -16,6 +16,7 @@ class Record:
         tables: by title, {"columns": [name], "rows": [[value]]}.
         curves: by title, {"x": label, "y": label, "log": bool, "lines": {name: [xs, ys]}} and
             perhaps a "caption".
+        seconds: that `dcv.fit` took, with any solving that the cache did not spare it.
     """
 
     method: str = "unnamed"
@@ -28,3 +29,4 @@ class Record:
     notes: list[str] = field(default_factory=list)
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
     curves: dict[str, dict[str, Any]] = field(default_factory=dict)
+    seconds: float | None = None

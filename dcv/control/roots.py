@@ -51,14 +51,16 @@ class RootLaw(Law):
         return self.formula.function
 
     def move(self, signals: Signals) -> ca.Function:
-        observation = ca.MX.sym("observation", signals.observation_size)
-        last = ca.MX.sym("last", len(self.lower))
-        if self.rule == "first":  # climb from the low end of the working range in small steps
-            found = self._finder(1 / 48)(observation, self.working_range[0])
-        else:
-            start = last if self.rule == "previous" else self._nearest_anchor(observation)
-            found = self._finder(1 / 2)(observation, start)
+        observation, last = self._start.mx_in()
+        (start,) = self._start.call([observation, last], True)
+        found = self._finder(self._stride)(observation, start)
         return ca.Function("move", [observation, last], found)
+
+    def batch_move(self, cv: Opaque) -> Callable[[Array, Array], Array]:
+        """Return `move` for rows, with another CV searched from the starts of this one."""
+        limits = self.lower, self.upper, self._span, self._reach(self._stride)
+        search, start = batch_root_finder(cv.linearised, *limits), Rowwise(self._start)
+        return lambda observations, last: search(observations, start(observations, last))[0]
 
     @property
     def working_range(self) -> tuple[Array, Array]:
@@ -104,6 +106,22 @@ class RootLaw(Law):
     @property
     def _span(self) -> Array:
         return self.branches.span[-len(self.lower) :]
+
+    @property
+    def _stride(self) -> float:
+        """The rule "first" climbs from the low end of the working range in small steps."""
+        return 1 / 48 if self.rule == "first" else 1 / 2
+
+    @cached_property
+    def _start(self) -> ca.Function:
+        """Where the search starts, as a function of (observation, last input)."""
+        observation = ca.MX.sym("observation", self.formula.sizes[1])
+        start = last = ca.MX.sym("last", len(self.lower))
+        if self.rule == "first":
+            start = ca.MX(ca.DM(self.working_range[0]))
+        elif self.rule == "cost_to_go":
+            start = self._nearest_anchor(observation)
+        return ca.Function("start", [observation, last], [start])
 
     @cached_property
     def _search(self) -> Callable[[Array, Array], list[Array]]:

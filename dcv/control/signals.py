@@ -1,14 +1,17 @@
 """What a controller reads and writes, and what it remembers from step to step."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import IntFlag
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Indices
+from dcv.compiler import compiled
+from dcv.control.filters import Filter, off_circle, on_circle
+from dcv.process.rowwise import Scan
 
 _ROUNDING = 2 * np.finfo(float).eps
 
@@ -22,6 +25,7 @@ class Status(IntFlag):
     OUT_OF_RANGE = 4  # a measurement lies outside the range that the controller was trained on
     BAD_MEASUREMENT = 8  # a measurement is NaN or infinite; the step changed nothing
     ENDED = 16  # the batch is over; the step changed nothing
+    UNEXPLAINED = 32  # the Kalman filter's model does not explain the recent measurements
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Signals:
     k - M + 1, then k itself if `clock`. Before the first step, y is taken to have been the first
     measurement and u to have been `start`. A measurement with a period appears as the cosine of
     its phase, and the sines of all such follow the last measurement.
+
+    With a `filter` the window is 1, and the filter's reading takes the place of y(k).
     """
 
     measurements: list[str]
@@ -49,11 +55,13 @@ class Signals:
     sample_time: float = 0.0  # 0 at steady state
     periods: dict[str, float] = field(default_factory=dict)  # by measurement
     rates: dict[str, float] = field(default_factory=dict)  # the largest move, by input
+    filter: Filter | None = None
 
     @property
     def reading_size(self) -> int:
         """The entries that the measurements of one step take in the observation."""
-        return len(self.measurements) + len(self.periods)
+        plain = len(self.measurements) + len(self.periods)
+        return self.filter.reading_size if self.filter else plain
 
     @property
     def observation_size(self) -> int:
@@ -61,38 +69,53 @@ class Signals:
         return self.reading_size + (self.window - 1) * pair + self.clock
 
     @property
-    def memory_size(self) -> int:
-        """The memory is k, the last input and the past pairs. All zero is the state at reset.
+    def buffer_size(self) -> int:
+        """The memory starts with a buffer of k, the last input and the past pairs.
 
         Before the first step, the last input is held as its difference from `start`.
         """
         return 1 + len(self.inputs) + self.observation_size - self.reading_size - self.clock
 
-    def observe(self, y: ca.SX, memory: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """Return the observation and the last input."""
-        k, n_u, entries = memory[0], len(self.inputs), ca.vertsplit(y)
-        for i, frequency in self._frequencies:
-            entries[i] = ca.cos(frequency * y[i])
-            entries.append(ca.sin(frequency * y[i]))
-        start = self.start + memory[1 : 1 + n_u]
-        padding = ca.repmat(ca.vertcat(*entries, start), self.window - 1)
-        remembered = ca.if_else(k > 0, memory[1 : self.memory_size], ca.vertcat(start, padding))
-        observation = ca.vertcat(*entries, remembered, k)
-        keep = [i for i in range(self.observation_size + n_u) if not 0 <= i - len(entries) < n_u]
-        return observation[keep], remembered[:n_u]
+    @property
+    def memory_size(self) -> int:
+        """The buffer, and then the filter's memory. All zero is the state at reset."""
+        return self.buffer_size + (self.filter.memory_size if self.filter else 0)
 
-    def remember(self, memory: ca.SX, observation: ca.SX, u: ca.SX) -> ca.SX:
-        """Return the memory after a step."""
+    @property
+    def fed_back(self) -> Indices:
+        """The places in the memory that are states of the closed loop, as k is not."""
+        own = self.buffer_size + self.filter.fed_back if self.filter else []
+        return np.append(np.arange(1, self.buffer_size), own).astype(np.intp)
+
+    @cached_property
+    def observer(self) -> ca.Function:
+        """From (y, memory): the observation, the last input, and the filter's memory and flag."""
+        symbol = ca.MX.sym if self.filter else ca.SX.sym
+        y, memory = symbol("y", len(self.measurements)), symbol("memory", self.memory_size)
+        k, n_u = memory[0], len(self.inputs)
+        start = self.start + memory[1 : 1 + n_u]
+        if self.filter:
+            last = ca.if_else(k > 0, memory[1 : 1 + n_u], start)
+            reading, *own = self.filter.function(y, last, k, memory[self.buffer_size :])
+            results = [ca.vertcat(reading, k)[: self.observation_size], last, *own]
+        else:
+            reading = on_circle(y, self._periods)
+            padding = ca.repmat(ca.vertcat(reading, start), self.window - 1)
+            last, pairs = ca.vertsplit(
+                ca.if_else(k > 0, memory[1:], ca.vertcat(start, padding)),
+                [0, n_u, self.buffer_size - 1],
+            )
+            results = [ca.vertcat(reading, pairs, k)[: self.observation_size], last, y[:0, 0], 0]
+        return ca.Function("observer", [y, memory], list(map(ca.densify, results)))
+
+    def remember(self, k: Any, observation: Any, u: Any) -> Any:
+        """Return the buffer after step k."""
         n_y, entries = self.reading_size, ca.vertsplit(observation)
-        updated = ca.vertcat(memory[0] + 1, u, *entries[:n_y], u, *entries[n_y:])
-        return updated[: self.memory_size]
+        return ca.vertcat(k + 1, u, *entries[:n_y], u, *entries[n_y:])[: self.buffer_size]
 
     def latest(self, observation: ca.SX) -> ca.SX:
-        """Return y(k) from an observation, a periodic entry being within half a period of zero."""
-        y = ca.vertsplit(observation)[: len(self.measurements)]
-        for sine, (i, frequency) in enumerate(self._frequencies, len(y)):
-            y[i] = ca.atan2(observation[sine], y[i]) / frequency
-        return ca.vertcat(*y)
+        """Return y(k) from a window, a periodic entry being within half a period of zero."""
+        return off_circle(observation, self._periods)
 
     def unfamiliar(self, y: ca.SX) -> ca.SX:
         """Return whether a measurement lies outside its range in training."""
@@ -122,35 +145,26 @@ class Signals:
         return ca.vertcat(*limited)
 
     def observations(self, measurements: Array, inputs: Array) -> Array:
-        """Return what `observe` makes (K, n) of a run of measurements and inputs (K, ...)."""
-        count = len(measurements)
-        if count not in self._replays:
-            y, u = ca.SX.sym("y", len(self.measurements)), ca.SX.sym("u", len(self.inputs))
-            memory = ca.SX.sym("memory", self.memory_size)
-            observation = self.observe(y, memory)[0]
-            results = [self.remember(memory, observation, u), observation]
-            step = ca.Function("replay", [memory, y, u], list(map(ca.densify, results)))
-            self._replays[count] = step.mapaccum(count)
-        buffer, replay = self._replays[count].buffer()
-        arguments = [
-            np.zeros(self.memory_size),
-            *(np.ravel(a) * 1.0 for a in (measurements, inputs)),
-        ]
-        for i, argument in enumerate(arguments):
-            buffer.set_arg(i, argument.data)
-        observations = np.empty((count, self.observation_size))
-        buffer.set_res(1, observations.reshape(-1).data)
-        replay()
-        return observations
+        """Return the observations (K, n) along a run of measurements and inputs (K, ...)."""
+        return self._replay(np.zeros(self.memory_size), np.hstack([measurements, inputs]))[1]
 
     @cached_property
-    def _replays(self) -> dict[int, ca.Function]:
-        return {}
+    def recursion(self) -> ca.Function:
+        """From (memory, y and u one above the other), the next memory and the observation."""
+        symbol = ca.MX.sym if self.filter else ca.SX.sym
+        memory, n_y = symbol("memory", self.memory_size), len(self.measurements)
+        sample = symbol("sample", n_y + len(self.inputs))
+        observation, _, carried, _ = self.observer(sample[:n_y], memory)
+        after = ca.vertcat(self.remember(memory[0], observation, sample[n_y:]), carried)
+        return ca.Function("recursion", [memory, sample], [ca.densify(after), observation])
+
+    @cached_property
+    def _replay(self) -> Scan:
+        return Scan(compiled(self.recursion) if self.filter else self.recursion)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
-    def _frequencies(self) -> list[tuple[int, float]]:
-        return [
-            (i, 2 * math.pi / self.periods[name])
-            for i, name in enumerate(self.measurements)
-            if name in self.periods
-        ]
+    def _periods(self) -> list[float]:
+        return [self.periods.get(name, 0.0) for name in self.measurements]

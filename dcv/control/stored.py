@@ -9,10 +9,14 @@ import numpy as np
 from dcv.checkpoint import FORMAT, as_arrays, as_tensors
 from dcv.control.cascade import CascadeLaw
 from dcv.control.causal import CausalLaw
+from dcv.control.filters import Filter, RecurrentState
 from dcv.control.formula import Formula
 from dcv.control.graph import Graph
+from dcv.control.kalman import KalmanFilter
 from dcv.control.law import Combination, FeedbackLaw, Law
 from dcv.control.linear import with_H
+from dcv.control.model import Model
+from dcv.control.mpc import MpcLaw
 from dcv.control.opaque import Opaque
 from dcv.control.pi import PI, Chain, Loop
 from dcv.control.record import Record
@@ -20,7 +24,7 @@ from dcv.control.roots import Branches, RootLaw, Rule
 from dcv.control.signals import Signals
 
 LAWS: dict[str, type[Law]] = {
-    law.kind: law for law in (CascadeLaw, CausalLaw, FeedbackLaw, RootLaw)
+    law.kind: law for law in (CascadeLaw, CausalLaw, FeedbackLaw, MpcLaw, RootLaw)
 }
 _PREFIX = "module."  # of a graph's weights, before their names in the `state_dict`
 
@@ -41,7 +45,10 @@ def unranked_content(
 
 def description_in(checkpoint: dict[str, Any]) -> tuple[Signals, Record]:
     ours = checkpoint["dcv"]
-    return Signals(**as_arrays(ours["signals"])), Record(**as_arrays(ours["record"]))
+    signals = as_arrays(ours["signals"])
+    if members := signals.get("filter"):
+        signals["filter"] = _filter(**members)
+    return Signals(**signals), Record(**as_arrays(ours["record"]))
 
 
 def untraced_in(checkpoint: dict[str, Any]) -> str:
@@ -61,6 +68,8 @@ def law_in(checkpoint: dict[str, Any], signals: Signals) -> Law:
         members["formula"] = Formula(**formula)
     if members.get("combination"):
         members["combination"] = Combination(**members["combination"])
+    if kind is MpcLaw:
+        members["model"] = Model(**members["model"])
     if kind is CascadeLaw:
         members["chains"] = [_chain(**chain) for chain in members["chains"]]
     if "branches" in members:
@@ -78,6 +87,12 @@ def law_in(checkpoint: dict[str, Any], signals: Signals) -> Law:
     return law
 
 
+def _filter(kind: str, **members: Any) -> Filter:
+    if kind == RecurrentState.kind:
+        return RecurrentState(Graph(**members.pop("cell")), **members)
+    return KalmanFilter(Model(**members.pop("model")), **members)
+
+
 def _chain(loops: list[dict[str, Any]], **others: Any) -> Chain:
     return Chain(loops=[replace(Loop(**loop), pi=PI(**loop["pi"])) for loop in loops], **others)
 
@@ -86,7 +101,10 @@ def _content(
     signals: Signals, kind: str, members: dict[str, Any], record: Record, weights: Collection[str]
 ) -> Any:
     law = {name: _plain(member, weights) for name, member in members.items()}
-    content = {"kind": kind, "signals": asdict(signals), "law": law, "record": asdict(record)}
+    described = asdict(signals)
+    if signals.filter:
+        described["filter"]["kind"] = signals.filter.kind
+    content = {"kind": kind, "signals": described, "law": law, "record": asdict(record)}
     return {"format": FORMAT, **as_tensors(content)}
 
 

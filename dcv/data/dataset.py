@@ -12,7 +12,7 @@ from dcv.arrays import Array, Mask
 from dcv.data.scenarios import noise
 from dcv.data.solving import Solved
 from dcv.errors import DataError, suggestion
-from dcv.optimal.outcome import LoggedRun, Optimum
+from dcv.optimal.outcome import DynamicOptimum, LoggedRun, Optimum
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import names
@@ -26,28 +26,35 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Trajectory:
-    """One run, a row to a sample. Rows that are not `optimal` are the history of those that are."""
+    """One run, a row to a sample. Rows that are not `optimal` are the history of those that are.
+
+    `truth` holds the states and then the disturbances, where a dynamic model gives them.
+    """
 
     measurements: Array
     inputs: Array
     cost_to_go: Array
     optimal: Mask
+    truth: Array
 
     @classmethod
-    def of(cls, optimum: Optimum) -> "Trajectory":
-        optimal = (
-            optimum.optimal if isinstance(optimum, LoggedRun) else np.ones(len(optimum.inputs))
-        )
-        return cls(optimum.measurements, optimum.inputs, optimum.cost_to_go, optimal != 0)
+    def of(cls, optimum: Optimum, truth: Array | None = None) -> "Trajectory":
+        count = len(optimum.inputs)
+        optimal = optimum.optimal if isinstance(optimum, LoggedRun) else np.ones(count)
+        truth = np.empty((count, 0)) if truth is None else truth
+        return cls(optimum.measurements, optimum.inputs, optimum.cost_to_go, optimal != 0, truth)
+
+    @classmethod
+    def history(cls, measurements: Array, inputs: Array, truth: Array) -> "Trajectory":
+        """Return a run whose inputs need not have been optimal."""
+        blank = np.zeros(len(inputs))
+        return cls(measurements, inputs, blank, blank != 0, truth)
 
     def first(self, count: int) -> "Trajectory":
         return Trajectory(*(rows[:count] for rows in vars(self).values()))
 
-    def after(self, measurements: Array, inputs: Array) -> "Trajectory":
-        """Return this run with a history before it, whose inputs need not have been optimal."""
-        blank = np.zeros(len(inputs))
-        history = (measurements, inputs, blank, blank != 0)
-        pairs = zip(history, vars(self).values(), strict=True)
+    def after(self, earlier: "Trajectory") -> "Trajectory":
+        pairs = zip(vars(earlier).values(), vars(self).values(), strict=True)
         columns: list[np.ndarray] = list(map(np.concatenate, pairs))
         return Trajectory(*columns)
 
@@ -79,11 +86,21 @@ def trajectories(case: Case, solved: Solved) -> list[Trajectory]:
         count = round(case.local_share * len(several))
         for i in np.random.default_rng(0).permutation(several)[:count]:
             optima[i] = solved.outcomes[i].optima[-1:]
-    runs = [Trajectory.of(optimum) for chosen in optima for optimum in chosen]
+    runs = [
+        Trajectory.of(optimum, _truth(case, solved.scenarios[i], optimum))
+        for i, chosen in enumerate(optima)
+        for optimum in chosen
+    ]
     runs = [replace(run, measurements=case.delayed(run.measurements)) for run in runs]
     if case.kind == "dynamic" and case.horizon == "infinite":
         return [run.first((case.steps + 1) // 2) for run in runs]
     return runs
+
+
+def _truth(case: Case, scenario: Array, optimum: Optimum) -> Array | None:
+    if not (isinstance(case, DynamicCase) and isinstance(optimum, DynamicOptimum)):
+        return None
+    return np.hstack([optimum.states[:-1], case.schedule(scenario, len(optimum.inputs))[0]])
 
 
 class Dataset:
@@ -113,7 +130,7 @@ class Dataset:
     def columns(self) -> dict[str, Array]:
         """Every column, by name."""
         case, lengths = self._case, [len(run.inputs) for run in self._runs]
-        y, u, cost, optimal = map(
+        y, u, cost, optimal, _ = map(
             np.concatenate, zip(*(vars(r).values() for r in self._runs), strict=True)
         )
         columns = {"scenario": np.repeat(np.arange(len(lengths), dtype=float), lengths)}

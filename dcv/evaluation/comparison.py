@@ -14,13 +14,14 @@ from dcv.arrays import Array
 from dcv.evaluation import figures
 from dcv.evaluation.headlines import mean_loss
 from dcv.evaluation.jobs import Job, read_jobs, variants
-from dcv.evaluation.precision import half_width, to_within
+from dcv.evaluation.precision import duration, half_width, to_within
 from dcv.evaluation.violations import violated
 from dcv.storage import replacing
 from dcv.tables import spreadsheet_text
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$"}
+_LATEX |= {"µ": r"$\mu$"}
 _NEGLIGIBLE = 1e-4  # a violation, as a share of the spread of the constrained quantity
 _ALIKE = 2.0  # violations within this factor of the least do not decide the order
 
@@ -35,7 +36,7 @@ class Comparison:
     def readable(self) -> tuple[list[str], list[list[str]]]:
         """Return the columns and rows as text."""
         columns = ["case", "variant", "seeds", "failed", "largest violation", "mean loss"]
-        columns += ["sd over seeds", "above the first", "95 % interval"]
+        columns += ["sd over seeds", "above the first", "95 % interval", "fit", "step"]
         return columns, [
             [
                 *(str(row[key]) for key in ("case", "variant", "seeds", "failed_scenarios")),
@@ -43,6 +44,7 @@ class Comparison:
                 mean_loss(row),
                 "-" if row["loss_seed_std"] is None else f"{row['loss_seed_std']:.2g}",
                 *_difference(row),
+                *(duration(row[key]) for key in ("fit_seconds", "step_seconds")),
             ]
             for row in self.rows
         ]
@@ -57,6 +59,11 @@ class _Variant:
 
     def each(self, key: str) -> Array:
         return np.array([job.metrics.get(key, 0.0) for job in self.jobs])
+
+    def seconds(self, key: str) -> float | None:
+        """Return the median over the seeds of a time, if it was taken."""
+        times = [job.timing[key] for job in self.jobs if job.timing.get(key) is not None]
+        return float(np.median(times)) if times else None
 
     @property
     def scenarios(self) -> set[float]:
@@ -102,6 +109,7 @@ def compare(folder: Path, since: float = 0.0) -> Comparison | None:
         "Rows are in order of failures, then of violations, and only then of loss.",
         "Losses are averaged over seeds, with 95 % intervals over the test scenarios. Differences "
         "are paired on the scenarios in which neither variant failed.",
+        "Times are medians. That of a fit includes whatever solving the cache did not spare it.",
     ]
     if missing:
         notes.append(
@@ -153,6 +161,8 @@ def _row(case: str, variant: _Variant, first: _Variant) -> dict[str, Any]:
         "loss_accuracy": float(variant.each("loss_accuracy").max()),
         "violations": variant.violations(),
         "violation_relative": variant.violation,
+        "fit_seconds": variant.seconds("fit_seconds"),
+        "step_seconds": variant.seconds("step_seconds"),
     }
 
 
@@ -198,7 +208,7 @@ def _markdown(columns: list[str], rows: list[list[str]]) -> str:
 def _latex(columns: list[str], rows: list[list[str]]) -> str:
     def line(cells: list[str]) -> str:
         escaped = (
-            re.sub(r"[\\~^<>|±&%$#_{}]", lambda m: _LATEX.get(m[0], f"\\{m[0]}"), c) for c in cells
+            re.sub(r"[\\~^<>|±µ&%$#_{}]", lambda m: _LATEX.get(m[0], f"\\{m[0]}"), c) for c in cells
         )
         return " & ".join(escaped) + r" \\"
 

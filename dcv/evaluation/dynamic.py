@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcv.arrays import Array, Indices
+from dcv.arrays import Array, Indices, Mask
 from dcv.control.closed_loop import Runs, simulate
 from dcv.control.controller import Controller
 from dcv.data.dataset import trajectories
@@ -15,7 +15,9 @@ from dcv.evaluation.beaten import corrected
 from dcv.evaluation.held_out import ZERO_SET, seen_by
 from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.result import Evaluation, Plot, for_every_scenario, summarise
+from dcv.evaluation.risk import Risk
 from dcv.evaluation.settings import EvaluationSettings
+from dcv.evaluation.stability import add_stability
 from dcv.evaluation.trajectories import trajectories_plot
 from dcv.evaluation.violations import Violations, violated
 from dcv.optimal.outcome import DynamicOptimum, Optimum
@@ -47,12 +49,22 @@ def evaluate_dynamic(
     evaluation.runs = for_every_scenario(runs, solved)
     evaluation.add_status(runs.status)
 
+    def keeps(scenarios: Array, rng: np.random.Generator | None) -> Mask:
+        return _kept(case, simulate(controller, plant, scenarios, rng), solved)
+
+    risk = Risk(case, settings, data, controller.record.metrics.get("risk"))
+    risk.add(evaluation, solved, _kept(case, runs, solved), keeps)
+    add_stability(evaluation, controller, plant, solved.scenarios[solved.usable])
+
+    broken = violated(evaluation.metrics)
+    evaluation.plots["trajectories"] = trajectories_plot(case, runs, solved.paths, broken)
+    if not controller.law.has_cv:
+        return evaluation
+
     exact, noisy = seen_by(
         controller, case, trajectories(case.with_optima("global"), solved), settings
     )
     add_indices(evaluation, controller, exact, noisy, _response(controller, plant, solved))
-    broken = violated(evaluation.metrics)
-    evaluation.plots["trajectories"] = trajectories_plot(case, runs, solved.paths, broken)
     evaluation.plots["zero_set"] = Plot(
         "The controlled variable",
         ZERO_SET,
@@ -63,7 +75,7 @@ def evaluate_dynamic(
 
 def _as_optima(case: DynamicCase, runs: Runs, solved: Solved) -> list[Optimum | None]:
     """Return each run that kept the constraints as a guess at the optimum."""
-    kept = _violations(case, runs, solved).kept & np.isfinite(runs.cost)
+    kept = _kept(case, runs, solved)
     return [
         DynamicOptimum(
             runs.applied[i, :n],
@@ -78,6 +90,10 @@ def _as_optima(case: DynamicCase, runs: Runs, solved: Solved) -> list[Optimum | 
         else None
         for i, n in enumerate(runs.lengths)
     ]
+
+
+def _kept(case: DynamicCase, runs: Runs, solved: Solved) -> Mask:
+    return _violations(case, runs, solved).kept & np.isfinite(runs.cost)
 
 
 def _violations(case: DynamicCase, runs: Runs, solved: Solved) -> Violations:

@@ -4,6 +4,9 @@ import re
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
+from dcv.arrays import Array
 from dcv.control.controller import Controller
 from dcv.control.record import Record
 from dcv.data.solving import DataSettings
@@ -16,10 +19,12 @@ from dcv.evaluation.relation import evaluate_relation
 from dcv.evaluation.result import Evaluation, Plot
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.static import evaluate_static
+from dcv.evaluation.timing import step_seconds
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.variables import names
 
+_TIMED = 100  # the most runs that steps are timed on
 _BY_KIND: dict[str, Callable[..., Evaluation]] = {
     "dynamic": evaluate_dynamic,
     "relation": evaluate_relation,
@@ -34,6 +39,7 @@ def evaluate_on(
     """Evaluate as the kind of case demands, and add what the controller says of its own fit."""
     require_match(controller, case)
     evaluation = _BY_KIND[case.kind](controller, case, settings, data)
+    evaluation.timer = partial(step_seconds, controller, _readings(controller, case, evaluation))
     if scenarios := evaluation.scenarios:
         evaluation.plots["losses"] = Plot(
             "Loss per scenario",
@@ -69,6 +75,15 @@ def with_record(
             title, curve.get("caption", ""), partial(figures.curves, curve)
         )
     return evaluation
+
+
+def _readings(controller: Controller, case: Case, evaluation: Evaluation) -> list[Array]:
+    """Return runs of the controller's measurements: those that it met, or else typical ones."""
+    if evaluation.runs:
+        read = [names(case.measurements).index(name) for name in controller.measurements]
+        return list(evaluation.runs.measurements[:_TIMED, :, read])
+    low, high = controller.signals.seen_lower, controller.signals.seen_upper
+    return list(np.linspace(*np.where(np.isfinite(high - low), [low, high], 1.0), _TIMED)[:, None])
 
 
 def _overlap(

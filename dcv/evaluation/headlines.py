@@ -22,7 +22,7 @@ def headlines(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     rows += [(label, str(metrics[key])) for key, label in _COUNTS.items() if key in metrics]
     errors = metrics.get("input_rmse", {})
     rows += [(f"Held-out error of {name}", f"{error:.3g}") for name, error in errors.items()]
-    return rows + _violations(metrics)
+    return rows + _violations(metrics) + _assurances(metrics)
 
 
 def mean_loss(metrics: dict[str, Any]) -> str:
@@ -50,6 +50,17 @@ def _losses(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Mean Lagrangian loss", _loss(metrics["lagrangian_loss_mean"], accuracy)))
     for key, label in (("cost_mean", "Mean cost"), ("optimal_cost_mean", "Mean optimal cost")):
         rows.append((label, to_within(metrics[key], max(error, 10 * accuracy))))
+    return rows
+
+
+def _assurances(metrics: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = []
+    if "risk_bound" in metrics:
+        counts = f"{metrics['risk_events']} in {metrics['risk_trials']}"
+        bound = f"at most {100 * metrics['risk_bound']:.3g} % ({counts})"
+        rows.append(("Risk of a violation or failure, 95 % bound", bound))
+    if "spectral_radius" in metrics:
+        rows.append(("Spectral radius at rest", f"{metrics['spectral_radius']:.4g}"))
     return rows
 
 

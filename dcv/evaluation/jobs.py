@@ -24,6 +24,7 @@ class Job:
     metrics: dict[str, Any]
     losses: dict[float, float]  # by scenario
     optimal_costs: dict[float, float]  # likewise
+    timing: dict[str, Any]
 
 
 def read_jobs(folder: Path, since: float) -> tuple[list[Job], int]:
@@ -91,7 +92,10 @@ def _read(folder: Path, since: float) -> Job | None:
     }
     table = read_table(folder / "scenarios.csv", ["scenario", "loss", "optimal_cost"]).numbers
     columns = (zip(table["scenario"], table[key], strict=True) for key in ("loss", "optimal_cost"))
-    return Job(settings, metrics, *map(dict, columns))
+    losses, optimal_costs = map(dict, columns)
+    times = folder / "timing.json"
+    timing = json.loads(times.read_text(encoding="utf-8")) if times.exists() else {}
+    return Job(settings, metrics, losses, optimal_costs, timing)
 
 
 def _told_apart(jobs: list[Job]) -> dict[Job, list[str]]:

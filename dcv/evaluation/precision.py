@@ -21,6 +21,14 @@ def significant(value: float | None, digits: int = 3) -> float | None:
     return None if value is None else float(f"{value:.{digits}g}")
 
 
+def duration(seconds: float | None) -> str:
+    """Write a time to two digits, in a unit that suits it."""
+    if seconds is None:
+        return "-"
+    unit, size = ("s", 1.0) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
+    return f"{significant(seconds / size, 2):g} {unit}"
+
+
 def to_within(value: float, error: float) -> str:
     """Write `value` down to the second digit of `error`, or to three digits if that is zero."""
     if not (0 < error < math.inf and math.isfinite(value)):

@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -67,6 +68,16 @@ class Evaluation:
     steady_states: SteadyState | None = field(default=None, repr=False)
     transient: Transient | None = field(default=None, repr=False)
     cascade: Controller | None = field(default=None, repr=False)
+    timer: Callable[[], float] | None = field(default=None, repr=False)  # of one step
+
+    @cached_property
+    def timing(self) -> dict[str, float | None]:
+        """`fit_seconds`, and the median `step_seconds` from Python, which is measured on first use.
+
+        They differ from run to run, so they are no part of `metrics`.
+        """
+        step = self.timer() if self.timer else None
+        return {"fit_seconds": self.record.seconds, "step_seconds": step}
 
     def __repr__(self) -> str:
         loss = f", mean loss {mean_loss(self.metrics)}" if "loss_mean" in self.metrics else ""
@@ -76,7 +87,7 @@ class Evaluation:
         """Count the controller's flags, given those of every step or else NaN."""
         flags = status[np.isfinite(status)].astype(int)
         counts = {"steps": len(flags), "ok": int((flags == 0).sum())}
-        for flag in (Status.SATURATED, Status.NOT_CONVERGED, Status.OUT_OF_RANGE):
+        for flag in (Status.SATURATED, Status.NOT_CONVERGED, Status.OUT_OF_RANGE, Status.UNEXPLAINED):
             counts[str(flag.name).lower()] = int((flags & flag > 0).sum())
         self.metrics["controller_status"] = counts
         self.tables["Controller status"] = {
@@ -89,12 +100,11 @@ class Evaluation:
         return {name: plot.draw() for name, plot in self.plots.items()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `metrics.json`, `scenarios.csv`, `figures/`, `report.html` and any cascade."""
+        """Write the metrics, the timing, `scenarios.csv`, `figures/`, the report and any cascade."""
         folder = Path(folder)
-        with replacing(folder / "metrics.json") as partial:
-            partial.write_text(
-                json.dumps({"format": FORMAT, **plain(self.metrics)}, indent=2) + "\n"
-            )
+        for name, values in (("timing", self.timing), ("metrics", self.metrics)):
+            with replacing(folder / f"{name}.json") as partial:
+                partial.write_text(json.dumps({"format": FORMAT, **plain(values)}, indent=2) + "\n")
         if self.scenarios:
             write_table(folder / "scenarios.csv", self.scenarios)
         if self.cascade and self.cascade.law.untraced() is None:

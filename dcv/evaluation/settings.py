@@ -20,10 +20,11 @@ class EvaluationSettings(CascadeSettings):
     seed: int = 0
     sampling: Sampling = "random"
     noise: bool = True
+    trials: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(self, "evaluation", "seed", zero=True)
+        require_positive(self, "evaluation", "seed", "trials", zero=True)
         if isinstance(self.scenarios, int) and self.scenarios < 1:
             raise ConfigError(f"evaluation.scenarios must be 1 or more, not {self.scenarios}.")
 

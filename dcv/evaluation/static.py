@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Mask
 from dcv.cascade.installation import Installation
 from dcv.cascade.steady_loop import Equilibrium
 from dcv.cascade.transient import simulate
@@ -21,6 +21,7 @@ from dcv.evaluation.beaten import corrected
 from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.precision import significant
 from dcv.evaluation.result import Evaluation, Plot, for_every_scenario, summarise
+from dcv.evaluation.risk import Risk
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.violations import Violations, violated
 from dcv.optimal.outcome import Optimum
@@ -59,6 +60,14 @@ def evaluate_static(
     optimal = installed.optimal_states(solved.steady_states)
     evaluation = _judged(case, solved, optimal, equilibria[chosen])
     beaten.report(evaluation)
+
+    def keeps(scenarios: Array, rng: np.random.Generator | None) -> Mask:
+        drawn = noise(sensors, (len(scenarios),), rng) if rng else None
+        state = loop.equilibrium(installed.start, scenarios, drawn, installed.in_use).state
+        return _kept(case, state, optimal)
+
+    kept = _kept(case, equilibria[chosen].state, optimal)
+    Risk(case, settings, data, None).add(evaluation, solved, kept, keeps)
     evaluation.steady_states = for_every_scenario(equilibria[chosen].state, solved)
     evaluation.metrics["cv_weights"] = installed.in_use.weights.tolist()
     evaluation.metrics["cascade"] = {
@@ -100,9 +109,13 @@ def evaluate_static(
 
 def _as_optima(case: StaticCase, state: SteadyState, optimal: SteadyState) -> list[Optimum | None]:
     """Return each steady state that keeps the constraints as a guess at the optimum."""
-    kept = _violations(case, state, optimal).kept & np.isfinite(state.cost)
+    kept = _kept(case, state, optimal)
     rows = zip(state.inputs[:, None], state.measurements[:, None], state.cost[:, None], strict=True)
     return [Optimum(*row) if good else None for row, good in zip(rows, kept, strict=True)]
+
+
+def _kept(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Mask:
+    return _violations(case, state, optimal).kept & np.isfinite(state.cost)
 
 
 def _violations(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Violations:
@@ -115,7 +128,7 @@ def _violations(case: StaticCase, state: SteadyState, optimal: SteadyState) -> V
 def _runs(measurements: Array, optimal: SteadyState) -> list[Trajectory]:
     """Return each steady state as a run of one sample."""
     rows = zip(measurements[:, None], optimal.inputs[:, None], optimal.cost[:, None], strict=True)
-    return [Trajectory(*row, np.ones(1, dtype=bool)) for row in rows]
+    return [Trajectory(*row, np.ones(1, dtype=bool), np.empty((1, 0))) for row in rows]
 
 
 def _excess(case: StaticCase, constrained: Array) -> Array:

@@ -10,7 +10,7 @@ from dcv.arrays import Array, Mask
 from dcv.evaluation.precision import significant
 from dcv.process.variables import Constraint, limits
 
-_ROUNDING = 1e-7  # of a constrained quantity's spread: anything less is no violation
+ROUNDING = 1e-7  # of a constrained quantity's spread: anything less is no violation
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Violations:
     @property
     def kept(self) -> Mask:
         """The scenarios in which no constraint was broken by more than rounding."""
-        return np.asarray((self.excess <= _ROUNDING * self.spreads).all(axis=1))
+        return np.asarray((self.excess <= ROUNDING * self.spreads).all(axis=1))
 
     def metrics(self) -> dict[str, Any]:
         known = ~np.isnan(self.excess).any(axis=1)
@@ -49,7 +49,7 @@ class Violations:
             "violation_max": by_name(amounts.max(axis=0)),
             "violation_mean": by_name(amounts.mean(axis=0)),
             "violation_mean_percent": {name: p for name, p in percent.items() if np.isfinite(p)},
-            "violation_share": by_name((amounts > _ROUNDING * self.spreads).mean(axis=0)),
+            "violation_share": by_name((amounts > ROUNDING * self.spreads).mean(axis=0)),
             "violation_relative": float((amounts / self.spreads).max(initial=0.0)),
         }
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from dcv.errors import ConfigError, suggestion
 from dcv.methods.base import Method
+from dcv.methods.baselines import Mpc, Nominal
 from dcv.methods.gradient import Gradient
 from dcv.methods.linear.batch import Gdsoc, GdsocShortcut, Ldsoc
 from dcv.methods.linear.direct import Direct
@@ -32,7 +33,9 @@ __all__ = [
     "Ldsoc",
     "Lgsoc",
     "LgsocRetrofit",
+    "Mpc",
     "NcoRegression",
+    "Nominal",
     "Nullspace",
 ]
 

@@ -15,18 +15,21 @@ from dcv.evaluation.result import outcomes_table
 from dcv.loading import load
 from dcv.methods.backoff import calibrated
 from dcv.methods.base import Job, Method
+from dcv.methods.improvement import improved
 from dcv.methods.switching import refined, switches
 from dcv.networks.mlp import Activation
 from dcv.process.case import Case
 from dcv.process.variables import names
 from dcv.settings import require_positive
 from dcv.training import parts
+from dcv.training.closed_loop.stage import require_closed_loop
 from dcv.training.data import OptimalDataModule
 from dcv.training.dcv import DCV, ExplicitPolicy, Form
 from dcv.training.forecast import require_predictable
+from dcv.training.settings import Memory
 
 _ROUNDS = 2  # of DAgger, where optimal runs alone are not enough
-_WIDTH_FOR_JUMPS = 24
+_WIDTH_FOR_JUMPS, _ATTEMPTS = 24, 3
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,9 @@ class Neural(Method):
     activation: Activation | None = None
     learning_rate: float | None = None
     batch_size: int = 256
-    attempts: int = 1
+    attempts: int | None = None
     measurements: list[str] | None = None
+    memory: Memory | None = None
     window: int | None = None
     clock: bool | None = None
     examples: int = 4000
@@ -51,6 +55,8 @@ class Neural(Method):
     rounds: int | None = None
     visits: int | None = None
     backoff: dict[str, float] | Literal["auto"] | None = None
+    closed_loop: int | None = None
+    risk: float | None = None
 
     @classmethod
     def objection(cls, case: Case) -> str:
@@ -66,13 +72,20 @@ class Neural(Method):
 
     def data_options(self, case: Case) -> dict[str, Any]:
         """Return the arguments of the data module."""
-        shared = ("measurements", "window", "clock", "examples", "perturbed")
+        shared = ("measurements", "memory", "window", "clock", "examples", "perturbed")
         return {name: getattr(self, name) for name in shared}
 
     def adapted(self, case: Case) -> Self:
         sizes = ("width", "depth", "learning_rate", "batch_size", "visits", "attempts")
         require_positive(self, "method", *sizes)
-        require_positive(self, "method", "rounds", zero=True)
+        require_positive(self, "method", "rounds", "closed_loop", zero=True)
+        if self.closed_loop or self.risk is not None:
+            require_closed_loop(case, self.risk)
+        if self.risk and (self.closed_loop == 0 or self.backoff == "auto"):
+            raise ConfigError(
+                "method.risk is kept by closed-loop training, so it goes with neither "
+                "method.closed_loop=0 nor method.backoff=auto."
+            )
         if case.kind != "dynamic" and (self.rounds or self.backoff):
             raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
         given = self.backoff if isinstance(self.backoff, dict) else None
@@ -88,8 +101,10 @@ class Neural(Method):
                 "An input is among the measurements too, so a CV would only learn that it equals "
                 "itself. Leave it out of the measurements."
             )
-        rounds = _ROUNDS if self.rounds is None and usual_window(case, columns) > 1 else self.rounds
-        return replace(self, window=data.settings.window, clock=data.settings.clock, rounds=rounds)
+        chosen = {name: getattr(data.settings, name) for name in ("memory", "window", "clock")}
+        if self.rounds is None and chosen["memory"] != "kalman" and usual_window(case, columns) > 1:
+            chosen["rounds"] = _ROUNDS
+        return replace(self, **chosen)
 
     def fit(self, job: Job) -> Controller:
         if job.case.kind == "table" and not job.case.sample_time:
@@ -109,7 +124,11 @@ class Neural(Method):
         """Return the best on validation data of `attempts` modules, each trained from its start."""
         if self.pretrained:
             return _best(job, [self._pretrained()])
-        return _best(job, [self.module(job.case, i) for i in range(self.attempts)])
+        return _best(job, [self.module(job.case, i) for i in self.starts(job)])
+
+    def starts(self, job: Job) -> range:
+        """Number the attempts. Where examples branch or jump, first weights matter."""
+        return range(self.attempts or (1 if job.data.branch_gap is None else _ATTEMPTS))
 
     def network_part(self) -> Any:
         sizes = {name: getattr(self, name) for name in ("width", "depth", "activation")}
@@ -142,7 +161,7 @@ class Neural(Method):
         module = self.first_module(job)
         rounds, visits = self.rounds or 0, self.visits or data.usual_visits
         if self.rounds is None and switches(data):
-            controller = refined(
+            module = refined(
                 job, module, partial(self._retrained, job), self.rules(), self.visits
             )
         else:
@@ -150,7 +169,12 @@ class Neural(Method):
             for _ in range(rounds):
                 data.relabel(module.to_controller(), visits)
                 module = self.first_module(job) if data.leaks else _best(job, [module])
-            controller = module.to_controller()
+        # Closed-loop training would use up the margin that a back-off leaves.
+        usual = job.case.kind in ("dynamic", "static") and self.closed_loop is None
+        if self.closed_loop or self.risk or (usual and not self.backoff):
+            controller = improved(job, module, self.closed_loop, self.risk)
+        else:
+            controller, job.record.config["method"]["closed_loop"] = module.to_controller(), 0
         if count := sum(data.dominated.values()):
             job.record.notes.append(
                 f"{count} runs were left out of the fit as only locally optimal: runs from similar "
@@ -163,8 +187,9 @@ class Neural(Method):
         config = job.record.config["method"]
         config |= {name: value for name, value in used.items() if name in config} | sizes
         config |= {"rounds": rounds, "visits": visits, "perturbed": data.perturbed}
+        config["attempts"] = len(self.starts(job))
         if "radius" in config:
-            config["radius"] = data.settings.radius
+            config["radius"] = data.radius
         return controller
 
     def _retrained(self, job: Job, module: DCV, turn: int) -> DCV:
@@ -204,6 +229,10 @@ class Implicit(Neural):
         if self.form == "forecast":
             read = chosen_measurements(case, self.measurements)
             require_predictable(case, [case.measurements[i].name for i in read])
+            if self.memory is None:
+                return replace(self, memory="window").adapted(case)
+            if self.memory != "window":
+                raise ConfigError("method.form=forecast needs method.memory=window.")
         return super().adapted(case)
 
     def rules(self) -> list[Rule]:
@@ -268,7 +297,7 @@ class DcvLocal(Implicit):
         """With several optima, start from a contrastive fit: Eq. 18 alone averages them."""
         if job.case.optima == "global" or self.pretrained:
             return super().first_module(job)
-        module = _best(job, [self.module_with("contrastive", i) for i in range(self.attempts)])
+        module = _best(job, [self.module_with("contrastive", i) for i in self.starts(job)])
         module.loss = self.module(job.case, 0).loss
         return _best(job, [module])
 

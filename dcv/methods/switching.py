@@ -42,14 +42,14 @@ def refined(
     retrained: Callable[[DCV, int], DCV],
     rules: Sequence[Rule],
     visits: int | None,
-) -> Controller:
-    """Relabel where the closed loop loses, and train again. Return the best controller of all.
+) -> DCV:
+    """Relabel where the closed loop loses, and train again. Return the best module of all.
 
     Each round's network is tried under each of the root `rules`.
     """
     judge, latest = _Judge(job), module.to_controller()
     if judge.loss(latest) <= _GOOD:
-        return latest
+        return module
     costs: dict[Controller, float] = {}
     for turn in range(1 + _ROUNDS):
         if turn:
@@ -63,7 +63,7 @@ def refined(
         if judge.loss(best) <= _GOOD:
             break
     job.record.metrics["closed_loop_rounds"] = turn
-    return best
+    return best.module
 
 
 class _Judge:

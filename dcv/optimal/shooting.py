@@ -84,7 +84,7 @@ class Shooting:
             self.schemes = list(COLLOCATION)
         self.cheap = few and not self.schemes[0].implicit and problem.solver != "ipopt"
         self.uses_ddp = self.cheap and not (checks.terminal.any() or has_kinks(case))
-        self._stage = cache(lambda scheme: Stage(plant, scaling, checks, scheme))
+        self.stage = cache(lambda scheme: Stage(plant, scaling, checks, scheme))
         self._ddp, self._interior_point = cache(DDP), cache(InteriorPoint)
         self._ipopt = lru_cache(16)(Transcription)
         self._limits, self._constrained = limits(self._case.inputs), plant.constrained
@@ -116,13 +116,15 @@ class Shooting:
             guess = self._timed(replace(task, barrier=ROUGH_BARRIER), guess, most, sure)
         return self._ending_freely(task, guess, most, sure)
 
-    def follows(self, scheme: Scheme, scenario: Array, guess: Path, ends: Array) -> bool:
+    def follows(
+        self, scheme: Scheme, scenario: Array, guess: Path, ends: Array, within: float = 0.2
+    ) -> bool:
         """Whether an explicit scheme comes roughly to the plant's `ends` from a guess's stages."""
         task = Task(scenario, scheme)
         program = self._program(task, np.ones(len(guess.inputs)), 0)
         stage, w = program.stage, self._iterate(task, guess, 0).w
         after = stage.value(w[:-1], program.parameters_at(FINAL_BARRIER))[0][:, stage.states]
-        return not (np.abs(after - self._scaling.states.scaled(ends)) > 0.2).any()
+        return not (np.abs(after[: len(ends)] - self._scaling.states.scaled(ends)) > within).any()
 
     def _timed(self, task: Task, guess: Path, most: int, sure: bool) -> Path:
         """Estimate the end time, on a grid that stretches.
@@ -207,7 +209,7 @@ class Shooting:
         )
 
     def _iterate(self, task: Task, guess: Path, stretch: float) -> Iterate:
-        scaling, stage, known = self._scaling, self._stage(task.scheme), guess.iterate
+        scaling, stage, known = self._scaling, self.stage(task.scheme), guess.iterate
         x, z = scaling.states.scaled(guess.states), scaling.algebraics.scaled(guess.algebraics)
         x[0] = scaling.states.scaled(self._case.initial(task.scenario))
         w = stage.unknowns(x, z, scaling.inputs.scaled(guess.inputs), stretch)
@@ -236,4 +238,4 @@ class Shooting:
             start = self._constrained(x, z, u, d[0], self._case.time_within(t[0], 0))
             offsets[0] -= self.checks.allowance(start)
         parameters = np.column_stack([*schedule, whole, 1 - whole, corrections, last, weight])
-        return Program(self._stage(task.scheme), parameters, offsets, longest)
+        return Program(self.stage(task.scheme), parameters, offsets, longest)

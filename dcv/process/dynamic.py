@@ -30,6 +30,8 @@ from dcv.process.variables import (
 )
 
 HORIZONS = ("fixed", "infinite")
+EQUATIONS = ("rates", "residuals", "stage_cost", "terminal_cost", "constrained", "measure")
+_SETTINGS = ("name", "sample_time", "steps", "horizon", "discrete", "reads_time", "starts")
 _EDGE = 1e-9  # of a sample: how far inside an interval its two ends are taken to lie
 
 
@@ -146,13 +148,28 @@ class DynamicCase(Case):
             or any(ca.depends_on(function(*point), t) for function in equations)
             or any(len(set(d.profile)) > 1 for d in self.disturbances)
         )
+        self._lay_out_scenarios()
 
-        # A scenario is the first step, the initial state, then all that the disturbances draw.
-        starting = [(state.name, state.start, state.start.mean) for state in self.states]
-        drawn = [("", Uniform(0, 0), 0.0), *starting, *self._schedule.drawn]
-        self.uncertain = tuple(name for name, _, _ in drawn)
-        self.uncertainties = [distribution for _, distribution, _ in drawn]
-        self.nominal = np.array([value for _, _, value in drawn])
+    def settings(self) -> dict[str, Any]:
+        """Return, as plain values, what `restored` needs beside the variables and equations."""
+        previews = [list(preview) for preview in self._schedule.previews]
+        return {name: getattr(self, name) for name in _SETTINGS} | {"previews": previews}
+
+    @classmethod
+    def restored(cls, parts: Mapping[str, Any]) -> Self:
+        """Return the case that has these settings, variables and traced equations."""
+        case, previews = cls.__new__(cls), tuple((i, lead) for i, lead in parts["previews"])
+        vars(case).update({name: part for name, part in parts.items() if name != "previews"})
+        case.all_inputs, case.optima, case.defaults = case.inputs, "global", {}
+        case.past = PastInputs(case.inputs, len(case.states) - sum(u.memory for u in case.inputs))
+        declared = case.disturbances[: len(case.disturbances) - len(previews)]
+        case._schedule, case._sources = Schedule(declared, case.steps, previews), case.past.sources
+        case._lay_out_scenarios()
+        return case
+
+    @property
+    def disturbance_schedule(self) -> Schedule:
+        return self._schedule
 
     def lengthened(self, steps: int) -> Self:
         """Return this case with longer runs of the same scenarios, whose last disturbances stay."""
@@ -186,6 +203,14 @@ class DynamicCase(Case):
         """Return the scenario that starts from `state` at `step` of the given one."""
         return np.concatenate([[step], state, scenario[1 + len(self.states) :]])
 
+    def expected(self, step: int, values: Array) -> Array:
+        """Return the scenario that starts at a step from these states and then disturbances.
+
+        The disturbances go on as their distributions lead one to expect.
+        """
+        x, d = np.split(values, [len(self.states)])
+        return np.concatenate([[step], x, self._schedule.expecting(step, d)])
+
     def schedule(self, scenario: Array, count: int) -> tuple[Array, Array]:
         """Return the disturbances (count, n_d) and times (count,) from a scenario's first step."""
         steps = int(scenario[0]) + np.arange(count)
@@ -212,6 +237,14 @@ class DynamicCase(Case):
         if self.discrete:
             return start + elapsed
         return start + _EDGE * self.sample_time + (1 - 2 * _EDGE) * elapsed
+
+    def _lay_out_scenarios(self) -> None:
+        """A scenario is the first step, the initial state, then all that the disturbances draw."""
+        starting = [(state.name, state.start, state.start.mean) for state in self.states]
+        drawn = [("", Uniform(0, 0), 0.0), *starting, *self._schedule.drawn]
+        self.uncertain = tuple(name for name, _, _ in drawn)
+        self.uncertainties = [distribution for _, distribution, _ in drawn]
+        self.nominal = np.array([value for _, _, value in drawn])
 
     def _derived(self, symbols: dict[str, ca.SX]) -> dict[str, ca.SX]:
         return self.past.symbols(symbols)

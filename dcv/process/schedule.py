@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array, Indices
@@ -74,6 +75,44 @@ class Schedule:
                 values[..., column] += np.take(d.profile, steps + lead, mode="clip")
         return values
 
+    def prior(self) -> tuple[Array, Array]:
+        """Return the mean and the covariance of the disturbances at the first sample."""
+        means, deviations = self._moments
+        first = self.values(means + np.vstack([0 * means, np.diag(deviations)]), np.arange(1))[:, 0]
+        return first[0], (first[1:] - first[0]).T @ (first[1:] - first[0])
+
+    def advanced(self, d: ca.SX, k: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """Return the mean of the disturbances one sample after k, and the variance they gain."""
+        means, variances = ca.SX(d), ca.SX.zeros(d.numel())
+        for column, (i, lead) in enumerate(self._leads):
+            if (i, lead + 1) in self._leads:
+                means[column] = d[self._leads.index((i, lead + 1))]
+                continue
+            v, then = self.declared[i], k + lead + 1
+            drift, spread = (v.drift.mean, v.drift.std) if v.drift else (0.0, 0.0)
+            profile = looked_up(v.profile, then)
+            kept = d[column] + drift + profile - looked_up(v.profile, then - 1)
+            anew = ca.fmod(then, v.hold) == 0 if v.hold else ca.SX(0)
+            means[column] = ca.if_else(anew, v.distribution.mean + then * drift + profile, kept)
+            fresh = v.distribution.std**2 + then * spread**2
+            variances[column] = ca.if_else(anew, fresh, spread**2)
+        return means, variances
+
+    def expecting(self, step: int, values: Array) -> Array:
+        """Return the draws that give these disturbances at a step, and their mean from there on."""
+        drawn = self._moments[0].copy()
+        for column, (i, lead) in enumerate(self._leads):
+            d, k = self.declared[i], min(step + lead, self.steps - 1)
+            place = self._draws(d) + k - 1 if d.drift and k else k // (d.hold or self.steps)
+            gap = values[column] - self.values(drawn, np.array([step]))[0, column]
+            drawn[self._firsts[i] + place] += gap
+        return drawn
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        means, deviations = np.reshape([(d.mean, d.std) for _, d, _ in self.drawn], (-1, 2)).T
+        return means, deviations
+
     @cached_property
     def _leads(self) -> list[tuple[int, int]]:
         return [*((i, 0) for i in range(len(self.declared))), *self.previews]
@@ -85,6 +124,12 @@ class Schedule:
 
     def _draws(self, disturbance: Disturbance) -> int:
         return math.ceil(self.steps / (disturbance.hold or self.steps))
+
+
+def looked_up(profile: Sequence[float] | Array, k: ca.SX) -> ca.SX:
+    """Return a profile's value at a step, which is 0 if there is none. Its last one stays."""
+    changes = np.diff(profile, prepend=0.0)
+    return sum((float(change) * (k >= j) for j, change in enumerate(changes) if change), ca.SX(0))
 
 
 def previewed(name: str, lead: int) -> str:

@@ -84,7 +84,7 @@ def implicit(flow: ca.Function, n_algebraic: int) -> ca.Function:
 
         start = ca.vertcat(s, y)
         mass = ca.sparsify(ca.diag(ca.DM([1] * (start.numel() - n_algebraic) + [0] * n_algebraic)))
-        solve = _factorised(mass / (_GAMMA * h) - ca.jacobian(timed(start), start), n_algebraic)
+        solve = factorised(mass / (_GAMMA * h) - ca.jacobian(timed(start), start), n_algebraic)
         stages: list[ca.SX] = []
         for a, c in zip(_RODAS_A, _RODAS_C, strict=True):
             point = start + mix(a, stages)
@@ -132,7 +132,7 @@ def banded_order(sparsity: ca.Sparsity, n_diagonal: int = 0) -> tuple[Indices, I
     return matched, csgraph.reverse_cuthill_mckee(pattern[matched])
 
 
-def _factorised(matrix: ca.SX, n_algebraic: int) -> Callable[[ca.SX], ca.SX]:
+def factorised(matrix: ca.SX, n_algebraic: int) -> Callable[[ca.SX], ca.SX]:
     """Return a solve by sparse elimination with fixed pivots. A poor pivot fails the error test."""
     n = matrix.size1()
     matched, order = (a.tolist() for a in banded_order(matrix.sparsity(), n - n_algebraic))

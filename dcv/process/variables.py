@@ -264,6 +264,11 @@ class Disturbance(Variable):
         object.__setattr__(self, "profile", tuple(profile.tolist()))
 
     @property
+    def varies(self) -> bool:
+        """Whether it differs between runs or within one."""
+        return bool(self.distribution.std or self.drift or len(set(self.profile)) > 1)
+
+    @property
     def nominal_value(self) -> float:
         """The nominal value of the draw."""
         return self.distribution.mean if self.nominal is None else float(self.nominal)

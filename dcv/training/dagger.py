@@ -5,15 +5,15 @@ Optimal trajectories alone never show how to get back to one, and may all lie on
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from dcv.arrays import Array
-from dcv.control.closed_loop import simulate
+from dcv.arrays import Array, Indices
+from dcv.control.closed_loop import Runs, simulate
 from dcv.control.controller import Controller
+from dcv.control.kalman import KalmanFilter
 from dcv.data.dataset import Trajectory, trajectories
 from dcv.data.examples import column_scales
 from dcv.data.ranges import variation
@@ -76,6 +76,7 @@ class Relabeller:
         steps = np.maximum(ends - rng.integers(1, _PUSHES + 1, count), 0)
         ys = [list(o.measurements[: k + 1]) for o, k in zip(optima, steps, strict=True)]
         us = [list(o.inputs[:k]) for o, k in zip(optima, steps, strict=True)]
+        xs = [list(o.states[: k + 1]) for o, k in zip(optima, steps, strict=True)]
         x = np.array([o.states[k] for o, k in zip(optima, steps, strict=True)])
         z = np.array([o.algebraics[k] for o, k in zip(optima, steps, strict=True)])
         pushes, disturbances = self._pushes(count, _PUSHES, rng), case.unpack(scenarios)[1]
@@ -92,11 +93,14 @@ class Relabeller:
             for i, y, move in zip(live, plant.measure(x[live], z[live], u, *later), u, strict=True):
                 ys[i].append(y)
                 us[i].append(move)
+                xs[i].append(x[i].copy())
         pasts = [
-            (y + noise(case.measurements, (len(y),), rng), np.reshape(u, (-1, len(case.inputs))))
-            for y, u in zip((case.delayed(np.array(y)) for y in ys), us, strict=True)
+            Trajectory.history(
+                case.delayed(np.array(y)), np.array([*u, 0 * self._kick]), np.hstack([path, d[: len(y)]])
+            ).noisy(case, rng)
+            for y, u, path, d in zip(ys, us, xs, disturbances, strict=True)
         ]
-        return self._labelled(scenarios, x, pasts, "perturbed states", rng)
+        return self._labelled(self._resumed(scenarios, pasts), pasts, "perturbed states", rng)
 
     def visited(
         self, controller: Controller, count: int, rng: np.random.Generator
@@ -112,9 +116,8 @@ class Relabeller:
         )
         strayed = np.insert((runs.excess > self._far).any(axis=2), case.steps, True, axis=1)
         ends = self._moments(np.minimum(runs.lengths, strayed.argmax(axis=1) + 1), rng)
-        pasts = [(runs.measurements[i, : k + 1], runs.inputs[i, :k]) for i, k in enumerate(ends)]
-        states = runs.states[np.arange(count), ends]
-        return self._labelled(scenarios, states, pasts, "states visited in closed loop", rng)
+        stops = np.arange(count), ends
+        return self._stopped(controller, scenarios, runs, stops, "states visited in closed loop", rng)
 
     def losing(
         self, controller: Controller, count: int, rng: np.random.Generator
@@ -131,11 +134,37 @@ class Relabeller:
         weights = np.maximum(costs - np.quantile(similar, 0.1, axis=1), 0) ** 2 + 1e-300
         picks = rng.choice(len(costs), count, p=weights / weights.sum())
         steps = (runs.lengths[picks] * rng.uniform(size=count) ** 4 / 3).astype(int)
-        picks, steps = np.unique([picks, steps], axis=1)
-        stops = zip(picks, steps, strict=True)
-        pasts = [(runs.measurements[i, : k + 1], runs.inputs[i, :k]) for i, k in stops]
-        states = runs.states[picks, steps]
-        return self._labelled(scenarios[picks], states, pasts, "states of costly runs", rng)
+        stops = np.unique([picks, steps], axis=1)
+        return self._stopped(controller, scenarios, runs, stops, "states of costly runs", rng)
+
+    def _stopped(
+        self,
+        controller: Controller,
+        scenarios: Array,
+        runs: Runs,
+        stops: Sequence[Indices] | Indices,
+        label: str,
+        rng: np.random.Generator,
+    ) -> list[Trajectory]:
+        """Label the given steps of the given runs. A Kalman filter's estimate stands for the state."""
+        case, signals = self._case, controller.signals
+        truth = np.concatenate([runs.states[:, :-1], case.unpack(scenarios)[1]], axis=2)
+        pasts = [
+            Trajectory.history(runs.measurements[i], runs.inputs[i], truth[i]).first(k + 1)
+            for i, k in zip(*stops, strict=True)
+        ]
+        if not isinstance(signals.filter, KalmanFilter):
+            return self._labelled(self._resumed(scenarios[stops[0]], pasts), pasts, label, rng)
+        read = signals.filter.sensors
+        seen = np.array([signals.observations(p.measurements[:, read], p.inputs)[-1] for p in pasts])
+        estimates = zip(stops[1], signals.filter.values(seen), strict=True)
+        return self._labelled(np.array([case.expected(*e) for e in estimates]), pasts, label, rng)
+
+    def _resumed(self, scenarios: Array, pasts: Sequence[Trajectory]) -> Array:
+        case, pairs = self._case, zip(scenarios, pasts, strict=True)
+        return np.array(
+            [case.resumed(s, len(p.inputs) - 1, p.truth[-1, : len(case.states)]) for s, p in pairs]
+        )
 
     def _moments(self, lengths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Pick a step of each run. Where operation goes on, early ones say the most."""
@@ -148,27 +177,20 @@ class Relabeller:
         return self._kick * sizes * rng.normal(size=(count, steps, len(self._kick)))
 
     def _labelled(
-        self,
-        scenarios: Array,
-        states: Array,
-        pasts: Sequence[tuple[Array, Array]],
-        label: str,
-        rng: np.random.Generator,
+        self, scenarios: Array, pasts: Sequence[Trajectory], label: str, rng: np.random.Generator
     ) -> list[Trajectory]:
-        """Solve from each state, whose past is its measurements so far and the inputs before."""
+        """Solve scenarios, each of which starts at the last row of its past."""
         case = self._case
         # In order of time, the scenarios of a chunk share a horizon and warm-start each other.
-        order = np.argsort([len(inputs) for _, inputs in pasts], kind="stable")
-        order = order[np.isfinite(states[order]).all(axis=1)]
-        resumed = [case.resumed(scenarios[i], len(pasts[i][1]), states[i]) for i in order]
-        solved = self._source.solve(np.array(resumed), label, recover=True)
+        order = np.argsort(scenarios[:, 0], kind="stable")
+        order = order[np.isfinite(scenarios[order]).all(axis=1)]
+        solved = self._source.solve(scenarios[order], label, recover=True)
         self._tally.update(solved.tally())
         chosen = case.with_optima("global") if case.optima == "local" else case
         runs = []
         for i, outcome in zip(order, solved.outcomes, strict=True):
-            measurements, inputs = pasts[i]
-            for run in trajectories(chosen, replace(solved, outcomes=[outcome])):
+            for run in trajectories(chosen, Solved(scenarios[[i]], [outcome], solved.key)):
                 run = run.first(self._rows).noisy(case, rng)
-                run.measurements[0] = measurements[-1]
-                runs.append(run.after(measurements[:-1], inputs))
+                run.measurements[0] = pasts[i].measurements[-1]
+                runs.append(run.after(pasts[i].first(-1)))
         return runs

@@ -14,8 +14,12 @@ from torch.utils.data import DataLoader
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
+from dcv.control.filters import Filter
+from dcv.control.kalman import KalmanFilter
+from dcv.control.kalman_tuning import kalman_filter
 from dcv.control.observing import chosen_measurements, is_noisy, signals_for
 from dcv.control.signals import Signals
+from dcv.data.branching import narrow_gap
 from dcv.data.dataset import Trajectory, training_case, trajectories
 from dcv.data.examples import Examples, column_scales
 from dcv.data.ranges import variation, working_range
@@ -30,12 +34,14 @@ from dcv.losses import Batch
 from dcv.optimal.problem import Problem
 from dcv.options import DataOptions, section_for
 from dcv.process.case import Case
+from dcv.process.dynamic import DynamicCase
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
 from dcv.settings import checked_seed, configured, require_positive
 from dcv.training.batches import batch_of, loader
 from dcv.training.dagger import Relabeller, active_share
-from dcv.training.settings import ExampleSettings
+from dcv.training.recurrent import learnt_state
+from dcv.training.settings import ExampleSettings, Memory
 from dcv.training.steady import loss_basis, steady_examples
 
 log = logging.getLogger(__name__)
@@ -43,6 +49,7 @@ log = logging.getLogger(__name__)
 Split = Literal["training", "validation", "test"]
 _SPLITS: tuple[Split, ...] = ("training", "validation", "test")
 _RELABELLED = 500
+_GAP, _LEAST_RADIUS = 4, 0.05  # the radii between two branches, and the smallest one
 _RIDING = 0.2  # the share of the optimal samples that have an active constraint
 
 
@@ -57,6 +64,8 @@ class OptimalDataModule(LightningDataModule):
         seed: of the training and validation scenarios, their noise, and a module's first weights.
         data: how many scenarios there are, and how they are solved.
         measurements: a subset, by name.
+        memory: what is kept of the past: a "window", the estimate of a "kalman" filter, or a
+            learnt "recurrent" state.
         window: the number of samples in an observation.
         clock: whether the step number is observed.
         examples: the most optimal samples to train on; rare ones are favoured.
@@ -78,6 +87,7 @@ class OptimalDataModule(LightningDataModule):
         *,
         data: DataOptions | DataSettings | None = None,
         measurements: Sequence[str] | None = None,
+        memory: Memory | None = None,
         window: int | None = None,
         clock: bool | None = None,
         examples: int | None = None,
@@ -94,6 +104,7 @@ class OptimalDataModule(LightningDataModule):
         self.source = Source(training_case(case), solving, self.seed, dict(backoff or {}))
         given = {"measurements": measurements, "window": window, "clock": clock, "radius": radius}
         given |= {"examples": examples, "perturbed": perturbed, "negatives": negatives}
+        given["memory"] = memory
         own = {field.name for field in fields(ExampleSettings)}
         usual = {key: value for key, value in case.defaults.get("dcv", {}).items() if key in own}
         self._given = configured(ExampleSettings, "method", usual, given)
@@ -147,8 +158,7 @@ class OptimalDataModule(LightningDataModule):
 
     def batch(self, split: Split = "training") -> Batch:
         """Return every example of a split as one batch."""
-        assert self.settings.radius
-        radius = self.settings.radius * np.linalg.norm(self.input_basis, axis=1)
+        radius = self.radius * np.linalg.norm(self.input_basis, axis=1)
         bounds = None if self.case.kind == "static" else (self._bare.lower, self._bare.upper)
         return batch_of(self.examples(split), radius, bounds)
 
@@ -164,25 +174,44 @@ class OptimalDataModule(LightningDataModule):
         if self.case.kind == "static":
             return self._described(self.examples().observations)
         seen = np.concatenate([run.measurements for run in self._runs_of("training")])
-        return self._described(seen[:, self._columns])
+        return replace(self._described(seen[:, self._columns]), filter=self._bare.filter)
 
     @cached_property
     def input_basis(self) -> Array:
         """The inputs (n_u, n_u) that count as one standard deviation each."""
         if self.case.kind == "static":
             return loss_basis(self.training)
-        every = Examples.of(self._optimal_runs("training"), self._observe)
+        every = self._observed(self._optimal_runs("training"), self._windowed)
         thinned = every.thinned(self.settings.examples, stream("fitting", self.seed))
         return np.diag(column_scales(thinned.inputs))
+
+    @property
+    def radius(self) -> float:
+        """The usual one, or less where a ball of that size would reach another branch."""
+        assert self.settings.radius
+        if self._given.radius or self.branch_gap is None:
+            return self.settings.radius
+        return min(self.settings.radius, max(self.branch_gap / _GAP, _LEAST_RADIUS))
+
+    @cached_property
+    def branch_gap(self) -> float | None:
+        """How near branches come in the training data, in standard deviations; None if it has one.
+
+        The best optima of a model count as one: their jumps are mended in closed loop.
+        """
+        kind = self.case.kind
+        if kind == "static" or (kind == "dynamic" and self.case.optima == "global"):
+            return None
+        return narrow_gap(self.examples())
 
     @property
     def leaks(self) -> bool:
         """Whether the past inputs of an optimal run give away what only the optimiser knew.
 
-        With noise and a window they do. `relabel` then drops the optimal runs, and a network is
-        best trained afresh.
+        With noise and a window or recurrent state they do. `relabel` then drops the optimal runs,
+        and a network is best trained afresh.
         """
-        return self.settings.window != 1 and is_noisy(self.case)
+        return self._reads_inputs and is_noisy(self.case)
 
     @cached_property
     def rides_constraints(self) -> bool:
@@ -214,12 +243,14 @@ class OptimalDataModule(LightningDataModule):
             rng = stream("relabelling", self.seed, self._rounds, i)
             kept = [] if self.leaks and self._rounds == 1 else self._runs_of(split)
             runs = self._relabeller.visited(controller, _share(visits, i), rng)
-            if self.settings.window != 1 and not self.leaks:
+            if self._reads_inputs and not self.leaks:
                 # These alone show that the last input may have been wrong, so none is thinned out.
                 self._corrections[split] += [r.first(int(r.optimal.argmax()) + 1) for r in runs]
             else:
                 self._runs[split] = kept + runs
             self._examples.pop(split, None)
+        if self.leaks and self._rounds == 1 and self.settings.memory == "recurrent":
+            del self._bare  # so that the state is learnt again
 
     def relabel_losses(self, controller: Controller, visits: int = 300) -> None:
         """Add states from the runs in which a controller loses most. These are never thinned."""
@@ -244,11 +275,13 @@ class OptimalDataModule(LightningDataModule):
             (bare := vars(self).get("_bare"))
             and layout(bare) == layout(signals)
             and (bare.start == signals.start).all()
+            and bare.filter is signals.filter
         ):
             return
         theirs = replace(
             self._given,
             measurements=signals.measurements,
+            memory=signals.filter.kind if signals.filter else "window",  # type: ignore[arg-type]
             window=signals.window,
             clock=signals.clock,
         )
@@ -269,7 +302,27 @@ class OptimalDataModule(LightningDataModule):
     @cached_property
     def _bare(self) -> Signals:
         """The signals, but for the range of the measurements, which grows with each round."""
+        return replace(self._windowed, filter=self._like.filter if self._like else self._filter())
+
+    @property
+    def _windowed(self) -> Signals:
         return self._described(np.zeros((1, len(self._columns))))
+
+    @property
+    def _reads_inputs(self) -> bool:
+        return self.settings.window != 1 or self.settings.memory == "recurrent"
+
+    def _filter(self) -> Filter | None:
+        if self.settings.memory == "kalman":
+            assert isinstance(self.case, DynamicCase)
+            return kalman_filter(self.case, self._columns)
+        if self.settings.memory == "recurrent":
+            runs = [
+                [replace(run, measurements=run.measurements[:, self._columns]) for run in runs]
+                for runs in (self._runs_of(s) + self._corrections[s] for s in _SPLITS[:2])
+            ]
+            return learnt_state(self._windowed, runs[0], runs[1], self.seed)
+        return None
 
     @cached_property
     def _relabeller(self) -> Relabeller:
@@ -300,8 +353,23 @@ class OptimalDataModule(LightningDataModule):
             seen_upper=np.where(half > 0, half, signals.seen_upper),
         )
 
-    def _observe(self, measurements: Array, inputs: Array) -> Array:
-        return self._bare.observations(measurements[:, self._columns], inputs)
+    def _examples_of(self, runs: Sequence[Trajectory], rng: np.random.Generator) -> Examples:
+        """A Kalman filter's reading is given the truth, as its estimate will be taken for that.
+
+        Its uncertainty is random, so that imitation learns to ignore it.
+        """
+        signals, kalman = self._bare, self._bare.filter
+        if not isinstance(kalman, KalmanFilter):
+            return self._observed(runs, signals)
+
+        def observe(truth: Array, _: Array) -> Array:
+            readings = kalman.readings(truth, rng.uniform(size=len(truth)))
+            return np.column_stack([readings, range(len(truth))])[:, : signals.observation_size]
+
+        return Examples.of([replace(run, measurements=run.truth) for run in runs], observe)
+
+    def _observed(self, runs: Sequence[Trajectory], signals: Signals) -> Examples:
+        return Examples.of(runs, lambda y, u: signals.observations(y[:, self._columns], u))
 
     def _optimal_runs(self, split: Split) -> list[Trajectory]:
         case, rng = self.source.case, stream("fitting", self.seed, 2, _SPLITS.index(split))
@@ -313,7 +381,7 @@ class OptimalDataModule(LightningDataModule):
             and case.sample_time
             and (case.kind == "table" or case.optima == "local")
         ):
-            worse = set(dominated_runs(Examples.of(runs, self._observe)))
+            worse = set(dominated_runs(self._observed(runs, self._windowed)))
             if worse and split not in self.dominated:
                 log.warning(
                     "%d %s runs look only locally optimal, and are left out.", len(worse), split
@@ -335,14 +403,13 @@ class OptimalDataModule(LightningDataModule):
         settings = self.settings
         rng = stream("fitting", self.seed, 3, _SPLITS.index(split), self._rounds)
         if isinstance(self.case, StaticCase):
-            assert settings.radius
-            reach, negatives = settings.radius * self.input_basis, settings.negatives or 16
+            reach, negatives = self.radius * self.input_basis, settings.negatives or 16
             every = steady_examples(self.case, getattr(self, split), reach, negatives, rng)
             return replace(every, observations=every.observations[:, self._columns])
         most = settings.examples if split == "training" else -(-settings.examples // 2)
-        examples = Examples.of(self._runs_of(split), self._observe).thinned(most, rng)
+        examples = self._examples_of(self._runs_of(split), rng).thinned(most, rng)
         corrections = self._corrections[split]
-        return examples + Examples.of(corrections, self._observe) if corrections else examples
+        return examples + self._examples_of(corrections, rng) if corrections else examples
 
     def _loader(self, split: Split) -> DataLoader[Batch]:
         usual = None if self.full_batch else -(-self.batch_rows // self.rows_per_example)

@@ -32,7 +32,7 @@ from dcv.training.forecast import Forecast, predictor
 from dcv.training.module import MOST_WEIGHTS_FOR_LM, CVModule, Scheduler
 from dcv.training.scaling import Scaling
 from dcv.training.seeding import seeded
-from dcv.training.tracer import Tracer
+from dcv.training.tracer import Physical, Tracer
 
 log = logging.getLogger(__name__)
 
@@ -174,6 +174,10 @@ class DCV(CVModule):
         restore = partial(type(self).of, **own)
         record = copy.deepcopy(self.record)
         return Controller(signals, self._law(formula), record, self.entries(), restore)
+
+    def in_torch(self) -> Untraced:
+        """Return c of the present weights for many rows at once, which needs no tracing."""
+        return Untraced(Physical(self), *self._sample_rows(), reason="")
 
     def settings(self) -> dict[str, Any]:
         names = ("form", "forecast_steps", "feedback_gain", "root", "tau")

@@ -46,7 +46,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             return _summed(torch.stack(squares).sum()) / count
 
         normal, gradient, loss = (
-            _summed(total) / count for total in _normal_equations(residuals, weights, rows)
+            _summed(total) / count for total in normal_equations(residuals, weights, rows)
         )
         identity = torch.eye(len(normal)).to(normal)
         group["damping"] = min(group["damping"], _STIFFEST)  # other rows deserve another try
@@ -63,7 +63,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         return loss
 
 
-def _normal_equations(
+def normal_equations(
     residuals: Residuals, weights: list[Tensor], rows: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return J'J, of which Cholesky needs the lower triangle only, J'r and r'r."""

@@ -18,7 +18,7 @@ class Tracer:
 
     def formula(self, module: nn.Module, u: Tensor, observation: Tensor) -> Graph | Untraced:
         """Return c, having compared it with torch at these rows."""
-        physical = _Physical(module)
+        physical = Physical(module)
         state = physical.state_dict()
         if self._graph and self._graph.weights.keys() <= state.keys():
             weights = {k: state[k].cpu().double().numpy().copy() for k in self._graph.weights}
@@ -36,7 +36,9 @@ class Tracer:
         return graph
 
 
-class _Physical(nn.Module):
+class Physical(nn.Module):
+    """A module whose `forward` is the `cv` of another, in the case's units."""
+
     def __init__(self, module: Any) -> None:
         super().__init__()
         self.module = module

@@ -17,7 +17,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, LambdaCallback, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
@@ -118,6 +118,22 @@ class Training:
         last.unlink(missing_ok=True)
         module.cpu()
         return history
+
+    def run(self, stage: LightningModule, epochs: int, label: str) -> None:
+        """Train a module that makes its own data, on the CPU, with the loggers and no callbacks."""
+        with _quiet(), progress(label, epochs) as advance, _interruptible():
+            Trainer(
+                accelerator="cpu",
+                devices=1,
+                max_epochs=epochs,
+                max_time=self.settings.get("max_time"),
+                logger=self.loggers or False,
+                callbacks=[LambdaCallback(on_train_epoch_end=lambda *_: advance(1))],
+                plugins=[LightningEnvironment()],
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+            ).fit(stage)
 
     def _key(self, module: CVModule, data: OptimalDataModule) -> str:
         """The loss at the start tells whether the user's own code has changed."""

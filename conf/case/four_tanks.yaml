@@ -1,0 +1,3 @@
+_target_: dcv.cases.four_tanks
+sample_time: 10.0
+steps: 80

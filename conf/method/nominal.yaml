@@ -1,0 +1,2 @@
+_target_: dcv.methods.Nominal
+name: nominal

@@ -1,0 +1,48 @@
+"""The last stage of a neural method: closed-loop training, and what the report says of it."""
+
+import logging
+
+from dcv.control.controller import Controller
+from dcv.methods.base import Job
+from dcv.training.closed_loop.stage import ClosedLoopTraining
+from dcv.training.dcv import DCV
+
+log = logging.getLogger(__name__)
+
+_STEPS, _STEPS_FOR_RISK = 30, 50
+
+
+def improved(job: Job, module: DCV, steps: int | None, risk: float | None) -> Controller:
+    """Train in closed loop for at most `steps`, or if those are not given, as far as it pays."""
+    stage = ClosedLoopTraining(module, job.data, risk)
+    trainable = any(weight.requires_grad for weight in module.parameters())
+    if not (trainable and (steps or stage.worthwhile)):
+        job.record.config["method"]["closed_loop"] = 0
+        return stage.controller
+    usual, epochs = _STEPS_FOR_RISK if risk else _STEPS, job.training.settings["max_epochs"] or -1
+    steps = job.record.config["method"]["closed_loop"] = steps or (
+        min(usual, epochs) if epochs > 0 else usual
+    )
+    job.training.run(stage, steps, "Training in closed loop")
+
+    taken, losses = len(stage.losses) - 1, stage.losses
+    log.info("Closed-loop training: %s after %d steps", "better" if stage.improved else "no better", taken)
+    job.record.metrics["closed_loop"] = {"steps": taken, "kept": stage.improved}
+    job.record.curves["Closed-loop training"] = {
+        "x": "step",
+        "y": "economic loss",
+        "log": False,
+        "lines": {"validation": [list(range(len(losses))), losses]},
+        "caption": "The loss may rise where that makes violations smaller. The best weights are kept.",
+    }
+    if stage.improved and stage.cv_gain is not None:
+        job.record.metrics["cv_gain"] = stage.cv_gain.tolist()
+    if risk:
+        job.record.metrics["risk"] = risk
+    if risk and not stage.risk_met:
+        job.record.notes.append(
+            f"Closed-loop training did not reach the risk of {risk:g} in {taken} steps. Allow more "
+            "with method.closed_loop, or a wider network. No controller may be able to, if a "
+            "constraint is at stake before the measurements can tell the scenarios apart."
+        )
+    return stage.controller

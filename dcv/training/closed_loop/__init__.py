@@ -1,0 +1,1 @@
+"""Closed-loop training: descend the simulated economic loss itself."""

@@ -1,0 +1,127 @@
+"""What closed-loop training does about constraints: how it charges, and which weights it keeps."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.evaluation.risk import upper_bound
+from dcv.evaluation.violations import ROUNDING
+from dcv.training.closed_loop.charge import Charge
+from dcv.training.closed_loop.trial import Trial
+
+NEGLIGIBLE = 1e-4  # a violation, as a share of the constrained quantity's range
+_NARROWEST, _WIDEST = 2e-3, 3e-2  # the first width of a charge, likewise
+_DEAREST = 32  # the highest price, over the lowest
+_AIM, _CLEAR = 0.7, 0.85  # shares of the violations at the start
+_SLACK = 0.02  # of the loss, that clearly smaller violations may cost
+_CHECKS, _PER_EVENT, _RESERVE = 2000, 20, 4  # of the check that a stated risk is kept
+
+Rank = tuple[float, ...]
+
+
+class Goal(ABC):
+    """Follows the validation runs, from those at the `start`. `scatter` is the scale of costs."""
+
+    def __init__(self, start: Trial, scatter: float, narrower: float = 1.0) -> None:
+        self._size, self._scatter = _size(start), scatter
+        self.charge = Charge(scatter, float(np.clip(self._size / narrower, _NARROWEST, _WIDEST)))
+        self.settled = True  # whether a lack of progress may end training
+
+    @abstractmethod
+    def rank(self, trial: Trial) -> Rank:
+        """Return what orders the present weights, whose runs these are, among all: least first."""
+
+    @abstractmethod
+    def adapt(self, trial: Trial) -> None:
+        """Choose the charge of the next step."""
+
+    def _priced(self, factor: float) -> Charge:
+        price = np.clip(factor * self.charge.price / self._scatter, 1, _DEAREST) * self._scatter
+        return replace(self.charge, price=float(price))
+
+
+class SmallerViolations(Goal):
+    """A lower cost with smaller violations. Weights that break a limit by more are never kept."""
+
+    def __init__(self, start: Trial, scatter: float, loss: float) -> None:
+        super().__init__(start, scatter)
+        self._worst, self._lowest = start.violations.max(), self.charge
+        self._allowed = self._score(start) + _SLACK * loss
+
+    def rank(self, trial: Trial) -> Rank:
+        size, score = _size(trial), self._score(trial)
+        larger = max(size - self._size, trial.violations.max() - self._worst) > NEGLIGIBLE
+        clearly_smaller = size < _CLEAR * self._size + NEGLIGIBLE and score <= self._allowed
+        return trial.failures, larger, not clearly_smaller, score
+
+    def adapt(self, trial: Trial) -> None:
+        ratio = _size(trial) / (_AIM * self._size + NEGLIGIBLE / 10)
+        self.charge = self._priced(float(np.clip(ratio, 0.7, 1.6)) ** 1.5)
+        self.settled = ratio < _CLEAR / _AIM or self.charge.price >= _DEAREST * self._scatter
+
+    def _score(self, trial: Trial) -> float:
+        return _mean(trial.charged(self._lowest))
+
+
+class StatedRisk(Goal):
+    """The least cost at which many more scenarios, which `check` runs, keep well within a risk.
+
+    The margin widens until they do, and narrows while they do.
+    """
+
+    def __init__(
+        self, start: Trial, scatter: float, risk: float, check: Callable[[], Iterator[Trial]]
+    ) -> None:
+        super().__init__(start, scatter, narrower=4)
+        self.charge, self.settled = replace(self.charge, margin=self.charge.width), False
+        self._risk, self._check = risk, check
+        self._safe, self._cheapest = False, math.inf
+
+    @staticmethod
+    def checks(risk: float) -> int:
+        """Return the number of scenarios that `check` is to run."""
+        return max(_CHECKS, math.ceil(_PER_EVENT / risk))
+
+    def rank(self, trial: Trial) -> Rank:
+        share, cost = _events(trial) / len(trial.cost), _mean(trial.cost)
+        self._safe = share <= self._risk / _RESERVE
+        if self._safe and cost < self._cheapest:
+            self._safe = self._confirmed()
+            self._cheapest = cost if self._safe else self._cheapest
+        return (0, cost) if self._safe else (1, share, _size(trial), cost)
+
+    def adapt(self, trial: Trial) -> None:
+        size, before, width = _size(trial), self._size, self.charge.width
+        if self._safe:
+            width *= 0.75
+        elif self.charge.price < _DEAREST * self._scatter:
+            self.charge = self._priced(2)
+        elif size >= _CLEAR * before:
+            width *= 1.25
+        self.charge, self._size = replace(self.charge, width=width, margin=width), size
+
+    def _confirmed(self) -> bool:
+        events, trials, limit = 0, 0, self._risk / _RESERVE
+        for trial in self._check():
+            events, trials = events + _events(trial), trials + len(trial.cost)
+            if upper_bound(events, self.checks(self._risk)) > limit:
+                return False
+        return not events or upper_bound(events, trials) <= limit
+
+
+def _events(trial: Trial) -> int:
+    return int(np.count_nonzero((trial.violations > ROUNDING) | np.isnan(trial.cost)))
+
+
+def _size(trial: Trial) -> float:
+    """Return the root mean square of the runs' largest violations."""
+    return float(np.sqrt(np.mean(trial.violations**2)))
+
+
+def _mean(costs: Array) -> float:
+    finite = costs[np.isfinite(costs)]
+    return float(finite.mean()) if finite.size else math.inf

@@ -1,0 +1,95 @@
+"""A module as a feedback law on many rows at once, with its derivatives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+import torch
+
+from dcv.arrays import Array
+from dcv.control.controller import Controller
+from dcv.control.law import FeedbackLaw
+from dcv.control.roots import RootLaw
+from dcv.process.rowwise import Rowwise
+from dcv.process.steady import inverses
+from dcv.training.dcv import DCV
+
+
+class Slopes(NamedTuple):
+    """How the inputs of many rows follow c, the observation and the last input.
+
+    `at`, `by_cv` and `saturation` are as in `Moves`.
+    """
+
+    at: Array
+    by_cv: Array
+    saturation: Array
+    by_observation: Array
+    by_last: Array
+
+
+class Policy:
+    """Holds any weights' CV at zero as this controller does its own, on the same branches."""
+
+    def __init__(self, controller: Controller) -> None:
+        assert isinstance(controller.law, FeedbackLaw | RootLaw)
+        self._signals, self._law = controller.signals, controller.law
+        u, last = (ca.SX.sym(name, len(controller.inputs)) for name in ("u", "last"))
+        limited = self._signals.within_rates(u, last)
+        self._limited = Rowwise(ca.Function("limited", [u, last], [limited]))
+
+    def of(self, module: DCV) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """Return the map from (observations, last inputs) to the inputs wanted and those set."""
+        cv, law, signals = module.in_torch(), self._law, self._signals
+        search = law.batch_move(cv) if isinstance(law, RootLaw) else None
+
+        def act(observations: Array, last: Array) -> tuple[Array, Array]:
+            if search:
+                wanted = search(observations, last)
+            else:
+                assert isinstance(law, FeedbackLaw)
+                wanted = last - cv.values(np.hstack([last, observations])) @ law.gain.T
+            wanted = np.where(np.isfinite(wanted), wanted, last)
+            wanted = np.clip(wanted, signals.lower, signals.upper)
+            return wanted, self._limited(wanted, last)
+
+        return act
+
+    def derivatives(
+        self, module: DCV, observations: Array, last: Array, wanted: Array, u: Array
+    ) -> Slopes:
+        """At a root, the slopes follow from the implicit function theorem."""
+        law, identity, signals = self._law, np.eye(u.shape[1]), self._signals
+        at = wanted if isinstance(law, RootLaw) else last
+        c, by_input, by_observation = _linearised(module, at, observations)
+        free = ((wanted > signals.lower) & (wanted < signals.upper))[:, :, None]
+        if isinstance(law, RootLaw):
+            reduced = np.where((free & free.mT) | (identity > 0), by_input, 0)
+            rising = np.linalg.det(reduced) > 1e-6  # or the controller would not stay there
+            by_cv, by_last = np.where(rising[:, None, None], -inverses(reduced), 0), 0 * by_input
+        else:
+            by_cv = np.broadcast_to(-law.gain, by_input.shape)
+            by_last = identity + by_cv @ by_input
+        unbounded = at + (by_cv @ c[:, :, None])[:, :, 0]
+        limited = (u != wanted)[:, :, None]
+        moving = free & ~limited
+        return Slopes(
+            at,
+            by_cv,
+            np.where(moving[:, :, 0], 0, np.abs(unbounded - u) + 1e-300),
+            moving * (by_cv @ by_observation),
+            np.where(limited, identity, moving * by_last),
+        )
+
+
+def _linearised(module: DCV, u: Array, observations: Array) -> tuple[Array, Array, Array]:
+    arguments = [torch.tensor(rows, requires_grad=True) for rows in (u, observations)]
+    with torch.enable_grad():
+        c = module.cv(*arguments)
+        rows = [
+            torch.autograd.grad(entry, arguments, retain_graph=True, materialize_grads=True)
+            for entry in c.sum(dim=0)
+        ]
+    by_input, by_observation = (torch.stack(part, dim=1).numpy() for part in zip(*rows, strict=True))
+    return c.detach().numpy(), by_input, by_observation

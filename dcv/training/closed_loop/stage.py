@@ -1,0 +1,225 @@
+"""Closed-loop training as a LightningModule."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from lightning import LightningModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from dcv.arrays import Array
+from dcv.cascade.installation import Installation
+from dcv.cascade.settings import CascadeSettings
+from dcv.control.controller import Controller
+from dcv.data.examples import column_scales
+from dcv.data.ranges import variation
+from dcv.data.scenarios import stream
+from dcv.errors import ConfigError
+from dcv.optimal.problem import Problem
+from dcv.process.case import Case
+from dcv.process.dynamic import DynamicCase
+from dcv.process.static import StaticCase
+from dcv.process.variables import limits
+from dcv.training.closed_loop.dynamic import DynamicLoop
+from dcv.training.closed_loop.goals import NEGLIGIBLE, Goal, SmallerViolations, StatedRisk
+from dcv.training.closed_loop.scenarios import Scenarios
+from dcv.training.closed_loop.static import StaticLoop
+from dcv.training.closed_loop.step import Step
+from dcv.training.closed_loop.trial import Loop, Trial
+from dcv.training.data import OptimalDataModule
+from dcv.training.dcv import DCV
+
+_LEAST_RISK = 1e-4
+_GOOD = 2e-4  # of the scatter of the optimal costs: a mean loss that is not worth training on
+_TRIES = 3  # at a step, each shorter than the last
+_PATIENCE, _PROGRESS = 4, 0.01  # training ends once so many steps gain so little of the loss
+
+
+def require_closed_loop(case: Case, risk: float | None) -> None:
+    """Raise a ConfigError unless a case can be trained in closed loop, for this risk if any."""
+    if case.kind not in ("dynamic", "static"):
+        raise ConfigError(f"Closed-loop training needs a model, and {case!r} has none.")
+    if risk is not None and not _LEAST_RISK <= risk < 1:
+        raise ConfigError(f"method.risk must be from {_LEAST_RISK:g} to below 1, not {risk!r}.")
+    if risk and case.kind == "static":
+        raise ConfigError(
+            "At steady state the cascade keeps the constraints, so in place of method.risk give it "
+            "an evaluation.backoff."
+        )
+
+
+class ClosedLoopTraining(LightningModule):
+    """Lowers the simulated economic loss of a trained module, with noise and a charge for violations.
+
+    Give it to a Trainer with no data. Each epoch is one step on new scenarios. It logs
+    `closed_loop/loss` and `closed_loop/violation` of validation scenarios, and leaves the module with
+    the best weights on those, which may be the ones that it came with. It runs on the CPU, in
+    float64.
+
+    Args:
+        module: a `dcv.DCV` or `dcv.ExplicitPolicy`, which is changed in place.
+        data: what it was trained on. A static case is simulated within its cascade.
+        risk: the share of scenarios in which a constraint may be broken. Without it, violations
+            are only made smaller than they were.
+
+    Attributes:
+        controller: that of the weights that were kept, or until then of the first ones.
+        improved: whether those are not the first ones.
+        risk_met: whether they kept the risk, if one was given.
+        losses: the validation loss at the start, and after each step.
+    """
+
+    def __init__(self, module: DCV, data: OptimalDataModule, risk: float | None = None) -> None:
+        super().__init__()
+        require_closed_loop(data.case, risk)
+        self.module, self._data, self._risk = module, data, risk
+        self.controller, self.automatic_optimization = module.to_controller(), False
+        self.improved, self.risk_met, self.losses = False, False, list[float]()
+        self._scatter = float(column_scales(np.array([[o.cost] for o in data.training.best]))[0])
+        self._damping, self._length, self._gains = 1e-3, 0.7, list[float]()
+
+    @property
+    def worthwhile(self) -> bool:
+        """Whether the first weights lose or violate enough for training to matter."""
+        if isinstance(self._loop, StaticLoop) and self._loop.installed.obstacle:
+            return False  # with no guard, a lower cost would only mean broken constraints
+        loss, trial = self._first_loss
+        small = loss <= _GOOD * self._scatter and trial.violations.max() <= NEGLIGIBLE
+        return bool(self._risk or trial.failures or not small)
+
+    @property
+    def cv_gain(self) -> Array | None:
+        """The dc/du that a static case's cascade was chosen for, and that the CV now relies on."""
+        return self._loop.installed.cv_gain if isinstance(self._loop, StaticLoop) else None
+
+    def train_dataloader(self) -> DataLoader[int]:
+        return DataLoader([0])  # type: ignore[arg-type]
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def on_train_start(self) -> None:
+        self._now = start = self._validated()
+        self._goal: Goal = SmallerViolations(start, self._scatter, self._first_loss[0])
+        if self._risk:
+            self._goal = StatedRisk(start, self._scatter, self._risk, self._checked)
+        self._first = self._best = self._goal.rank(start), self._weights, start.cost
+        self.losses = [self._first_loss[0]]
+
+    def training_step(self, _: Tensor) -> None:
+        rng = stream("fitting", self._data.seed, 5, self.current_epoch)
+        trial = self._run(self._scenarios.likely(self._loop.batch, rng), rng)
+        self._gains.append(0.0 if trial.failures == len(trial.cost) else self._stepped(trial, rng))
+        now = self._now
+        if (rank := self._goal.rank(now)) < self._best[0]:
+            self._best = rank, self._weights, now.cost
+        self._goal.adapt(now)
+
+        self.losses.append(self.losses[0] + _paired(now.cost, self._first[2]))
+        self.log("closed_loop/loss", self.losses[-1], prog_bar=True, on_epoch=True, batch_size=1)
+        self.log("closed_loop/violation", float(now.violations.max()), on_epoch=True, batch_size=1)
+        left = max(self.losses[-1], 0.05 * self.losses[0], _GOOD * self._scatter)
+        stalled = sum(self._gains[-_PATIENCE:]) < _PROGRESS * left
+        if len(self._gains) >= _PATIENCE and stalled and self._goal.settled and not now.failures:
+            self.trainer.should_stop = True
+
+    def on_train_end(self) -> None:
+        rank, self._weights, costs = self._best
+        if self._best is not self._first:
+            controller = self.module.to_controller()
+            if isinstance(self._loop, DynamicLoop):  # its own anchors may lead to other roots
+                self._loop.follow(controller)
+                if not np.allclose((trial := self._validated()).cost, costs, equal_nan=True):
+                    rank = self._goal.rank(trial)
+            self.improved = rank < self._first[0]
+            self.controller = controller if self.improved else self.controller
+        if not self.improved:
+            rank, self._weights, _ = self._first
+        self.risk_met = bool(self._risk) and not rank[0]
+
+    def _stepped(self, trial: Trial, rng: np.random.Generator) -> float:
+        """Take a step that lowers the charged cost of the validation runs. Return by how much."""
+        charge, start = self._goal.charge, self._weights
+        with self.module.evaluating():
+            step = Step(self.module, trial.moves(charge), rng)
+            before = self._now.charged(charge)
+            for _ in range(_TRIES):
+                self._weights = weights = step.weights(self._damping, self._length)
+                after = self._validated()
+                gain = _paired(before, after.charged(charge))
+                # A parabola through the slope that was promised and the gain that came of it.
+                promised = step.promised(weights) / len(trial.cost)
+                best = promised / (2 * (promised - gain)) if gain < promised else math.inf
+                best = best if after.failures <= self._now.failures else 0
+                self._length = float(np.clip(self._length * np.clip(best, 0.4, 1.6), 0.05, 4))
+                if (after.failures, -gain) < (self._now.failures, 0):
+                    self._now, self._damping = after, max(self._damping / 4, 1e-8)
+                    return max(gain, 0)
+                self._damping = min(8 * self._damping, 1)
+        self._weights = start
+        return 0.0
+
+    @property
+    def _weights(self) -> Sequence[Tensor]:
+        return [w.detach().clone() for w in self.module.parameters() if w.requires_grad]
+
+    @_weights.setter
+    def _weights(self, values: Sequence[Tensor]) -> None:
+        trained = (weight for weight in self.module.parameters() if weight.requires_grad)
+        with torch.no_grad():
+            for weight, value in zip(trained, values, strict=True):
+                weight.copy_(value)
+
+    def _run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
+        return self._loop.run(self.module.cpu().double(), scenarios, rng)
+
+    def _validated(self) -> Trial:
+        return self._run(self._held_out, stream("calibration", self._data.seed, 4))
+
+    def _checked(self) -> Iterator[Trial]:
+        rng, batch = stream("calibration", self._data.seed, 6), 2 * self._loop.batch
+        for start in range(0, len(self._checks), batch):
+            yield self._run(self._checks[start : start + batch], rng)
+
+    @cached_property
+    def _held_out(self) -> Array:
+        return self._scenarios.feasible(self._loop.batch, stream("calibration", self._data.seed, 3))
+
+    @cached_property
+    def _checks(self) -> Array:
+        assert self._risk
+        count = StatedRisk.checks(self._risk)
+        return self._scenarios.feasible(count, stream("calibration", self._data.seed, 5))
+
+    @cached_property
+    def _first_loss(self) -> tuple[float, Trial]:
+        """The mean loss on the scenarios whose optima are known, and their runs."""
+        solved = self._data.validation
+        trial = self._run(solved.scenarios[solved.usable], stream("calibration", self._data.seed, 1))
+        optimal = np.array([optimum.cost for optimum in solved.best])
+        return max(_paired(trial.cost, optimal), 0.0), trial
+
+    @cached_property
+    def _scenarios(self) -> Scenarios:
+        return Scenarios(self._data)
+
+    @cached_property
+    def _loop(self) -> Loop:
+        data, case = self._data, self._data.case
+        if isinstance(case, StaticCase):
+            settings = CascadeSettings()
+            return StaticLoop(Installation(self.controller, case, settings, data.source.settings))
+        assert isinstance(case, DynamicCase)
+        optimal = np.concatenate([optimum.constrained for optimum in data.training.paths])
+        margins = Problem(case, backoff=data.source.backoff).margins
+        spreads = variation(optimal, *limits(case.constraints))
+        return DynamicLoop(self.controller, case, spreads, margins)
+
+
+def _paired(costs: Array, others: Array) -> float:
+    """Return the mean difference, over the runs that failed on neither side."""
+    differences = (costs - others)[np.isfinite(costs + others)]
+    return float(differences.mean()) if differences.size else 0.0

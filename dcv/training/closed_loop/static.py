@@ -1,0 +1,50 @@
+"""Where a static case comes to rest within its cascade, and how that follows the CV."""
+
+from functools import partial
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.cascade.installation import Installation
+from dcv.cascade.steady_loop import CV, Equilibrium, SteadyLoop
+from dcv.control.cascade import of_measurements
+from dcv.control.signals import Signals
+from dcv.data.scenarios import noise
+from dcv.process.rowwise import Rowwise
+from dcv.process.steady import inverses
+from dcv.training.closed_loop.charge import Charge
+from dcv.training.closed_loop.trial import Moves, Trial
+from dcv.training.dcv import DCV
+
+
+class StaticLoop:
+    """Runs any weights in a cascade that stays as it was chosen. It guards the constraints."""
+
+    batch = 4096
+
+    def __init__(self, installed: Installation) -> None:
+        self.installed = installed
+        self._curvature = np.mean([optimum.hessian for optimum in installed.optima], axis=0)
+
+    def run(self, module: DCV, scenarios: Array, rng: np.random.Generator) -> Trial:
+        installed, controller = self.installed, module.to_controller()
+        case, usual, signals = installed.case, installed.loop, controller.signals
+        cv = of_measurements(controller.law.cv(signals), signals)
+        loop = SteadyLoop(usual.plant, cv, usual.gain, signals.measurements, usual.working)
+        errors = noise((*case.measurements, *case.inputs), (len(scenarios),), rng)
+        rest = loop.equilibrium(installed.start, scenarios, errors, installed.in_use)
+        moves = partial(self._moves, loop, signals, rest, errors)
+        return Trial(rest.state.cost, np.empty((len(scenarios), 0)), 1.0, moves)
+
+    def _moves(
+        self, loop: SteadyLoop, signals: Signals, rest: Equilibrium, errors: Array, _: Charge
+    ) -> Moves:
+        """By the implicit function theorem, on the loops that hold a CV and no limit."""
+        cascade, state, n_y = self.installed.in_use, rest.state, len(loop.plant.case.measurements)
+        slopes = loop.control_errors(state, errors, cascade)[1]
+        by_cv = -inverses(slopes) @ ((rest.holding == CV)[:, :, None] * cascade.weights)
+        y = (state.measurements + errors[:, :n_y])[:, loop.columns]
+        observations = Rowwise(signals.observer)(y, np.zeros(signals.memory_size))
+        gradient = loop.plant.jacobians(state)[0].cost
+        rows = state.inputs, observations, by_cv, 0 * gradient, gradient, self._curvature + 0 * by_cv
+        return Moves(*(a[~rest.failed] for a in rows))

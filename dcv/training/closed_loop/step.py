@@ -1,0 +1,135 @@
+"""A damped Gauss-Newton step of the weights, on a quadratic model of each move's cost-to-go."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcv.arrays import Array
+from dcv.training.closed_loop.trial import Moves
+from dcv.training.dcv import DCV
+from dcv.training.levenberg_marquardt import normal_equations
+from dcv.training.tracer import Physical
+
+_RESIDUALS = 10_000  # that the curvature is estimated from
+_REACH = 0.5  # the longest Newton step of one move, in standard deviations of the input
+_EDGE = 0.02  # likewise, the saturation up to which an input counts as partly free
+_FLOOR = 0.02  # of the usual curvature: the least that any move has, and what holds c where it is
+_ITERATIONS = 12  # of L-BFGS, or twice as many where the normal equations are too large
+
+
+class Step:
+    """Fits the network to the Newton step of every move, weighted by the curvature there.
+
+    That is a step of policy iteration. The fit is by L-BFGS, which the Gauss-Newton matrix of the
+    weights preconditions if the network suits Levenberg-Marquardt.
+    """
+
+    def __init__(self, module: DCV, moves: Moves, rng: np.random.Generator) -> None:
+        finite = np.isfinite(np.hstack([a.reshape(len(a), -1) for a in moves]).sum(axis=1))
+        moves, basis = Moves(*(a[finite] for a in moves)), module.scaling.basis.numpy()
+        self._cv = Physical(module)
+        named = {k: w for k, w in self._cv.named_parameters() if w.requires_grad}
+        self._names, self._start = list(named), [w.detach().clone() for w in named.values()]
+
+        slope, metric = _standardised(moves, basis)
+        factors = np.linalg.cholesky(metric).mT
+        self._wanted = torch.tensor(-np.linalg.solve(factors.mT, slope[:, :, None])[:, :, 0])
+        u, observation, factors = map(torch.tensor, (moves.u, moves.observation, factors))
+        with torch.no_grad():
+            self._rows = u, observation, factors, module.cv(u, observation)
+
+        self._normal, self._size = None, sum(weight.numel() for weight in self._start)
+        if module.uses_lm:  # rows are picked by their curvature, and weighted to make up for it
+            sizes = np.einsum("nij,ji->n", metric, basis @ basis.T)
+            chances = np.minimum((1 + sizes / sizes.mean()) * _RESIDUALS / 2 / moves.u.size, 1)
+            factors = factors / torch.tensor(chances).sqrt()[:, None, None]
+            picked = rng.uniform(size=len(chances)) < chances
+            rows = [part[picked] for part in (u, observation, factors, self._rows[-1] - 1)]
+            with torch.no_grad():
+                self._normal = normal_equations(self._residuals, self._start, rows)[0]
+            self._usual = float(self._normal.diagonal().mean())
+        else:
+            signs = torch.tensor(rng.choice([-1.0, 1.0], moves.u.shape))
+            self._usual = float(self._pulled(signs).square().mean())
+
+    def weights(self, damping: float, length: float) -> list[Tensor]:
+        """Return the weights for a share `length` of the Newton steps.
+
+        `damping` holds each weight back, in units of the mean curvature by one.
+        """
+        damping, wanted, factor = damping * self._usual, length * self._wanted, None
+        if self._normal is not None:
+            identity = torch.eye(self._size).to(self._normal)
+            factor = torch.linalg.cholesky_ex(self._normal + damping * identity).L
+
+        def solved(values: Tensor, transposed: bool) -> Tensor:
+            if factor is None:
+                return values / (self._size * self._usual) ** 0.5
+            matrix = factor.T if transposed else factor
+            return torch.linalg.solve_triangular(matrix, values[:, None], upper=transposed)[:, 0]
+
+        # In these units the first step of L-BFGS, which is along the slope, is that of Gauss-Newton.
+        unit = float(solved(self._pulled(wanted), False).norm(p=1))
+        if not unit > 0:
+            return self._start
+        scaled = torch.zeros(self._size, dtype=torch.float64, requires_grad=True)
+        optimizer = torch.optim.LBFGS(
+            [scaled], max_iter=_ITERATIONS * (1 + (factor is None)), line_search_fn="strong_wolfe"
+        )
+
+        def misfit() -> Tensor:
+            optimizer.zero_grad()
+            change = solved(unit * scaled, True)
+            made = self._residuals(self._moved(change), self._rows)
+            value = (made * (made - 2 * wanted)).sum() + damping * change.square().sum()
+            (value := value / (2 * unit**2)).backward()
+            return value
+
+        optimizer.step(misfit)
+        return self._moved(solved(unit * scaled.detach(), True))
+
+    def promised(self, weights: Sequence[Tensor]) -> float:
+        """Return by how much the runs' total cost would fall, were it linear in the moves."""
+        with torch.no_grad():
+            return float((self._residuals(weights, self._rows) * self._wanted).sum())
+
+    def _moved(self, change: Tensor) -> list[Tensor]:
+        parts = change.split([weight.numel() for weight in self._start])
+        return [w + part.view_as(w) for w, part in zip(self._start, parts, strict=True)]
+
+    def _residuals(self, weights: Sequence[Tensor], rows: Any) -> Tensor:
+        """Return the change of c, weighted by a factor of its curvature."""
+        u, observation, factors, before = rows
+        named = dict(zip(self._names, weights, strict=True))
+        c = torch.func.functional_call(self._cv, named, (u, observation))
+        return (factors * (c - before)[:, None]).sum(dim=2)
+
+    def _pulled(self, values: Tensor) -> Tensor:
+        """Return the transposed Jacobian of the residuals, times these values."""
+        with torch.enable_grad():
+            change = torch.zeros(self._size, dtype=torch.float64, requires_grad=True)
+            residuals = self._residuals(self._moved(change), self._rows)
+            return torch.autograd.grad(residuals, change, values)[0]
+
+
+def _standardised(moves: Moves, basis: Array) -> tuple[Array, Array]:
+    """Return the slope of each row's cost by c, and a curvature by c that is positive definite.
+
+    An input that is only just saturated counts as partly free. Otherwise nothing would keep a step
+    from taking it off its bound, or would lead it off where that pays.
+    """
+    inverse, edge = np.linalg.inv(basis), _EDGE * np.linalg.norm(basis, axis=1)
+    depth, identity = moves.saturation / edge, np.eye(len(basis))
+    slope, share = moves.slope * np.exp(-depth), 1 / (1 + depth)
+    barrier = (depth > 0) * np.abs(moves.slope) * share / edge
+    curvature = share[:, :, None] * (moves.curvature + moves.curvature.mT) / 2 * share[:, None]
+    values, directions = np.linalg.eigh(basis.T @ curvature @ basis)
+    values = np.abs(values) + np.abs(np.einsum("ni,nij->nj", slope @ basis, directions)) / _REACH
+    floor = _FLOOR * np.median(values.mean(axis=1)) + 1e-12 * values.max() + 1e-300
+    along = directions.mT @ inverse
+    metric = along.mT @ (values[:, :, None] * along) + barrier[:, :, None] * identity
+    metric = moves.by_cv.mT @ metric @ moves.by_cv + floor * inverse.T @ inverse
+    return np.einsum("ni,nij->nj", slope, moves.by_cv), metric

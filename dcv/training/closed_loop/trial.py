@@ -1,0 +1,68 @@
+"""What closed-loop training needs of a plant, be it dynamic or at steady state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.training.closed_loop.charge import Charge
+from dcv.training.dcv import DCV
+
+
+class Moves(NamedTuple):
+    """The moves of a closed loop, one a row, and how the cost of their run depends on each.
+
+    Attributes:
+        u, observation: where the controller evaluated c.
+        by_cv: (n, n_u, n_u), how the move follows a change of c there, were it free to.
+        saturation: by how much a bound or a rate limit holds each input back; 0 if none does.
+        slope, curvature: of the cost by the move, with the controller acting on afterwards.
+    """
+
+    u: Array
+    observation: Array
+    by_cv: Array
+    saturation: Array
+    slope: Array
+    curvature: Array
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Closed-loop runs.
+
+    Attributes:
+        cost: (n,), NaN where a run failed.
+        excess: (n, ..., n_g), by how much each constraint passes its bounds, as a share of its
+            range in optimal operation; minus infinity where it is not checked.
+        share: the weight of one entry of `excess` in the charge.
+        moves: differentiates the runs, under a charge.
+    """
+
+    cost: Array
+    excess: Array
+    share: float
+    moves: Callable[[Charge], Moves]
+
+    @property
+    def violations(self) -> Array:
+        """The largest scaled violation of each run."""
+        return self.excess.reshape(len(self.cost), -1).max(axis=1, initial=0.0)
+
+    @property
+    def failures(self) -> int:
+        return int(np.isnan(self.cost).sum())
+
+    def charged(self, charge: Charge) -> Array:
+        charges = charge(self.excess).reshape(len(self.cost), -1)
+        return self.cost + self.share * np.sum(charges, axis=1)
+
+
+class Loop(Protocol):
+    """A module's controller on its plant."""
+
+    batch: int  # scenarios in one step of training
+
+    def run(self, module: DCV, scenarios: Array, rng: np.random.Generator) -> Trial: ...
