@@ -48,3 +48,25 @@ def tank(**changes):
         "horizon": "infinite",
     }
     return dcv.DynamicCase(**parts | changes)
+
+
+def leaking(**changes):
+    """The tank, with an inflow that is not measured and a noisy level sensor."""
+    parts = {
+        "disturbances": [dcv.Disturbance("inflow", distribution=dcv.Uniform(-0.2, 0.2))],
+        "measurements": [dcv.Measurement("x", noise=dcv.Normal(0, 0.02))],
+        "dynamics": lambda v: {"x": -0.2 * v.x + v.u + v.inflow},
+    }
+    return tank(**parts | changes)
+
+
+def pushed_to_a_limit(**changes):
+    """More level pays, up to a limit, and the inflow is not measured."""
+    parts = {
+        "states": [dcv.State("x", initial=dcv.Uniform(0.7, 0.9), bounds=(None, 1))],
+        "disturbances": [dcv.Disturbance("inflow", distribution=dcv.Uniform(0, 0.2))],
+        "dynamics": lambda v: {"x": -0.2 * v.x + v.u + v.inflow},
+        "stage_cost": lambda v: -v.x + 0.01 * v.u**2,
+        "steps": 8,
+    }
+    return tank(**parts | changes)

@@ -106,7 +106,9 @@ class Augmented:
         step = steppers.implicit(flow, self.z.numel()) if implicit else steppers.explicit(flow)
 
         state, known = step.mx_in()[:2]
-        turn = ca.Function("turn", [state, known], [step(state, known, _TOLERANCE * scale, 1e-9, 1)])
+        turn = ca.Function(
+            "turn", [state, known], [step(state, known, _TOLERANCE * scale, 1e-9, 1)]
+        )
         loop = while_loop(turn, lambda now: (now[n] < 1) * (now[n + 1] > 1e-12), _STEPS)
         w, z, k = (ca.MX.sym("argument", a.numel()) for a in self.arguments)
         n_x = self.x.numel()

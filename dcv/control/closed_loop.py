@@ -185,7 +185,7 @@ def _interval(
             after = int(np.argmax(np.append(short[:-1], 0) <= 0))
             a, b = short[max(after - 1, 0)], short[after]
             duration[row] *= (after - 1 + a / (a - b)) / (len(short) - 1) if after else 0
-        shorter = plant.advance(*(given[rows] for given in (x, z, u, d, t, duration)))
+        shorter = plant.advance(x[rows], z[rows], u[rows], d[rows], t[rows], duration[rows])
         for whole, part in zip(vars(path).values(), vars(shorter).values(), strict=True):
             whole[rows] = part
     path.constrained[met, -1, -1] = np.clip(

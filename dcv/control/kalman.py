@@ -59,6 +59,11 @@ class KalmanFilter(Filter):
         return [(*case.states, *case.disturbances)[i] for i in self._read]
 
     @property
+    def periods(self) -> list[float]:
+        """The period of each of those, or 0."""
+        return [getattr(variable, "period", None) or 0.0 for variable in self.estimated]
+
+    @property
     def fed_back(self) -> Indices:
         """The estimate. At rest there is no innovation, so a change of the gain does nothing."""
         return 1 + np.arange(len(self.scale))
@@ -162,7 +167,11 @@ class KalmanFilter(Filter):
             shared = ca.densify(P @ c)
             size = ca.sqrt(ca.fmax(ca.dot(c, shared), 0) + noise[i])
             gain, normalised = shared / size, (innovation - ca.dot(c, step)) / size
-            step, P, misfit = step + gain * normalised, ca.mac(-gain, gain.T, P), misfit + normalised**2
+            step, P, misfit = (
+                step + gain * normalised,
+                ca.mac(-gain, gain.T, P),
+                misfit + normalised**2,
+            )
         w += self.scale * step
 
         # An estimate beyond a limit is projected back, and takes along what is correlated with it.
@@ -181,7 +190,7 @@ class KalmanFilter(Filter):
         return ca.diag(1 / self.scale) @ self._augmented.slopes(values) @ ca.diag(self.scale)
 
     def _reading(self, w: ca.SX | ca.MX, uncertainty: ca.SX | ca.MX | float) -> ca.SX | ca.MX:
-        return ca.vertcat(on_circle(w[self._read], self._periods), uncertainty)
+        return ca.vertcat(on_circle(w[self._read], self.periods), uncertainty)
 
     @cached_property
     def _augmented(self) -> Augmented:
@@ -200,16 +209,12 @@ class KalmanFilter(Filter):
         case, n_x = self.model.case, len(self.model.case.states)
         return [*range(n_x), *(n_x + i for i, d in enumerate(case.disturbances) if d.varies)]
 
-    @property
-    def _periods(self) -> list[float]:
-        return [getattr(variable, "period", None) or 0.0 for variable in self.estimated]
-
     @cached_property
     def _conversions(self) -> tuple[Rowwise, Rowwise]:
         uncertainty, values = ca.SX.sym("uncertainty"), self._symbols
         encode = ca.Function("encode", [values, uncertainty], [self._reading(values, uncertainty)])
         reading, decoded = encode.sx_out(0), ca.SX(self.mean[: values.numel()])
-        decoded[self._read] = off_circle(reading, self._periods)
+        decoded[self._read] = off_circle(reading, self.periods)
         return Rowwise(encode), Rowwise(ca.Function("decode", [reading], [decoded]))
 
 

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Mask
 from dcv.control.augmented import Augmented
 from dcv.control.kalman import KalmanFilter
 from dcv.control.model import Model
@@ -36,8 +37,8 @@ def kalman_filter(case: DynamicCase, sensors: Sequence[int]) -> KalmanFilter:
     x, _, u, d, _ = case.nominal_point
     n_x, n_d, schedule = len(x), len(d), case.disturbance_schedule
 
-    def vector(*parts: Array | float, late: Array | float = 0.0) -> Array:
-        return augmented.padded(*parts, late=late).full().ravel()
+    def vector(*parts: ArrayLike, **late: ArrayLike) -> Array:
+        return augmented.padded(*parts, **late).full().ravel()
 
     expected, declared = schedule.prior()
     walks = np.array([d.drift.std if d.drift else 0.0 for d in case.disturbances])
@@ -72,7 +73,8 @@ def kalman_filter(case: DynamicCase, sensors: Sequence[int]) -> KalmanFilter:
         covariance=covariance / np.outer(scale, scale) + np.diag(noise),
         process_noise=noise,
         reopening=vector(_STATE_DOUBT * real, _DISTURBANCE_DOUBT * uncertain) ** 2,
-        sensor_noise=np.hypot([y.error.std for y in augmented.sensors], _SENSOR_ERROR * y_scale) ** 2,
+        sensor_noise=np.hypot([y.error.std for y in augmented.sensors], _SENSOR_ERROR * y_scale)
+        ** 2,
         lower=lower,
         upper=upper,
         weights=doubtful / reference / max(doubtful.sum(), 1),
@@ -111,8 +113,8 @@ def _state_limits(case: DynamicCase, scaling: Scaling) -> tuple[Array, Array]:
         """Return the rates (n_x, probes, n_x), one state at a time having its value."""
         return rates(np.where(own, values, others), z, u, d, t)
 
-    def undefined(values: Array) -> Array:
-        return np.isfinite(values) & np.isnan(with_each(values)).any(axis=2).all(axis=1)
+    def undefined(values: Array) -> Mask:
+        return np.isfinite(values) & np.all(np.any(np.isnan(with_each(values)), axis=2), axis=1)
 
     lower, upper = limits(case.states)
     lower = np.where(undefined(lower - 1e-2 * span), lower, -np.inf)

@@ -84,7 +84,7 @@ class Signals:
     @property
     def fed_back(self) -> Indices:
         """The places in the memory that are states of the closed loop, as k is not."""
-        own = self.buffer_size + self.filter.fed_back if self.filter else []
+        own = self.buffer_size + self.filter.fed_back if self.filter else np.arange(0)
         return np.append(np.arange(1, self.buffer_size), own).astype(np.intp)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The one function of a controller: a law's move, within the memory and the checks that all have."""
+"""The one function of a controller: a law's move, within the memory and checks that all have."""
 
 import casadi as ca
 import numpy as np
@@ -27,7 +27,11 @@ def transition(signals: Signals, law: Law) -> ca.Function:
         after = ca.vertcat(after, ca.if_else(refused, filtered, carried))
     after = ca.vertcat(after, *(ca.if_else(refused + lost, own, new) for new in updated))
     return ca.Function(
-        "controller", [y, memory], [u, after, status], ["y", "memory"], ["u", "next_memory", "status"]
+        "controller",
+        [y, memory],
+        [u, after, status],
+        ["y", "memory"],
+        ["u", "next_memory", "status"],
     )
 
 

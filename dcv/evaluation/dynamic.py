@@ -10,9 +10,8 @@ from dcv.data.examples import Examples
 from dcv.data.ranges import variation
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import CheckpointError
-from dcv.evaluation import figures
 from dcv.evaluation.beaten import corrected
-from dcv.evaluation.held_out import ZERO_SET, seen_by
+from dcv.evaluation.held_out import seen_by
 from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.result import Evaluation, Plot, for_every_scenario, summarise
 from dcv.evaluation.risk import Risk
@@ -20,6 +19,7 @@ from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.stability import add_stability
 from dcv.evaluation.trajectories import trajectories_plot
 from dcv.evaluation.violations import Violations, violated
+from dcv.evaluation.zero_set import CAPTION, zero_set
 from dcv.optimal.outcome import DynamicOptimum, Optimum
 from dcv.process.dynamic import DynamicCase
 from dcv.process.plant import Plant
@@ -67,8 +67,8 @@ def evaluate_dynamic(
     add_indices(evaluation, controller, exact, noisy, _response(controller, plant, solved))
     evaluation.plots["zero_set"] = Plot(
         "The controlled variable",
-        ZERO_SET,
-        lambda: figures.zero_set(controller, Examples.of(exact, signals.observations)),
+        CAPTION,
+        lambda: zero_set(controller, Examples.of(exact, signals.observations)),
     )
     return evaluation
 

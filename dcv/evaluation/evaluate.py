@@ -83,7 +83,8 @@ def _readings(controller: Controller, case: Case, evaluation: Evaluation) -> lis
         read = [names(case.measurements).index(name) for name in controller.measurements]
         return list(evaluation.runs.measurements[:_TIMED, :, read])
     low, high = controller.signals.seen_lower, controller.signals.seen_upper
-    return list(np.linspace(*np.where(np.isfinite(high - low), [low, high], 1.0), _TIMED)[:, None])
+    low, high = np.where(np.isfinite(high - low), [low, high], 1.0)
+    return list(np.linspace(low, high, _TIMED)[:, None])
 
 
 def _overlap(

@@ -19,11 +19,6 @@ from dcv.process.case import Case
 from dcv.process.rowwise import Rowwise
 from dcv.process.variables import names
 
-ZERO_SET = (
-    "The controller holds c at zero, on the black line. "
-    "Whatever is not on an axis stands as in a typical optimal sample."
-)
-
 
 def seen_by(
     controller: Controller, case: Case, runs: list[Trajectory], settings: EvaluationSettings

@@ -11,10 +11,11 @@ from dcv.data.dataset import Trajectory, trajectories
 from dcv.data.examples import Examples
 from dcv.data.solving import DataSettings, solve_all
 from dcv.evaluation import figures
-from dcv.evaluation.held_out import ZERO_SET, seen_by
+from dcv.evaluation.held_out import seen_by
 from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.result import Evaluation, Plot, summarise
 from dcv.evaluation.settings import EvaluationSettings
+from dcv.evaluation.zero_set import CAPTION, draw_zero_set
 from dcv.process.relation import RelationCase
 
 
@@ -40,7 +41,7 @@ def evaluate_relation(
     no_gain = np.zeros((len(exact), len(controller.measurements), len(controller.inputs)))
     add_indices(evaluation, controller, exact, noisy, Response.at_once(no_gain))
     evaluation.plots["zero_set"] = Plot(
-        "The controlled variable and its roots", ZERO_SET, partial(_figure, probe, exact)
+        "The controlled variable and its roots", CAPTION, partial(_figure, probe, exact)
     )
     return evaluation
 
@@ -49,7 +50,7 @@ def _figure(controller: Controller, runs: list[Trajectory]) -> Figure:
     """Draw c, the true relation and the admissible roots."""
     figure, (ax,) = figures.panels(1, height=4.2)
     examples = Examples.of(runs, controller.signals.observations)
-    figures.draw_zero_set(ax, controller, examples, 0, 0)
+    draw_zero_set(ax, controller, examples, 0, 0)
     measurements = np.vstack([run.measurements for run in runs])
     found = np.array([[y[0], u[0]] for y in measurements for u in controller.roots(y)])
     truth = measurements[:, 0], examples.inputs[:, 0]

@@ -87,7 +87,12 @@ class Evaluation:
         """Count the controller's flags, given those of every step or else NaN."""
         flags = status[np.isfinite(status)].astype(int)
         counts = {"steps": len(flags), "ok": int((flags == 0).sum())}
-        for flag in (Status.SATURATED, Status.NOT_CONVERGED, Status.OUT_OF_RANGE, Status.UNEXPLAINED):
+        for flag in (
+            Status.SATURATED,
+            Status.NOT_CONVERGED,
+            Status.OUT_OF_RANGE,
+            Status.UNEXPLAINED,
+        ):
             counts[str(flag.name).lower()] = int((flags & flag > 0).sum())
         self.metrics["controller_status"] = counts
         self.tables["Controller status"] = {
@@ -100,7 +105,7 @@ class Evaluation:
         return {name: plot.draw() for name, plot in self.plots.items()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the metrics, the timing, `scenarios.csv`, `figures/`, the report and any cascade."""
+        """Write the metrics, timing, `scenarios.csv`, `figures/`, the report and any cascade."""
         folder = Path(folder)
         for name, values in (("timing", self.timing), ("metrics", self.metrics)):
             with replacing(folder / f"{name}.json") as partial:

@@ -55,8 +55,8 @@ class Risk:
         evaluation.metrics |= {"risk_bound": bound, "risk_events": events, "risk_trials": trials}
         if self.stated and bound > self.stated:
             evaluation.notes.append(
-                f"The stated risk of {self.stated:g} is not shown to hold: {events} of {trials} new "
-                f"scenarios broke a constraint or failed, which bounds it only by {bound:.2g}."
+                f"The stated risk of {self.stated:g} is not shown to hold: {events} of {trials} "
+                f"new scenarios broke a constraint or failed, which bounds it only by {bound:.2g}."
             )
 
     def _on_new(self, count: int, solved: Solved, keeps: Keeps) -> tuple[int, int]:

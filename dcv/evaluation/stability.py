@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Indices
 from dcv.compiler import compiled_if_large
 from dcv.control.controller import Controller
 from dcv.control.opaque import original_errors
@@ -34,9 +34,9 @@ def add_stability(
     evaluation.metrics["spectral_radius"] = radius = float(np.nanmax(radii))
     if radius >= 1 - _ROUNDING:
         evaluation.notes.append(
-            f"Warning: the linearised closed loop has a spectral radius of {radius:.4g}, so it does "
-            "not return to its equilibrium after a small push. Exactly 1 can also mean a state, or "
-            "an estimate, that only adds up and that nothing feeds back."
+            f"Warning: the linearised closed loop has a spectral radius of {radius:.4g}, so it "
+            "does not return to its equilibrium after a small push. Exactly 1 can also mean a "
+            "state, or an estimate, that only adds up and that nothing feeds back."
         )
 
 
@@ -92,7 +92,7 @@ class _Loop:
             row[self._moving] += scale * np.linalg.lstsq(identity - slopes, change, rcond=1e-6)[0]
         return np.nan
 
-    def _advanced(self, rows: Array, scenarios: Array) -> tuple[Array, Array]:
+    def _advanced(self, rows: Array, scenarios: Indices) -> tuple[Array, Array]:
         """Return the rows a sample later, and the algebraic variables."""
         x, u, late, memory = np.split(rows, self._edges, axis=1)
         d, z, t = self._d[scenarios], self._z[scenarios], np.zeros(len(rows))

@@ -26,14 +26,18 @@ def improved(job: Job, module: DCV, steps: int | None, risk: float | None) -> Co
     job.training.run(stage, steps, "Training in closed loop")
 
     taken, losses = len(stage.losses) - 1, stage.losses
-    log.info("Closed-loop training: %s after %d steps", "better" if stage.improved else "no better", taken)
+    log.info(
+        "Closed-loop training: %s after %d steps",
+        "better" if stage.improved else "no better",
+        taken,
+    )
     job.record.metrics["closed_loop"] = {"steps": taken, "kept": stage.improved}
     job.record.curves["Closed-loop training"] = {
         "x": "step",
         "y": "economic loss",
         "log": False,
         "lines": {"validation": [list(range(len(losses))), losses]},
-        "caption": "The loss may rise where that makes violations smaller. The best weights are kept.",
+        "caption": "The loss may rise to make violations smaller. The best weights are kept.",
     }
     if stage.improved and stage.cv_gain is not None:
         job.record.metrics["cv_gain"] = stage.cv_gain.tolist()

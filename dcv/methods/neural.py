@@ -161,9 +161,7 @@ class Neural(Method):
         module = self.first_module(job)
         rounds, visits = self.rounds or 0, self.visits or data.usual_visits
         if self.rounds is None and switches(data):
-            module = refined(
-                job, module, partial(self._retrained, job), self.rules(), self.visits
-            )
+            module = refined(job, module, partial(self._retrained, job), self.rules(), self.visits)
         else:
             rounds = _ROUNDS if self.rounds is None and data.rides_constraints else rounds
             for _ in range(rounds):

@@ -13,7 +13,6 @@ _DECAY, _TURN = 0.5, 0.25  # the most that a mode may change in one step of it
 _GONE = 2.0  # time constants, beyond which a mode counts for little
 
 
-
 def total_jacobian(values: ca.SX, variables: ca.SX, residuals: ca.SX, z: ca.SX) -> ca.SX:
     """Return the Jacobian with the algebraic variables `z` following, so that `residuals` stay."""
     direct = ca.jacobian(values, variables)

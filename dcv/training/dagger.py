@@ -17,7 +17,7 @@ from dcv.control.kalman import KalmanFilter
 from dcv.data.dataset import Trajectory, trajectories
 from dcv.data.examples import column_scales
 from dcv.data.ranges import variation
-from dcv.data.scenarios import draw, noise
+from dcv.data.scenarios import draw
 from dcv.data.solving import Solved
 from dcv.data.source import Source
 from dcv.optimal.problem import Problem
@@ -96,7 +96,9 @@ class Relabeller:
                 xs[i].append(x[i].copy())
         pasts = [
             Trajectory.history(
-                case.delayed(np.array(y)), np.array([*u, 0 * self._kick]), np.hstack([path, d[: len(y)]])
+                case.delayed(np.array(y)),
+                np.array([*u, 0 * self._kick]),
+                np.hstack([path, d[: len(y)]]),
             ).noisy(case, rng)
             for y, u, path, d in zip(ys, us, xs, disturbances, strict=True)
         ]
@@ -117,7 +119,9 @@ class Relabeller:
         strayed = np.insert((runs.excess > self._far).any(axis=2), case.steps, True, axis=1)
         ends = self._moments(np.minimum(runs.lengths, strayed.argmax(axis=1) + 1), rng)
         stops = np.arange(count), ends
-        return self._stopped(controller, scenarios, runs, stops, "states visited in closed loop", rng)
+        return self._stopped(
+            controller, scenarios, runs, stops, "states visited in closed loop", rng
+        )
 
     def losing(
         self, controller: Controller, count: int, rng: np.random.Generator
@@ -146,7 +150,7 @@ class Relabeller:
         label: str,
         rng: np.random.Generator,
     ) -> list[Trajectory]:
-        """Label the given steps of the given runs. A Kalman filter's estimate stands for the state."""
+        """Label these steps of these runs. A Kalman filter's estimate stands for the state."""
         case, signals = self._case, controller.signals
         truth = np.concatenate([runs.states[:, :-1], case.unpack(scenarios)[1]], axis=2)
         pasts = [
@@ -156,7 +160,9 @@ class Relabeller:
         if not isinstance(signals.filter, KalmanFilter):
             return self._labelled(self._resumed(scenarios[stops[0]], pasts), pasts, label, rng)
         read = signals.filter.sensors
-        seen = np.array([signals.observations(p.measurements[:, read], p.inputs)[-1] for p in pasts])
+        seen = np.array(
+            [signals.observations(p.measurements[:, read], p.inputs)[-1] for p in pasts]
+        )
         estimates = zip(stops[1], signals.filter.values(seen), strict=True)
         return self._labelled(np.array([case.expected(*e) for e in estimates]), pasts, label, rng)
 

@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 import dcv
 from dcv.errors import ConfigError
-from tests.processes import FEW, QUICK, RICCATI_GAIN, linear_quadratic, tank
+from tests.processes import FEW, QUICK, RICCATI_GAIN, linear_quadratic, pushed_to_a_limit, tank
 
 
 @pytest.mark.parametrize(
@@ -100,17 +100,6 @@ def test_other_root_rules_take_the_lowest_root_or_stay_near_the_last():
     assert first.step([5.0]) == pytest.approx(-(24**0.5), abs=0.2)
     path = np.array([previous.step([x])[0] for x in np.linspace(3, 9, 40)])
     assert np.abs(np.diff(path)).max() < 0.5
-
-
-def pushed_to_a_limit():
-    """More level pays, up to a limit, and the inflow is not measured."""
-    return tank(
-        states=[dcv.State("x", initial=dcv.Uniform(0.7, 0.9), bounds=(None, 1))],
-        disturbances=[dcv.Disturbance("inflow", distribution=dcv.Uniform(0, 0.2))],
-        dynamics=lambda v: {"x": -0.2 * v.x + v.u + v.inflow},
-        stage_cost=lambda v: -v.x + 0.01 * v.u**2,
-        steps=8,
-    )
 
 
 def test_back_off_removes_the_violations_that_an_unknown_disturbance_causes():

@@ -48,7 +48,9 @@ class DynamicLoop:
     Each constraint is tightened by its margin, and its excess is divided by its spread.
     """
 
-    def __init__(self, controller: Controller, case: DynamicCase, spreads: Array, margins: Array) -> None:
+    def __init__(
+        self, controller: Controller, case: DynamicCase, spreads: Array, margins: Array
+    ) -> None:
         self._case, self._plant, self._spreads = case, Plant(case, _TOLERANCE), spreads
         self._signals, self._policy, self._margins = controller.signals, Policy(controller), margins
         self._read = [names(case.measurements).index(name) for name in controller.measurements]
@@ -69,7 +71,7 @@ class DynamicLoop:
         case, n, act = self._case, len(scenarios), self._policy.of(module)
         memory, steps = np.zeros((n, self._signals.memory_size)), list[_Step]()
         points = 2 if case.discrete else POINTS + 1
-        excess = np.full((n, case.steps, points, len(case.constraints)), -np.inf, np.float32)
+        excess = np.full((n, case.steps, points, len(case.constraints)), -np.inf)
 
         def policy(k: int, live: Indices, y: Array) -> tuple[Array, Array]:
             y, before = y[:, self._read], memory[live]
@@ -92,7 +94,7 @@ class DynamicLoop:
         return Trial(runs.cost, excess[:, : len(steps)], 1 / (points - 1), moves)
 
     def _uncheck(self, excess: Array, runs: Runs) -> None:
-        """Leave out the points that the evaluation does not check, or that no weight can change."""
+        """Leave out the points that evaluation does not check, or that no weight can change."""
         case, rows, ends = self._case, np.arange(len(excess)), runs.lengths - 1
         for j, constraint in enumerate(case.constraints):
             final = excess[rows, ends, -1, j]
@@ -115,9 +117,9 @@ class DynamicLoop:
     ) -> Moves:
         """Carry the slope and curvature of the cost-to-go back through the loop.
 
-        Its state is s = (x, the last input, late readings, the controller's memory). Where operation
-        goes on, the second half of a run only prices the first: a controller must not exploit an
-        end that the plant does not have.
+        Its state is s = (x, the last input, late readings, the controller's memory). Where
+        operation goes on, the second half of a run only prices the first: a controller must not
+        exploit an end that the plant does not have.
         """
         case, n_x, n_u = self._case, len(self._case.states), len(self._case.inputs)
         disturbances, n_v = case.unpack(scenarios)[1], n_x + n_u
@@ -130,7 +132,7 @@ class DynamicLoop:
             assert step.path
             path, live, d = step.path, step.live, disturbances[step.live, k]
             t, applied = runs.times[live, k : k + 2], runs.applied[live, k]
-            slopes, curvatures = charge.derivatives(excess[live, k].astype(float), usual)
+            slopes, curvatures = charge.derivatives(excess[live, k], usual)
             sides = np.where(path.constrained > middle, 1, -1) / self._spreads
             slopes = slopes * sides / (slopes.shape[1] - 1)
             curvatures = curvatures * sides**2 / (slopes.shape[1] - 1)
@@ -141,7 +143,9 @@ class DynamicLoop:
                 V_s[live[ending], :n_v] = slope
                 V_ss[live[ending], :n_v, :n_v] = shaped(curvature, n_v)
 
-            flat = (a.reshape(len(live), -1) for a in (path.states, path.algebraics, slopes, curvatures))
+            flat = (
+                a.reshape(len(live), -1) for a in (path.states, path.algebraics, slopes, curvatures)
+            )
             states, algebraics, slopes, curvatures = flat
             given = np.column_stack([applied, d, t[:, 0], t[:, 1] - t[:, 0]])
             flow, slope, curvature = self._intervals.stage.outputs(
@@ -228,9 +232,8 @@ class DynamicLoop:
         signals = self._signals
         if isinstance(signals.filter, KalmanFilter):
             s = ca.SX.sym("s", self._sizes[0])
-            x, estimated = s[: len(self._case.states)], signals.filter.estimated
-            periods = [getattr(variable, "period", None) or 0 for variable in estimated]
-            reading = on_circle(ca.vertcat(x, np.zeros(len(estimated) - x.numel())), periods)
+            x, periods = s[: len(self._case.states)], signals.filter.periods
+            reading = on_circle(ca.vertcat(x, np.zeros(len(periods) - x.numel())), periods)
             rest = np.zeros(signals.observation_size - reading.numel())
             slopes = ca.jacobian(ca.vertcat(reading, rest), s)
             return Rowwise(ca.Function("slopes", [x], [ca.densify(slopes).T]))

@@ -17,10 +17,10 @@ class Intervals:
     """The slopes follow the plant's own path. The curvatures only shape steps, and are rough.
 
     Attributes:
-        stage: takes the states and algebraic variables at an interval's points, (u, d, t, duration),
-            the costate at its end, and the slopes and curvatures of the charges by each constrained
-            quantity at each point. It gives the transposed transition matrix of v, and the slope
-            and the curvature by v of the interval's cost and charges.
+        stage: takes the states and algebraic variables at an interval's points, (u, d, t,
+            duration), the costate at its end, and the slopes and curvatures of the charges by each
+            constrained quantity at each point. It gives the transposed transition matrix of v, and
+            the slope and the curvature by v of the interval's cost and charges.
         end: takes (x, z, u, d, t), whether a free end was met, and the slopes of the charges there.
             It gives the slope and the curvature of the final cost, with the end time following.
     """
@@ -59,7 +59,10 @@ class Intervals:
 
         count = 1 + self._parts * self._stride
         xs, zs = ca.MX.sym("x", x.numel(), count), ca.MX.sym("z", z.numel(), count)
-        given, costate = ca.MX.sym("given", u.numel() + d.numel() + 2), ca.MX.sym("costate", x.numel())
+        given, costate = (
+            ca.MX.sym("given", u.numel() + d.numel() + 2),
+            ca.MX.sym("costate", x.numel()),
+        )
         slopes, curvatures = (ca.MX.sym(name, n_g, count) for name in ("slopes", "curvatures"))
         u, d, t, duration = ca.vertsplit(given, np.cumsum([0, u.numel(), d.numel(), 1, 1]).tolist())
         h = 1 if case.discrete else duration / self._parts

@@ -91,5 +91,7 @@ def _linearised(module: DCV, u: Array, observations: Array) -> tuple[Array, Arra
             torch.autograd.grad(entry, arguments, retain_graph=True, materialize_grads=True)
             for entry in c.sum(dim=0)
         ]
-    by_input, by_observation = (torch.stack(part, dim=1).numpy() for part in zip(*rows, strict=True))
+    by_input, by_observation = (
+        torch.stack(part, dim=1).numpy() for part in zip(*rows, strict=True)
+    )
     return c.detach().numpy(), by_input, by_observation

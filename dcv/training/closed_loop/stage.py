@@ -13,7 +13,6 @@ from torch.utils.data import DataLoader
 from dcv.arrays import Array
 from dcv.cascade.installation import Installation
 from dcv.cascade.settings import CascadeSettings
-from dcv.control.controller import Controller
 from dcv.data.examples import column_scales
 from dcv.data.ranges import variation
 from dcv.data.scenarios import stream
@@ -52,11 +51,11 @@ def require_closed_loop(case: Case, risk: float | None) -> None:
 
 
 class ClosedLoopTraining(LightningModule):
-    """Lowers the simulated economic loss of a trained module, with noise and a charge for violations.
+    """Lowers a trained module's simulated economic loss, with noise and a charge for violations.
 
     Give it to a Trainer with no data. Each epoch is one step on new scenarios. It logs
-    `closed_loop/loss` and `closed_loop/violation` of validation scenarios, and leaves the module with
-    the best weights on those, which may be the ones that it came with. It runs on the CPU, in
+    `closed_loop/loss` and `closed_loop/violation` of validation scenarios, and leaves the module
+    with the best weights on those, which may be the ones that it came with. It runs on the CPU, in
     float64.
 
     Args:
@@ -198,7 +197,9 @@ class ClosedLoopTraining(LightningModule):
     def _first_loss(self) -> tuple[float, Trial]:
         """The mean loss on the scenarios whose optima are known, and their runs."""
         solved = self._data.validation
-        trial = self._run(solved.scenarios[solved.usable], stream("calibration", self._data.seed, 1))
+        trial = self._run(
+            solved.scenarios[solved.usable], stream("calibration", self._data.seed, 1)
+        )
         optimal = np.array([optimum.cost for optimum in solved.best])
         return max(_paired(trial.cost, optimal), 0.0), trial
 

@@ -46,5 +46,12 @@ class StaticLoop:
         y = (state.measurements + errors[:, :n_y])[:, loop.columns]
         observations = Rowwise(signals.observer)(y, np.zeros(signals.memory_size))
         gradient = loop.plant.jacobians(state)[0].cost
-        rows = state.inputs, observations, by_cv, 0 * gradient, gradient, self._curvature + 0 * by_cv
+        rows = (
+            state.inputs,
+            observations,
+            by_cv,
+            0 * gradient,
+            gradient,
+            self._curvature + 0 * by_cv,
+        )
         return Moves(*(a[~rest.failed] for a in rows))

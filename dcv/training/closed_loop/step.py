@@ -35,9 +35,9 @@ class Step:
         self._names, self._start = list(named), [w.detach().clone() for w in named.values()]
 
         slope, metric = _standardised(moves, basis)
-        factors = np.linalg.cholesky(metric).mT
-        self._wanted = torch.tensor(-np.linalg.solve(factors.mT, slope[:, :, None])[:, :, 0])
-        u, observation, factors = map(torch.tensor, (moves.u, moves.observation, factors))
+        lower = np.linalg.cholesky(metric)
+        self._wanted = torch.tensor(-np.linalg.solve(lower, slope[:, :, None])[:, :, 0])
+        u, observation, factors = map(torch.tensor, (moves.u, moves.observation, lower.mT))
         with torch.no_grad():
             self._rows = u, observation, factors, module.cv(u, observation)
 
@@ -71,7 +71,7 @@ class Step:
             matrix = factor.T if transposed else factor
             return torch.linalg.solve_triangular(matrix, values[:, None], upper=transposed)[:, 0]
 
-        # In these units the first step of L-BFGS, which is along the slope, is that of Gauss-Newton.
+        # In these units the first step of L-BFGS, along the slope, is that of Gauss-Newton.
         unit = float(solved(self._pulled(wanted), False).norm(p=1))
         if not unit > 0:
             return self._start

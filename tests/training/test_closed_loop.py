@@ -1,0 +1,138 @@
+"""Closed-loop training, and the risk that it can be asked to keep."""
+
+import lightning
+import numpy as np
+import pytest
+import torch
+
+import dcv
+from dcv.data.scenarios import draw
+from dcv.errors import ConfigError
+from dcv.training.closed_loop.charge import Charge
+from dcv.training.closed_loop.dynamic import DynamicLoop
+from tests.processes import FEW, QUICK, leaking, pushed_to_a_limit, tank
+
+
+class Smooth(torch.nn.Module):
+    def __init__(self, n_inputs, n_observation):
+        super().__init__()
+        self.hidden = torch.nn.Linear(n_inputs + n_observation, 5)
+        self.out = torch.nn.Linear(5, n_inputs)
+
+    def forward(self, u, observation):
+        return u + self.out(torch.tanh(self.hidden(torch.cat([u, observation], dim=1))))
+
+
+LIMITED = [dcv.State("x", initial=dcv.Uniform(-1, 0.2), bounds=(None, 0.25))]
+FREE_END = {
+    "stage_cost": lambda v: 1 + 20 * v.u**2,
+    "dynamics": lambda v: {"x": v.u + v.inflow / 4},
+    "until": dcv.Constraint("x", bounds=(0.3, None)),
+    "states": [dcv.State("x", initial=dcv.Uniform(-0.5, 0))],
+}
+
+
+@pytest.mark.parametrize(
+    ("changes", "options"),
+    [
+        ({"states": LIMITED}, {"window": 3}),
+        ({"measurements": [dcv.Measurement("x", delay=1)]}, {"window": 2, "form": "none"}),
+        (FREE_END, {"window": 1}),
+    ],
+    ids=["window and limit", "feedback and delay", "free end"],
+)
+def test_the_slope_of_the_closed_loop_cost_is_that_of_finite_differences(changes, options):
+    case = leaking(**{"horizon": "fixed"} | changes)
+    settings = {"data": FEW, "trainer": {"max_epochs": 8}, "examples": 300, "rounds": 0}
+    controller = dcv.fit(case, network=Smooth, closed_loop=0, perturbed=0, **settings | options)
+    count, module, charge = len(case.constraints), controller.module, Charge(3.0, 0.2)
+    loop = DynamicLoop(controller, case, np.ones(count), np.zeros(count))
+    scenarios = draw(case, 24, "random", np.random.default_rng(0))
+
+    def run(shift):
+        module.network.out.bias.data += shift
+        return loop.run(module, scenarios, np.random.default_rng(1))
+
+    def cv():
+        return module.cv(*map(torch.tensor, (moves.u, moves.observation))).detach().numpy()
+
+    moves = run(0.05).moves(charge)
+    by_cv = (moves.saturation == 0) * moves.slope * moves.by_cv[:, 0]
+    before, above, after = cv(), run(1e-4).charged(charge), cv()
+    below = run(-2e-4).charged(charge)
+    assert (by_cv * (after - before)).sum() == pytest.approx(np.nansum(above - below) / 2, rel=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "explicit"}, {"network": Smooth}], ids=str)
+def test_the_closed_loop_loses_less_than_imitation(options):
+    """One noisy reading hides the inflow, so the optimiser's own move is a poor one to copy."""
+    case = leaking()
+    options = QUICK | {"window": 1, "rounds": 0} | options
+    if "network" in options:
+        del options["width"]
+    copied, trained = (dcv.fit(case, closed_loop=steps, **options) for steps in (0, 6))
+    losses = [dcv.evaluate(c, case, scenarios=64).metrics["loss_mean"] for c in (copied, trained)]
+    assert trained.record.metrics["closed_loop"]["kept"]
+    assert losses[1] < 0.9 * losses[0]
+
+
+def test_it_is_a_stage_for_a_stock_trainer_that_never_leaves_worse_weights(monkeypatch):
+    data, module = dcv.OptimalDataModule(leaking(), data=FEW, window=1), dcv.DCV(Smooth)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    lightning.Trainer(max_epochs=8, **quiet).fit(module, datamodule=data)
+    trainer, stage = lightning.Trainer(max_epochs=3, **quiet), dcv.ClosedLoopTraining(module, data)
+    trainer.fit(stage)
+    assert stage.improved
+    assert trainer.callback_metrics["closed_loop/loss"] < stage.losses[0]
+
+    kept = stage.controller.step([0.4])
+    monkeypatch.setattr(
+        "dcv.training.closed_loop.step.Step.weights",
+        lambda *_: [weight.detach() + 0.3 for weight in module.parameters()],
+    )
+    lightning.Trainer(max_epochs=2, **quiet).fit(stage := dcv.ClosedLoopTraining(module, data))
+    assert not stage.improved
+    assert module.to_controller().step([0.4]) == pytest.approx(kept, abs=1e-9)
+
+
+def test_a_steady_state_is_trained_within_its_cascade():
+    case, options = dcv.cases.toy_constrained(), {"data": FEW, "width": 4}
+    fits = [dcv.fit(case, closed_loop=n, trainer={"max_epochs": 3}, **options) for n in (0, 4)]
+    before, after = (dcv.evaluate(c, case, scenarios=64, simulate=False).metrics for c in fits)
+    assert after["loss_mean"] < 0.8 * before["loss_mean"]
+    assert after["violation_relative"] <= before["violation_relative"] + 1e-6
+
+
+def test_a_stated_risk_is_kept_by_caution_while_the_disturbance_is_unknown_and_only_then():
+    case = pushed_to_a_limit()
+    options = QUICK | {"perturbed": 60, "rounds": 0, "closed_loop": 16}
+    evaluation = dcv.evaluate(dcv.fit(case, risk=0.01, **options), case, scenarios=16)
+    assert evaluation.metrics["risk_trials"] == 1000
+    assert evaluation.metrics["risk_bound"] <= 0.01
+    margins = 1 - evaluation.runs.states[:, :, 0]
+    assert margins[:, 1].mean() > 0.03
+    assert margins[:, 3:6].mean() < 0.015
+
+
+def test_a_risk_that_no_controller_can_keep_is_reported():
+    noisy = [dcv.Input("u", bounds=(-0.02, 0.02), noise=dcv.Normal(0, 0.3))]
+    case = pushed_to_a_limit(inputs=noisy)
+    controller = dcv.fit(case, risk=0.05, **QUICK | {"perturbed": 0, "rounds": 0, "closed_loop": 2})
+    notes = " ".join(dcv.evaluate(controller, case, scenarios=8, trials=40).notes)
+    assert "did not reach the risk of 0.05" in notes
+    assert "not shown to hold" in notes
+
+
+@pytest.mark.parametrize(
+    ("case", "options", "message"),
+    [
+        (tank(), {"risk": 1.5}, "method.risk must be"),
+        (tank(), {"risk": 0.01, "closed_loop": 0}, "kept by closed-loop training"),
+        (tank(), {"closed_loop": -1}, "method.closed_loop must be"),
+        (dcv.cases.jump(), {"closed_loop": 3}, "needs a model"),
+        (dcv.cases.toy_constrained(), {"risk": 0.01}, "the cascade keeps the constraints"),
+    ],
+)
+def test_a_wrong_setting_is_refused(case, options, message):
+    with pytest.raises(ConfigError, match=message):
+        dcv.fit(case, **options)
