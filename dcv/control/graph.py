@@ -1,5 +1,6 @@
 """A traced network as plain data, so that a checkpoint can hold it without holding code."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,8 +38,16 @@ class Graph:
         Raises:
             TraceError: if an operation is unknown or unsupported, or a weight does not fit.
         """
-        u, observation = ca.MX.sym("u", self.sizes[0]), ca.MX.sym("observation", self.sizes[1])
-        inputs = [entries(u, Dependence.INPUT), entries(observation, Dependence.OBSERVATION)]
+        function = self.with_free_weights([])
+        small = _scalar_operations(function) <= _MOST_SCALAR_OPERATIONS
+        return function.expand() if small else function
+
+    def with_free_weights(self, names: Sequence[str]) -> ca.Function:
+        """Return the function of u and the observation, which these weights follow, flattened."""
+        edges = np.cumsum([self.sizes[1], *(self.weights[name].size for name in names)])
+        u, observation = ca.MX.sym("u", self.sizes[0]), ca.MX.sym("observation", int(edges[-1]))
+        seen, *values = np.split(entries(observation, Dependence.OBSERVATION), edges[:-1])
+        inputs, free = [entries(u, Dependence.INPUT), seen], dict(zip(names, values, strict=True))
         results: list[Any] = []
 
         def resolved(argument: Any) -> Any:
@@ -52,7 +61,7 @@ class Graph:
                 case {"constant": number}:
                     return np.asarray(self.constants[number]).astype(float)
                 case {"weight": name, "shape": shape}:
-                    return self._weight(name, shape)
+                    return free[name].reshape(shape) if name in free else self._weight(name, shape)
             return argument
 
         for operation in self.operations:
@@ -60,9 +69,7 @@ class Graph:
         if results[-1].size != self.sizes[2]:
             raise TraceError(f"One row gives c of shape {results[-1].shape}, not that of u.")
         c = ca.cse(ca.MX(column(results[-1])))  # a recurrent layer repeats its weights
-        function = ca.Function("graph", [u, observation], [c])
-        small = _scalar_operations(function) <= _MOST_SCALAR_OPERATIONS
-        return function.expand() if small else function
+        return ca.Function("graph", [u, observation], [c])
 
     def _weight(self, name: str, shape: list[int]) -> Tensor:
         if name not in self.weights:

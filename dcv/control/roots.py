@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.compiler import compiled_if_large
+from dcv.compiler import compiled, compiled_if_large
 from dcv.control.law import Expression, Law, symbols
 from dcv.control.newton import batch_root_finder, root_finder
 from dcv.control.opaque import Opaque, original_errors
@@ -61,6 +61,20 @@ class RootLaw(Law):
         limits = self.lower, self.upper, self._span, self._reach(self._stride)
         search, start = batch_root_finder(cv.linearised, *limits), Rowwise(self._start)
         return lambda observations, last: search(observations, start(observations, last))[0]
+
+    def weighted_move(self, cv: ca.Function) -> Callable[[Array, Array, Array], Array]:
+        """Return the same, compiled, for a CV whose weights follow its observation.
+
+        The weights are a last argument.
+        """
+        n, reach = self.formula.sizes[1], self._reach(self._stride)
+        finder = root_finder(cv, self.lower, self.upper, self._span, reach)
+        observation, first = self._start.mx_in()
+        weights = ca.MX.sym("weights", cv.numel_in(1) - n)
+        root = finder(ca.vertcat(observation, weights), first)[0]
+        search = compiled(ca.Function("search", [observation, first, weights], [root]))
+        roots, start = Rowwise(search, shared=1), Rowwise(self._start)
+        return lambda seen, last, weights: roots(seen, start(seen, last), weights)
 
     @property
     def working_range(self) -> tuple[Array, Array]:

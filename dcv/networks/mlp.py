@@ -60,6 +60,20 @@ class Perceptron(nn.Module):
             layer.weight[:], layer.bias[:] = weight / size[:, None], -bends / size
             h = self.activation(layer(h))
 
+    @torch.no_grad()
+    def widen(self, width: int) -> None:
+        """Add units that nothing reads yet, so the function stays. Each mixes two old ones."""
+        last = len(self.layers) - 1
+        for i, old in enumerate(self.layers):
+            assert isinstance(old, nn.Linear)
+            rows = torch.column_stack([old.bias, old.weight])
+            a, b = torch.randint(len(rows), (2, 0 if i == last else width - len(rows)))
+            angle = 2 * torch.pi * torch.rand(len(a), 1)
+            rows = torch.cat([rows, angle.cos() * rows[a] + angle.sin() * rows[b]])
+            new = self.layers[i] = nn.Linear(width if i else old.in_features, len(rows)).to(rows)
+            new.bias[:], new.weight[:] = rows[:, 0], 0
+            new.weight[:, : old.in_features] = rows[:, 1:]
+
 
 class MLP(Perceptron):
     """A perceptron of u and the observation together, so c may have several roots."""

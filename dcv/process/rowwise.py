@@ -16,13 +16,18 @@ class Rowwise:
     """Calls a function with dense arguments on every row, without converting them to CasADi.
 
     Arguments are (..., n_i), or (n_i,) to be repeated; their leading axes are broadcast. Outputs
-    are (..., m), a matrix being flattened by columns.
+    are (..., m), a matrix being flattened by columns. So many of the last arguments are `shared`
+    by all rows, and are not copied for each.
     """
 
-    def __init__(self, function: ca.Function) -> None:
+    def __init__(self, function: ca.Function, shared: int = 0) -> None:
         self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
         self._widths = [function.nnz_in(i) for i in range(function.n_in())]
-        self._mapped: Callable[[int], Any] = lru_cache(256)(lambda n: function.map(n).buffer())
+        self._own = own = function.n_in() - shared
+        once = ([i >= own for i in range(function.n_in())], [False] * function.n_out()) * shared
+        self._mapped: Callable[[int], Any] = lru_cache(256)(
+            lambda n: function.map(n, *once[:2]).buffer()
+        )
 
     def __call__(self, *arguments: ArrayLike) -> Array:
         """Return the first output."""
@@ -33,7 +38,7 @@ class Rowwise:
         arrays = [np.atleast_1d(np.asarray(argument, dtype=float)) for argument in arguments]
         shapes = {array.shape[:-1] for array in arrays}
         shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-        rows = [np.empty((*shape, width)) for width in self._widths]
+        rows = [np.empty((*shape * (i < self._own), n)) for i, n in enumerate(self._widths)]
         for row, array in zip(rows, arrays, strict=True):
             row[...] = array
         results = [np.empty((*shape, size)) for size in self._sizes]

@@ -156,6 +156,17 @@ class DCV(CVModule):
         self.forecast = Forecast(forecast) if forecast else None
         self.to(self.dtype)
 
+    def widen(self, width: int) -> None:
+        """Give the built-in MLP more units, which leave c as it is until they are trained."""
+        assert isinstance(self.network, networks.MLP)
+        with seeded(self.seed):
+            self.network.widen(width)
+        self._maker, self._tracer = (
+            [parts.resolved("network", self._maker[0], width=width)],
+            Tracer(),
+        )
+        self.save_hyperparameters(self.settings())
+
     def to_controller(self) -> Controller:
         """Return the controller of the present weights. Later changes to them do not reach it.
 

@@ -46,12 +46,12 @@ def test_the_slope_of_the_closed_loop_cost_is_that_of_finite_differences(changes
     settings = {"data": FEW, "trainer": {"max_epochs": 8}, "examples": 300, "rounds": 0}
     controller = dcv.fit(case, network=Smooth, closed_loop=0, perturbed=0, **settings | options)
     count, module, charge = len(case.constraints), controller.module, Charge(3.0, 0.2)
-    loop = DynamicLoop(controller, case, np.ones(count), np.zeros(count))
+    loop = DynamicLoop(controller, module, case, np.ones(count), np.zeros(count))
     scenarios = draw(case, 24, "random", np.random.default_rng(0))
 
     def run(shift):
         module.network.out.bias.data += shift
-        return loop.run(module, scenarios, np.random.default_rng(1))
+        return loop.run(scenarios, np.random.default_rng(1))
 
     def cv():
         return module.cv(*map(torch.tensor, (moves.u, moves.observation))).detach().numpy()

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import casadi as ca
 import numpy as np
 
-from dcv.arrays import Array, Indices
+from dcv.arrays import Array, Indices, Mask
 from dcv.compiler import compiled
 from dcv.control.augmented import Augmented
 from dcv.control.closed_loop import Runs, run_policy
@@ -25,6 +25,8 @@ from dcv.training.closed_loop.trial import Moves, Trial
 from dcv.training.dcv import DCV
 
 _SAMPLES = 16_000  # in the runs of one batch together
+import os
+_GROWTH = float(os.environ.get("G",3))
 _TOLERANCE = 1e-8  # of the plant's integration
 
 
@@ -43,16 +45,17 @@ class _Step:
 
 
 class DynamicLoop:
-    """Runs any weights in the place of a controller's own.
+    """Runs a module's present weights in the place of its controller's.
 
     Each constraint is tightened by its margin, and its excess is divided by its spread.
     """
 
     def __init__(
-        self, controller: Controller, case: DynamicCase, spreads: Array, margins: Array
+        self, controller: Controller, module: DCV, case: DynamicCase, spreads: Array, margins: Array
     ) -> None:
         self._case, self._plant, self._spreads = case, Plant(case, _TOLERANCE), spreads
-        self._signals, self._policy, self._margins = controller.signals, Policy(controller), margins
+        self._signals, self._module, self._margins = controller.signals, module, margins
+        self.follow(controller)
         self._read = [names(case.measurements).index(name) for name in controller.measurements]
         observer = self._signals.observer
         self._observe = Rowwise(compiled(observer) if self._signals.filter else observer)
@@ -65,10 +68,10 @@ class DynamicLoop:
 
     def follow(self, controller: Controller) -> None:
         """From now on, start the search for a root where this controller does."""
-        self._policy = Policy(controller)
+        self._policy = Policy(controller, self._module)
 
-    def run(self, module: DCV, scenarios: Array, rng: np.random.Generator) -> Trial:
-        case, n, act = self._case, len(scenarios), self._policy.of(module)
+    def run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
+        case, n, act = self._case, len(scenarios), self._policy.present()
         memory, steps = np.zeros((n, self._signals.memory_size)), list[_Step]()
         points = 2 if case.discrete else POINTS + 1
         excess = np.full((n, case.steps, points, len(case.constraints)), -np.inf)
@@ -90,7 +93,7 @@ class DynamicLoop:
         errors = noise((*case.measurements, *case.inputs), (n, case.steps), rng)
         runs = run_policy(policy, self._plant, scenarios, errors, watch)
         self._uncheck(excess, runs)
-        moves = partial(self._moves, module, scenarios, runs, steps, excess)
+        moves = partial(self._moves, scenarios, runs, steps, excess)
         return Trial(runs.cost, excess[:, : len(steps)], 1 / (points - 1), moves)
 
     def _uncheck(self, excess: Array, runs: Runs) -> None:
@@ -100,15 +103,15 @@ class DynamicLoop:
             final = excess[rows, ends, -1, j]
             if constraint.terminal or constraint.name in names(case.past.constraints):
                 excess[..., j] = -np.inf
-            if constraint.terminal and (case.horizon != "free" or j < len(case.constraints) - 1):
-                excess[rows, ends, -1, j] = final
+            if constraint.terminal:  # a run that meets a free end stops on its bound
+                until = case.horizon == "free" and j == len(case.constraints) - 1
+                excess[rows, ends, -1, j] = np.where(until & np.isfinite(runs.cost), -np.inf, final)
             if j not in self._plant.feedthrough:
                 excess[:, :, 0, j] = -np.inf
-        excess[np.isnan(runs.cost)] = -np.inf
+        excess[~_sound(runs)] = -np.inf
 
     def _moves(
         self,
-        module: DCV,
         scenarios: Array,
         runs: Runs,
         steps: list[_Step],
@@ -127,7 +130,8 @@ class DynamicLoop:
         V_s, V_ss = np.zeros((len(scenarios), size)), np.zeros((len(scenarios), size, size))
         middle = np.nan_to_num(np.mean(limits(case.constraints), axis=0))
         learnt = case.steps if case.horizon != "infinite" or case.reads_time else case.steps / 2
-        moves, sound, usual = [], np.isfinite(runs.cost), charge.usual_slope(excess)
+        moves, sound, usual = [], _sound(runs), charge.usual_slope(excess)
+        guard = _Guard(np.concatenate([runs.states[sound, :-1], runs.applied[sound]], axis=2), len(sound))
         for k, step in reversed(list(enumerate(steps))):
             assert step.path
             path, live, d = step.path, step.live, disturbances[step.live, k]
@@ -138,10 +142,12 @@ class DynamicLoop:
             curvatures = curvatures * sides**2 / (slopes.shape[1] - 1)
             if (ending := runs.lengths[live] == k + 1).any():
                 point = path.states[:, -1], path.algebraics[:, -1], applied, d, t[:, 1:]
-                at_end = (a[ending] for a in (*point, np.ones_like(t[:, 1:]), slopes[:, -1]))
+                met = np.isfinite(runs.cost[live, None]) * 1.0
+                at_end = (a[ending] for a in (*point, met, slopes[:, -1]))
                 slope, curvature = self._intervals.end.outputs(*at_end)
                 V_s[live[ending], :n_v] = slope
                 V_ss[live[ending], :n_v, :n_v] = shaped(curvature, n_v)
+                guard.add(live[ending], slope, shaped(curvature, n_v))
 
             flat = (
                 a.reshape(len(live), -1) for a in (path.states, path.algebraics, slopes, curvatures)
@@ -158,13 +164,15 @@ class DynamicLoop:
             Q_zz[:, v[:, None], v] += shaped(curvature, n_v)
 
             at, by_cv, saturation, by_observation, by_last = self._policy.derivatives(
-                module, step.observation, step.last, step.wanted, step.u
+                step.observation, step.last, step.wanted, step.u
             )
             K = by_observation @ seen
             K[:, :, n_x:n_v] += by_last
             V_s[live] = Q_z[:, :size] + (Q_z[:, None, size:] @ K)[:, 0]
             closed = Q_zz[:, :, :size] + Q_zz[:, :, size:] @ K
             V_ss[live] = closed[:, :size] + K.mT @ closed[:, size:]
+            guard.add(live, slope, shaped(curvature, n_v))
+            guard.limit(live, V_s, V_ss)
             if k < learnt:
                 rows = at, step.observation, by_cv, saturation, Q_z[:, size:], Q_zz[:, size:, size:]
                 moves.append([a[sound[live]] for a in rows])
@@ -240,3 +248,39 @@ class DynamicLoop:
         arguments = signals.recursion.mx_in()
         slopes = ca.jacobian(ca.vertcat(*signals.recursion(*arguments)), ca.vertcat(*arguments))
         return Rowwise(compiled(ca.Function("slopes", arguments, [ca.densify(slopes).T])))
+
+
+class _Guard:
+    """Keeps the costate of a run from exploding where its loop is unstable or chatters.
+
+    A slope that has grown so far beyond those of the costs themselves holds for no real step.
+    """
+
+    def __init__(self, points: Array, count: int) -> None:
+        points = points.reshape(-1, points.shape[-1])
+        self._scale = np.nan_to_num(points[np.isfinite(points).all(axis=1)].std(axis=0))
+        self._totals = np.zeros((2, count))
+
+    def add(self, rows: Indices, slope: Array, curvature: Array) -> None:
+        self._totals[:, rows] += self._sizes(slope, curvature)
+
+    def limit(self, rows: Indices, V_s: Array, V_ss: Array) -> None:
+        sizes = self._sizes(V_s[rows], V_ss[rows])
+        slopes, curvatures = self._totals[:, rows]
+        allowed = np.array([_GROWTH * (slopes + curvatures), _GROWTH**2 * (slopes + curvatures)])
+        shares = np.minimum(allowed / (sizes + 1e-300), 1)
+        share = np.minimum(shares[0], np.sqrt(shares[1]))
+        V_s[rows] *= share[:, None]
+        V_ss[rows] *= share[:, None, None] ** 2
+
+    def _sizes(self, slope: Array, curvature: Array) -> Array:
+        n = len(self._scale)
+        bends = np.abs(curvature.diagonal(axis1=1, axis2=2)[:, :n]) @ self._scale**2
+        return np.array([np.abs(slope[:, :n]) @ self._scale, bends])
+
+
+def _sound(runs: Runs) -> Mask:
+    """Return which runs have slopes. One that misses a free end fails, but shows how not to."""
+    rows = np.arange(len(runs.cost))
+    ends = np.hstack([runs.states[rows, runs.lengths], runs.inputs[rows, runs.lengths - 1]])
+    return np.isfinite(ends.sum(axis=1))

@@ -1,6 +1,7 @@
 """A module as a feedback law on many rows at once, with its derivatives."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
@@ -9,11 +10,15 @@ import torch
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
+from dcv.control.graph import Graph
 from dcv.control.law import FeedbackLaw
 from dcv.control.roots import RootLaw
+from dcv.errors import TraceError
 from dcv.process.rowwise import Rowwise
 from dcv.process.steady import inverses
 from dcv.training.dcv import DCV
+from dcv.training.module import MOST_WEIGHTS_FOR_LM
+from dcv.training.tracer import Physical
 
 
 class Slopes(NamedTuple):
@@ -30,39 +35,32 @@ class Slopes(NamedTuple):
 
 
 class Policy:
-    """Holds any weights' CV at zero as this controller does its own, on the same branches."""
+    """Holds a module's CV at zero as its weights change, on the branches of this controller."""
 
-    def __init__(self, controller: Controller) -> None:
+    def __init__(self, controller: Controller, module: DCV) -> None:
         assert isinstance(controller.law, FeedbackLaw | RootLaw)
-        self._signals, self._law = controller.signals, controller.law
+        self._signals, self._law, self._module = controller.signals, controller.law, module
         u, last = (ca.SX.sym(name, len(controller.inputs)) for name in ("u", "last"))
         limited = self._signals.within_rates(u, last)
         self._limited = Rowwise(ca.Function("limited", [u, last], [limited]))
 
-    def of(self, module: DCV) -> Callable[[Array, Array], tuple[Array, Array]]:
+    def present(self) -> Callable[[Array, Array], tuple[Array, Array]]:
         """Return the map from (observations, last inputs) to the inputs wanted and those set."""
-        cv, law, signals = module.in_torch(), self._law, self._signals
-        search = law.batch_move(cv) if isinstance(law, RootLaw) else None
+        move, signals = self._move(), self._signals
 
         def act(observations: Array, last: Array) -> tuple[Array, Array]:
-            if search:
-                wanted = search(observations, last)
-            else:
-                assert isinstance(law, FeedbackLaw)
-                wanted = last - cv.values(np.hstack([last, observations])) @ law.gain.T
+            wanted = move(observations, last)
             wanted = np.where(np.isfinite(wanted), wanted, last)
             wanted = np.clip(wanted, signals.lower, signals.upper)
             return wanted, self._limited(wanted, last)
 
         return act
 
-    def derivatives(
-        self, module: DCV, observations: Array, last: Array, wanted: Array, u: Array
-    ) -> Slopes:
+    def derivatives(self, observations: Array, last: Array, wanted: Array, u: Array) -> Slopes:
         """At a root, the slopes follow from the implicit function theorem."""
         law, identity, signals = self._law, np.eye(u.shape[1]), self._signals
         at = wanted if isinstance(law, RootLaw) else last
-        c, by_input, by_observation = _linearised(module, at, observations)
+        c, by_input, by_observation = _linearised(self._module, at, observations)
         free = ((wanted > signals.lower) & (wanted < signals.upper))[:, :, None]
         if isinstance(law, RootLaw):
             reduced = np.where((free & free.mT) | (identity > 0), by_input, 0)
@@ -81,6 +79,34 @@ class Policy:
             moving * (by_cv @ by_observation),
             np.where(limited, identity, moving * by_last),
         )
+
+    def _move(self) -> Callable[[Array, Array], Array]:
+        if search := self._compiled:
+            weights = torch.cat([w.detach().flatten() for w in self._trained().values()]).numpy()
+            return lambda observations, last: search(observations, last, weights)
+        cv, law = self._module.in_torch(), self._law
+        if isinstance(law, RootLaw):
+            return law.batch_move(cv)
+        return lambda observations, last: (
+            last - cv.values(np.hstack([last, observations])) @ law.gain.T
+        )
+
+    @cached_property
+    def _compiled(self) -> Callable[[Array, Array, Array], Array] | None:
+        """The root search of a small, traced network. A large one is quicker through torch."""
+        law, trained = self._law, self._trained()
+        small = 0 < sum(weight.numel() for weight in trained.values()) <= MOST_WEIGHTS_FOR_LM
+        if not (small and isinstance(law, RootLaw) and isinstance(law.formula, Graph)):
+            return None
+        try:
+            return law.weighted_move(law.formula.with_free_weights(list(trained)))
+        except TraceError:  # an operation that needs its weights as numbers
+            return None
+
+    def _trained(self) -> dict[str, torch.Tensor]:
+        traced = getattr(self._law.formula, "weights", ())
+        named = Physical(self._module).named_parameters()
+        return {name: w for name, w in named if w.requires_grad and name in traced}
 
 
 def _linearised(module: DCV, u: Array, observations: Array) -> tuple[Array, Array, Array]:

@@ -111,7 +111,7 @@ class ClosedLoopTraining(LightningModule):
     def training_step(self, _: Tensor) -> None:
         rng = stream("fitting", self._data.seed, 5, self.current_epoch)
         trial = self._run(self._scenarios.likely(self._loop.batch, rng), rng)
-        self._gains.append(0.0 if trial.failures == len(trial.cost) else self._stepped(trial, rng))
+        self._gains.append(self._stepped(trial, rng))
         now = self._now
         if (rank := self._goal.rank(now)) < self._best[0]:
             self._best = rank, self._weights, now.cost
@@ -143,17 +143,17 @@ class ClosedLoopTraining(LightningModule):
         """Take a step that lowers the charged cost of the validation runs. Return by how much."""
         charge, start = self._goal.charge, self._weights
         with self.module.evaluating():
-            step = Step(self.module, trial.moves(charge), rng)
+            if not len((moves := trial.moves(charge)).u):  # every run blew up
+                return 0.0
+            step = Step(self.module, moves, rng)
             before = self._now.charged(charge)
             for _ in range(_TRIES):
                 self._weights = weights = step.weights(self._damping, self._length)
                 after = self._validated()
                 gain = _paired(before, after.charged(charge))
-                # A parabola through the slope that was promised and the gain that came of it.
-                promised = step.promised(weights) / len(trial.cost)
-                best = promised / (2 * (promised - gain)) if gain < promised else math.inf
-                best = best if after.failures <= self._now.failures else 0
-                self._length = float(np.clip(self._length * np.clip(best, 0.4, 1.6), 0.05, 4))
+                share = gain / max(step.promised(weights) / len(trial.cost), 1e-300)
+                share = share if after.failures <= self._now.failures else -math.inf
+                self._length = _next_length(self._length, share)
                 if (after.failures, -gain) < (self._now.failures, 0):
                     self._now, self._damping = after, max(self._damping / 4, 1e-8)
                     return max(gain, 0)
@@ -173,7 +173,8 @@ class ClosedLoopTraining(LightningModule):
                 weight.copy_(value)
 
     def _run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
-        return self._loop.run(self.module.cpu().double(), scenarios, rng)
+        self.module.cpu().double()
+        return self._loop.run(scenarios, rng)
 
     def _validated(self) -> Trial:
         return self._run(self._held_out, stream("calibration", self._data.seed, 4))
@@ -211,13 +212,25 @@ class ClosedLoopTraining(LightningModule):
     def _loop(self) -> Loop:
         data, case = self._data, self._data.case
         if isinstance(case, StaticCase):
-            settings = CascadeSettings()
-            return StaticLoop(Installation(self.controller, case, settings, data.source.settings))
+            installed = Installation(self.controller, case, CascadeSettings(), data.source.settings)
+            return StaticLoop(installed, self.module)
         assert isinstance(case, DynamicCase)
         optimal = np.concatenate([optimum.constrained for optimum in data.training.paths])
         margins = Problem(case, backoff=data.source.backoff).margins
         spreads = variation(optimal, *limits(case.constraints))
-        return DynamicLoop(self.controller, case, spreads, margins)
+        return DynamicLoop(self.controller, self.module, case, spreads, margins)
+
+
+def _next_length(length: float, share: float) -> float:
+    """Return the length of the next step, given the share of its promise that the last one kept.
+
+    A step falls short as it overshoots, or as it fits what is peculiar to its own scenarios. Each
+    cause gives a best length. The longer is taken, since a step that is too short never fails.
+    """
+    factor = 1 / (2 * (1 - share)) if share < 1 else math.inf
+    if share > 0:
+        factor = max(factor, min(share / length + 0.5, 1.3))
+    return float(np.clip(length * np.clip(factor, 0.4, 1.6), 0.05, 4))
 
 
 def _paired(costs: Array, others: Array) -> float:

@@ -18,16 +18,16 @@ from dcv.training.dcv import DCV
 
 
 class StaticLoop:
-    """Runs any weights in a cascade that stays as it was chosen. It guards the constraints."""
+    """Runs a module in a cascade that stays as it was chosen. It guards the constraints."""
 
     batch = 4096
 
-    def __init__(self, installed: Installation) -> None:
-        self.installed = installed
+    def __init__(self, installed: Installation, module: DCV) -> None:
+        self.installed, self._module = installed, module
         self._curvature = np.mean([optimum.hessian for optimum in installed.optima], axis=0)
 
-    def run(self, module: DCV, scenarios: Array, rng: np.random.Generator) -> Trial:
-        installed, controller = self.installed, module.to_controller()
+    def run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
+        installed, controller = self.installed, self._module.to_controller()
         case, usual, signals = installed.case, installed.loop, controller.signals
         cv = of_measurements(controller.law.cv(signals), signals)
         loop = SteadyLoop(usual.plant, cv, usual.gain, signals.measurements, usual.working)

@@ -8,7 +8,6 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.training.closed_loop.charge import Charge
-from dcv.training.dcv import DCV
 
 
 class Moves(NamedTuple):
@@ -65,4 +64,4 @@ class Loop(Protocol):
 
     batch: int  # scenarios in one step of training
 
-    def run(self, module: DCV, scenarios: Array, rng: np.random.Generator) -> Trial: ...
+    def run(self, scenarios: Array, rng: np.random.Generator) -> Trial: ...
