@@ -1,6 +1,6 @@
 """Every built-in network with every loss, on three cases with several optima.
 
-Each cell is one training on the same examples, with no further attempt or closed-loop round.
+Each cell is one training on the same examples, with no further attempt and no closed loop.
 """
 
 import argparse
@@ -23,6 +23,7 @@ def result(name: str, network: str, loss: str, seed: int) -> float:
     """Return the figure, which is infinite if the fit or any closed loop fails."""
     case, metric = getattr(dcv.cases, name)(), CASES[name]
     options: dict[str, Any] = {"attempts": 1, "rounds": 0, "examples": 1500, "seed": seed}
+    options |= {"closed_loop": 0, "radius": 0.1 if name == "hyperbola" else None}
     try:
         controller = dcv.fit(
             case, network=network, loss=loss, trainer={"max_epochs": 60}, **options

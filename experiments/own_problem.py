@@ -87,19 +87,18 @@ def main() -> None:
         rows.append([label, loss, violation, metrics["failed_scenarios"]])
         print(rows[-1], flush=True)
 
-    table = study.folder / "optimal.csv"
-    add("dcv, default settings", controller := dcv.fit(case, export=table))
+    table, window = study.folder / "optimal.csv", 4
+    add("dcv, default settings", dcv.fit(case))
+    add("dcv, with a window", controller := dcv.fit(case, window=window, export=table))
     add("best constant input", best_constant(case))
     add("dcv, in other units", dcv.fit(other := rescaled(case)), other)
     roles: dict[str, Any] = {key: key for key in ("scenario", "time", "cost", "optimal")}
     roles |= {"inputs": controller.inputs, "measurements": controller.measurements}
     roles["bounds"] = {u.name: (u.lower, u.upper) for u in case.inputs}
-    window = controller.record.config["method"]["window"]
     add("dcv, from that fit's export", dcv.fit(dcv.TableCase(table, **roles), window=window))
     noise = {y.name: y.error.std for y in case.measurements}
     logged = dcv.TableCase(dcv.dataset(case).to_pandas(), noise=noise, **roles)
     add("dcv, from a log of optimal runs alone", dcv.fit(logged, window=window))
-    add("explicit policy", dcv.fit(case, "explicit"))
     study.table("losses", ["controller", "mean loss", "largest violation of T [K]", "failed"], rows)
 
 

@@ -13,6 +13,7 @@ RICCATI_GAIN = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
 
 FEW = {"scenarios": 32, "validation": 16}
 QUICK = {"data": FEW, "trainer": {"max_epochs": 15}, "width": 6, "examples": 400}
+QUICK |= {"closed_loop": 0}
 
 
 def linear_quadratic():

@@ -30,6 +30,7 @@ from dcv.training import parts, trainer
 
 ROOT = Path(__file__).parents[1]
 QUICK = "data.scenarios=32 data.validation=16 evaluation.scenarios=8 trainer.max_epochs=5"
+IMITATION = "method.closed_loop=0"
 MINE = f"--config-dir my_conf case=mine method.width=4 method.examples=200 {QUICK}"
 NAME = "<script>alert(1)</script> $x^$"
 
@@ -163,7 +164,9 @@ def test_ones_own_parts_and_any_trainer_argument_work_from_the_command_line(fold
 
 def test_the_tutorials_parts_run_in_a_multirun_against_the_built_in_ones(folder, command):
     parts = "method/network=mlp,gated method/loss=contrastive,bracketing method.examples=200"
-    command(f"-m --config-dir {ROOT}/examples/my_conf {QUICK} {parts} hydra.sweep.dir=sweep")
+    command(
+        f"-m --config-dir {ROOT}/examples/my_conf {QUICK} {IMITATION} {parts} hydra.sweep.dir=sweep"
+    )
     with (folder / "sweep" / "comparison.csv").open() as file:
         variants = [row["variant"].lower() for row in csv.DictReader(file)]
     assert len(set(variants)) == 4
@@ -180,7 +183,9 @@ def test_every_key_of_the_first_release_can_still_be_set():
 @pytest.mark.parametrize("name", options("experiment"))
 def test_every_experiment_composes(name):
     written = yaml.safe_load((CONF / "experiment" / f"{name}.yaml").read_text())
-    assert composed(f"experiment={name}").method.name == written["defaults"][1]["override /method"]
+    assert composed(f"experiment={name}").method.name == "dcv"
+    swept = written.get("hydra", {}).get("sweeper", {}).get("params", {})
+    assert all(set(values.split(",")) <= set(options(group)) for group, values in swept.items())
 
 
 def test_the_wandb_sweep_file_gives_overrides_that_compose():

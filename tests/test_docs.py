@@ -35,7 +35,8 @@ def reader(tmp_path, monkeypatch):
     fit, evaluate = dcv.fit, dcv.evaluate
 
     def short_fit(case, method="dcv", **options):
-        neural = {"examples": 200, "visits": 20} if method == "dcv" else {}
+        neural = {"examples": 200, "visits": 20, "closed_loop": 0}
+        neural = neural if method in ("dcv", "explicit") else {}
         return fit(case, method, **options | neural | {"data": FEW, "trainer": {"max_epochs": 3}})
 
     monkeypatch.setattr(dcv, "fit", short_fit, raising=False)

@@ -56,7 +56,7 @@ class Law(ABC):
         """Return why the law has no expression to export, or None if it has one."""
         formula = getattr(self, "formula", None)
         if isinstance(formula, Opaque):
-            return f"It runs its network through torch. {formula.reason}"
+            return formula.reason
         return None
 
 

@@ -3,25 +3,30 @@
 import logging
 
 from dcv.control.controller import Controller
+from dcv.control.observing import is_noisy
 from dcv.methods.base import Job
 from dcv.training.closed_loop.stage import ClosedLoopTraining
 from dcv.training.dcv import DCV
 
 log = logging.getLogger(__name__)
 
-_STEPS, _STEPS_FOR_RISK = 30, 50
+_STEPS, _WIDTH = 60, 32
 
 
-def improved(job: Job, module: DCV, steps: int | None, risk: float | None) -> Controller:
+def improved(
+    job: Job, module: DCV, steps: int | None, risk: float | None, may_widen: bool
+) -> Controller:
     """Train in closed loop for at most `steps`, or if those are not given, as far as it pays."""
     stage = ClosedLoopTraining(module, job.data, risk)
     trainable = any(weight.requires_grad for weight in module.parameters())
     if not (trainable and (steps or stage.worthwhile)):
         job.record.config["method"]["closed_loop"] = 0
         return stage.controller
-    usual, epochs = _STEPS_FOR_RISK if risk else _STEPS, job.training.settings["max_epochs"] or -1
+    if may_widen and job.case.kind == "dynamic" and not is_noisy(job.case):
+        stage.widen(_WIDTH)  # without noise, what is lost is mostly what the network cannot hold
+    epochs = job.training.settings["max_epochs"] or -1
     steps = job.record.config["method"]["closed_loop"] = steps or (
-        min(usual, epochs) if epochs > 0 else usual
+        min(_STEPS, epochs) if epochs > 0 else _STEPS
     )
     job.training.run(stage, steps, "Training in closed loop")
 

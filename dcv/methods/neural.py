@@ -167,10 +167,8 @@ class Neural(Method):
             for _ in range(rounds):
                 data.relabel(module.to_controller(), visits)
                 module = self.first_module(job) if data.leaks else _best(job, [module])
-        # Closed-loop training would use up the margin that a back-off leaves.
-        usual = job.case.kind in ("dynamic", "static") and self.closed_loop is None
-        if self.closed_loop or self.risk or (usual and not self.backoff):
-            controller = improved(job, module, self.closed_loop, self.risk)
+        if self.closed_loop or self.risk or (self.closed_loop is None and self._suits(job.case)):
+            controller = improved(job, module, self.closed_loop, self.risk, self._sized_freely)
         else:
             controller, job.record.config["method"]["closed_loop"] = module.to_controller(), 0
         if count := sum(data.dominated.values()):
@@ -190,9 +188,17 @@ class Neural(Method):
             config["radius"] = data.radius
         return controller
 
+    def _suits(self, case: Case) -> bool:
+        """Closed-loop training would use up a back-off, and lose the roots that it never takes."""
+        return case.kind in ("dynamic", "static") and case.optima == "global" and not self.backoff
+
+    @property
+    def _sized_freely(self) -> bool:
+        return not (self.pretrained or self.network or self.width)
+
     def _retrained(self, job: Job, module: DCV, turn: int) -> DCV:
         """Train on. At first start afresh with the room that jumps need, if the size is open."""
-        if turn == 1 and not (self.pretrained or self.network or self.width):
+        if turn == 1 and self._sized_freely:
             module = replace(self, width=_WIDTH_FOR_JUMPS).module(job.case, 0)
         return _best(job, [module])
 

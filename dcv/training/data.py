@@ -17,12 +17,12 @@ from dcv.control.controller import Controller
 from dcv.control.filters import Filter
 from dcv.control.kalman import KalmanFilter
 from dcv.control.kalman_tuning import kalman_filter
-from dcv.control.observing import chosen_measurements, is_noisy, signals_for
+from dcv.control.observing import chosen_measurements, is_noisy
 from dcv.control.signals import Signals
 from dcv.data.branching import narrow_gap
 from dcv.data.dataset import Trajectory, training_case, trajectories
 from dcv.data.examples import Examples, column_scales
-from dcv.data.ranges import variation, working_range
+from dcv.data.ranges import variation
 from dcv.data.scenarios import stream
 from dcv.data.screening import dominated_runs
 from dcv.data.solving import DataSettings, Solved
@@ -40,6 +40,7 @@ from dcv.process.variables import limits, names
 from dcv.settings import checked_seed, configured, require_positive
 from dcv.training.batches import batch_of, loader
 from dcv.training.dagger import Relabeller, active_share
+from dcv.training.observations import described, estimated_exactly
 from dcv.training.recurrent import learnt_state
 from dcv.training.settings import ExampleSettings, Memory
 from dcv.training.steady import loss_basis, steady_examples
@@ -332,41 +333,13 @@ class OptimalDataModule(LightningDataModule):
         return Relabeller(self.case, self.source, kick, far, rows, self.relabelled)
 
     def _described(self, seen: Array) -> Signals:
-        case, settings = self.case, self.settings
-        signals = signals_for(case, self._columns, seen, settings.window or 1, bool(settings.clock))
-        declared = dict(zip(names(case.measurements), case.periods, strict=True))
-        periods = {name: declared[name] for name in signals.measurements if declared[name]}
-        # Midway between bounds that stand for none is nowhere near where the input stands.
         optimal = np.concatenate([optimum.inputs for optimum in self.training.best])
-        near = np.clip(signals.start, *working_range(optimal, signals.lower, signals.upper))
-        start = np.where(
-            [u.nominal is None and not u.memory for u in case.inputs], near, signals.start
-        )
-        if self._like:
-            periods, start = self._like.periods, self._like.start
-        half = np.array([periods.get(name, np.nan) for name in signals.measurements]) / 2
-        return replace(
-            signals,
-            periods=periods,
-            start=start,
-            seen_lower=np.where(half > 0, -half, signals.seen_lower),
-            seen_upper=np.where(half > 0, half, signals.seen_upper),
-        )
+        return described(self.case, self.settings, seen, optimal, self._like)
 
     def _examples_of(self, runs: Sequence[Trajectory], rng: np.random.Generator) -> Examples:
-        """A Kalman filter's reading is given the truth, as its estimate will be taken for that.
-
-        Its uncertainty is random, so that imitation learns to ignore it.
-        """
-        signals, kalman = self._bare, self._bare.filter
-        if not isinstance(kalman, KalmanFilter):
-            return self._observed(runs, signals)
-
-        def observe(truth: Array, _: Array) -> Array:
-            readings = kalman.readings(truth, rng.uniform(size=len(truth)))
-            return np.column_stack([readings, range(len(truth))])[:, : signals.observation_size]
-
-        return Examples.of([replace(run, measurements=run.truth) for run in runs], observe)
+        if isinstance(self._bare.filter, KalmanFilter):
+            return estimated_exactly(runs, self._bare, rng)
+        return self._observed(runs, self._bare)
 
     def _observed(self, runs: Sequence[Trajectory], signals: Signals) -> Examples:
         return Examples.of(runs, lambda y, u: signals.observations(y[:, self._columns], u))

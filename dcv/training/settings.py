@@ -57,7 +57,7 @@ class ExampleSettings:
         clock = case.horizon == "fixed" or case.reads_time if self.clock is None else self.clock
         # The radius must be wider than the scatter of u* that the observation leaves unexplained,
         # and narrower than the gap between branches.
-        blurred = memory != "kalman" and (window > 1 or memory == "recurrent" or is_noisy(case))
+        blurred = memory != "window" or window > 1 or is_noisy(case)
         scattered = case.optima == "global" and blurred
         radius = self.radius or (1.5 if scattered and case.kind != "static" else 0.5)
         return replace(self, memory=memory, window=window, clock=clock, radius=radius)

@@ -11,8 +11,6 @@ from dcv.errors import ConfigError
 from tests.exported import CompiledController
 from tests.processes import FEW, QUICK, leaking, tank
 
-IMITATION = QUICK | {"closed_loop": 0}
-
 
 class Filtered:
     """A case's filter by itself, on a plant that the test moves."""
@@ -112,7 +110,7 @@ def test_on_each_kind_of_model_a_default_dcv_is_as_good_as_mpc(kind, tmp_path):
 
 @pytest.fixture(scope="module")
 def fits(session_cache):
-    options = IMITATION | {"visits": 150}
+    options = QUICK | {"visits": 150}
     return {m: dcv.fit(leaking(), memory=m, **options) for m in ("window", "kalman", "recurrent")}
 
 
@@ -120,7 +118,7 @@ def test_a_recursive_state_loses_less_than_a_short_window(fits):
     loss = {
         m: dcv.evaluate(c, leaking(), scenarios=48).metrics["loss_mean"] for m, c in fits.items()
     }
-    short = dcv.evaluate(dcv.fit(leaking(), window=1, **IMITATION), leaking(), scenarios=48)
+    short = dcv.evaluate(dcv.fit(leaking(), window=1, **QUICK), leaking(), scenarios=48)
     assert loss["kalman"] < loss["window"]
     assert max(loss.values()) < short.metrics["loss_mean"] / 2
 

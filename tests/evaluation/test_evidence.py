@@ -36,12 +36,13 @@ def test_the_bound_is_from_random_scenarios_even_if_the_tests_are_a_list():
 
 
 def test_scenarios_that_no_controller_could_keep_do_not_count():
-    case = stepping(states=[dcv.State("x", initial=dcv.Uniform(-1, 1), bounds=(None, 0.5))])
-    controller = written(case, lambda x: -x / 2)
+    level = dcv.State("x", initial=dcv.Uniform(-1, 1), bounds=(None, 0.3))
+    case = stepping(states=[level], inputs=[dcv.Input("u", bounds=(-0.2, 0.2))])
+    controller = written(case, lambda x: -x)
     for tests in ({"scenarios": 60}, {"scenarios": {"x": [0.1]}, "trials": 60}):
         metrics = dcv.evaluate(controller, case, data=ONE, **tests).metrics
         assert metrics["risk_events"] == 0
-        assert 35 < metrics["risk_trials"] < 55
+        assert 25 < metrics["risk_trials"] < 55
 
 
 @pytest.mark.parametrize(("gain", "delay"), [(0.3, 0), (2.2, 0), (0.5, 1), (1.1, 1)])

@@ -54,10 +54,11 @@ def test_violations_are_averaged_as_in_table_4(tmp_path):
 
 def test_violations_of_zero_take_one_line():
     lines = dict(headlines(evaluated(lambda y: -y / 2).metrics))
-    assert [(label, text) for label, text in lines.items() if "violat" in label] == [
+    assert [(label, text) for label, text in lines.items() if "violat" in label][:-1] == [
         ("Largest violation of move", "0.3"),
         ("Other constraints violated", "0 of 2"),
     ]
+    assert lines["Risk of a violation or failure, 95 % bound"].startswith("at most 3")
 
 
 def test_the_mean_loss_has_its_interval_and_no_more_digits():

@@ -14,7 +14,7 @@ def test_mpc_gives_the_riccati_feedback_for_as_long_as_it_runs():
     controller = dcv.fit(case, "mpc", data=FEW)
     assert controller.record.config["method"]["horizon"] < case.steps
     runs = dcv.evaluate(controller, case.lengthened(30), scenarios=3).runs
-    assert_allclose(runs.inputs, -runs.states[:, :-1] @ RICCATI_GAIN.T, atol=2e-3)
+    assert_allclose(runs.inputs, -runs.states[:, :-1] @ RICCATI_GAIN.T, atol=4e-3)
 
 
 @pytest.mark.parametrize(

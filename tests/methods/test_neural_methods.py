@@ -115,7 +115,7 @@ def test_back_off_removes_the_violations_that_an_unknown_disturbance_causes():
 
 def test_the_reported_cost_is_that_of_an_independent_simulation():
     case = pushed_to_a_limit()
-    controller = dcv.fit(case, rounds=0, **QUICK)
+    controller = dcv.fit(case, rounds=0, perturbed=0, **QUICK)
     reported = dcv.evaluate(controller, case, scenarios={"x": [0.75], "inflow": [0.18]}).metrics
     state, highest = [0.75, 0.0], 0
     for _ in range(case.steps):
@@ -135,7 +135,11 @@ def test_the_reported_cost_is_that_of_an_independent_simulation():
 def test_a_nonlinear_cv_at_steady_state_beats_the_best_linear_one():
     case = dcv.cases.toy_quadratic()
     controller = dcv.fit(
-        case, data={"scenarios": 64, "validation": 16}, trainer={"max_epochs": 30}, width=8
+        case,
+        data={"scenarios": 64, "validation": 16},
+        trainer={"max_epochs": 30},
+        width=8,
+        closed_loop=0,
     )
     assert dcv.evaluate(controller, case, scenarios=64).metrics["loss_mean"] < 0.002778 / 10
 

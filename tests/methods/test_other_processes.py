@@ -115,6 +115,7 @@ def test_a_poor_fit_at_a_jump_is_mended_in_closed_loop():
         steps=6,
     )
     options = {"data": FEW, "trainer": {"max_epochs": 8}, "examples": 100, "visits": 60}
+    options["closed_loop"] = 0
     plain, mended = (dcv.fit(case, rounds=rounds, **options) for rounds in (0, None))
     losses = [dcv.evaluate(c, case, scenarios=64).metrics["loss_mean"] for c in (plain, mended)]
     assert mended.record.metrics["closed_loop_rounds"] >= 1

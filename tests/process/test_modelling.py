@@ -12,7 +12,7 @@ from tests.exported import CompiledController
 from tests.processes import RICCATI_GAIN, A, B, P, R, tank
 
 SMALL = {"data": {"scenarios": 48, "validation": 16}, "width": 8, "examples": 600, "visits": 150}
-SMALL |= {"trainer": {"max_epochs": 30}}
+SMALL |= {"trainer": {"max_epochs": 30}, "closed_loop": 0}
 
 
 def lag(u=None, **changes):

@@ -70,7 +70,7 @@ def test_the_closed_loop_loses_less_than_imitation(options):
     options = QUICK | {"window": 1, "rounds": 0} | options
     if "network" in options:
         del options["width"]
-    copied, trained = (dcv.fit(case, closed_loop=steps, **options) for steps in (0, 6))
+    copied, trained = (dcv.fit(case, **options | {"closed_loop": steps}) for steps in (0, 6))
     losses = [dcv.evaluate(c, case, scenarios=64).metrics["loss_mean"] for c in (copied, trained)]
     assert trained.record.metrics["closed_loop"]["kept"]
     assert losses[1] < 0.9 * losses[0]
@@ -105,7 +105,7 @@ def test_a_steady_state_is_trained_within_its_cascade():
 
 def test_a_stated_risk_is_kept_by_caution_while_the_disturbance_is_unknown_and_only_then():
     case = pushed_to_a_limit()
-    options = QUICK | {"perturbed": 60, "rounds": 0, "closed_loop": 16}
+    options = QUICK | {"perturbed": 60, "rounds": 0, "closed_loop": 40}
     evaluation = dcv.evaluate(dcv.fit(case, risk=0.01, **options), case, scenarios=16)
     assert evaluation.metrics["risk_trials"] == 1000
     assert evaluation.metrics["risk_bound"] <= 0.01
@@ -115,8 +115,8 @@ def test_a_stated_risk_is_kept_by_caution_while_the_disturbance_is_unknown_and_o
 
 
 def test_a_risk_that_no_controller_can_keep_is_reported():
-    noisy = [dcv.Input("u", bounds=(-0.02, 0.02), noise=dcv.Normal(0, 0.3))]
-    case = pushed_to_a_limit(inputs=noisy)
+    """The first move has to suit the inflow within a narrow band, before anything shows it."""
+    case = pushed_to_a_limit(states=[dcv.State("x", initial=0.99, bounds=(0.98, 1))])
     controller = dcv.fit(case, risk=0.05, **QUICK | {"perturbed": 0, "rounds": 0, "closed_loop": 2})
     notes = " ".join(dcv.evaluate(controller, case, scenarios=8, trials=40).notes)
     assert "did not reach the risk of 0.05" in notes

@@ -19,14 +19,15 @@ from dcv.process.plant import POINTS, Plant, Segments
 from dcv.process.rowwise import Rowwise
 from dcv.process.variables import limits, names
 from dcv.training.closed_loop.charge import Charge
+from dcv.training.closed_loop.guard import Guard
 from dcv.training.closed_loop.intervals import Intervals, shaped
 from dcv.training.closed_loop.policy import Policy
 from dcv.training.closed_loop.trial import Moves, Trial
 from dcv.training.dcv import DCV
 
 _SAMPLES = 16_000  # in the runs of one batch together
-import os
-_GROWTH = float(os.environ.get("G",3))
+
+_LATE = 10  # times the cost of a run, for falling short of a free end by its whole range
 _TOLERANCE = 1e-8  # of the plant's integration
 
 
@@ -64,37 +65,55 @@ class DynamicLoop:
         buffer = self._signals.remember(k, observation, u)
         self._remember = Rowwise(ca.Function("remember", [k, observation, u], [buffer]))
         self._filtered = isinstance(self._signals.filter, KalmanFilter)
+        self._lateness = 0.0  # is set once, so that all trials can be compared
         self.batch = int(np.clip(_SAMPLES // case.steps, 192, 1024))
 
     def follow(self, controller: Controller) -> None:
         """From now on, start the search for a root where this controller does."""
         self._policy = Policy(controller, self._module)
 
-    def run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
+    def run(self, scenarios: Array, rng: np.random.Generator, dither: float = 0.0) -> Trial:
         case, n, act = self._case, len(scenarios), self._policy.present()
         memory, steps = np.zeros((n, self._signals.memory_size)), list[_Step]()
         points = 2 if case.discrete else POINTS + 1
         excess = np.full((n, case.steps, points, len(case.constraints)), -np.inf)
 
+        spent = np.zeros(n)
+        pushes = np.outer(np.linspace(0, dither, n), self._module.scaling.basis.diagonal().numpy())
+
         def policy(k: int, live: Indices, y: Array) -> tuple[Array, Array]:
             y, before = y[:, self._read], memory[live]
             observation, last, carried, _ = self._observe.outputs(y, before)
             wanted, u = act(observation, last)
-            memory[live] = np.hstack([self._remember(k, observation, u), carried])
             kept = before[:, :0].copy() if self._filtered else before
             steps.append(_Step(live, kept, y, observation, last, wanted, u))
+            if dither:
+                u = np.clip(u + pushes[live] * rng.normal(size=u.shape), *limits(case.inputs))
+            memory[live] = np.hstack([self._remember(k, observation, u), carried])
             return u, np.zeros(len(live))
 
         def watch(k: int, path: Segments) -> None:
             steps[k].path = path
+            spent[steps[k].live] += path.cost[:, -1]
             beyond = self._plant.excess(path.constrained) + self._margins
             excess[steps[k].live, k] = beyond / self._spreads
 
         errors = noise((*case.measurements, *case.inputs), (n, case.steps), rng)
         runs = run_policy(policy, self._plant, scenarios, errors, watch)
         self._uncheck(excess, runs)
-        moves = partial(self._moves, scenarios, runs, steps, excess)
-        return Trial(runs.cost, excess[:, : len(steps)], 1 / (points - 1), moves)
+        cost, late = runs.cost.copy(), np.isnan(runs.cost) & _sound(runs)
+        prices = np.zeros(n)  # of the quantity that ends a run, where it fell short
+        if late.any():
+            end = runs.states[late, -1], runs.algebraics[late, -1], runs.applied[late, -1]
+            d, until = case.unpack(scenarios)[1][late, -1], case.constraints[-1]
+            cost[late] = spent[late] + self._plant.terminal_cost(*end, d, runs.times[late, -1])
+            reached = runs.constrained[late, -1, -1]
+            gaps = reached - np.clip(reached, until.lower, until.upper)
+            self._lateness = self._lateness or _LATE * np.abs(spent[late]).mean()
+            prices[late] = self._lateness * np.sign(gaps) / self._spreads[-1]
+            cost[late] += prices[late] * gaps
+        moves = partial(self._moves, scenarios, runs, steps, excess, prices)
+        return Trial(cost, excess[:, : len(steps)], 1 / (points - 1), moves, late)
 
     def _uncheck(self, excess: Array, runs: Runs) -> None:
         """Leave out the points that evaluation does not check, or that no weight can change."""
@@ -103,9 +122,8 @@ class DynamicLoop:
             final = excess[rows, ends, -1, j]
             if constraint.terminal or constraint.name in names(case.past.constraints):
                 excess[..., j] = -np.inf
-            if constraint.terminal:  # a run that meets a free end stops on its bound
-                until = case.horizon == "free" and j == len(case.constraints) - 1
-                excess[rows, ends, -1, j] = np.where(until & np.isfinite(runs.cost), -np.inf, final)
+            if constraint.terminal and (case.horizon != "free" or j < len(case.constraints) - 1):
+                excess[rows, ends, -1, j] = final
             if j not in self._plant.feedthrough:
                 excess[:, :, 0, j] = -np.inf
         excess[~_sound(runs)] = -np.inf
@@ -116,6 +134,7 @@ class DynamicLoop:
         runs: Runs,
         steps: list[_Step],
         excess: Array,
+        prices: Array,
         charge: Charge,
     ) -> Moves:
         """Carry the slope and curvature of the cost-to-go back through the loop.
@@ -131,7 +150,8 @@ class DynamicLoop:
         middle = np.nan_to_num(np.mean(limits(case.constraints), axis=0))
         learnt = case.steps if case.horizon != "infinite" or case.reads_time else case.steps / 2
         moves, sound, usual = [], _sound(runs), charge.usual_slope(excess)
-        guard = _Guard(np.concatenate([runs.states[sound, :-1], runs.applied[sound]], axis=2), len(sound))
+        points = np.concatenate([runs.states[:, :-1], runs.applied], axis=2)
+        guard = Guard(np.where(sound[:, None, None], points, np.nan))
         for k, step in reversed(list(enumerate(steps))):
             assert step.path
             path, live, d = step.path, step.live, disturbances[step.live, k]
@@ -142,8 +162,7 @@ class DynamicLoop:
             curvatures = curvatures * sides**2 / (slopes.shape[1] - 1)
             if (ending := runs.lengths[live] == k + 1).any():
                 point = path.states[:, -1], path.algebraics[:, -1], applied, d, t[:, 1:]
-                met = np.isfinite(runs.cost[live, None]) * 1.0
-                at_end = (a[ending] for a in (*point, met, slopes[:, -1]))
+                at_end = (a[ending] for a in (*point, prices[live, None], slopes[:, -1]))
                 slope, curvature = self._intervals.end.outputs(*at_end)
                 V_s[live[ending], :n_v] = slope
                 V_ss[live[ending], :n_v, :n_v] = shaped(curvature, n_v)
@@ -248,35 +267,6 @@ class DynamicLoop:
         arguments = signals.recursion.mx_in()
         slopes = ca.jacobian(ca.vertcat(*signals.recursion(*arguments)), ca.vertcat(*arguments))
         return Rowwise(compiled(ca.Function("slopes", arguments, [ca.densify(slopes).T])))
-
-
-class _Guard:
-    """Keeps the costate of a run from exploding where its loop is unstable or chatters.
-
-    A slope that has grown so far beyond those of the costs themselves holds for no real step.
-    """
-
-    def __init__(self, points: Array, count: int) -> None:
-        points = points.reshape(-1, points.shape[-1])
-        self._scale = np.nan_to_num(points[np.isfinite(points).all(axis=1)].std(axis=0))
-        self._totals = np.zeros((2, count))
-
-    def add(self, rows: Indices, slope: Array, curvature: Array) -> None:
-        self._totals[:, rows] += self._sizes(slope, curvature)
-
-    def limit(self, rows: Indices, V_s: Array, V_ss: Array) -> None:
-        sizes = self._sizes(V_s[rows], V_ss[rows])
-        slopes, curvatures = self._totals[:, rows]
-        allowed = np.array([_GROWTH * (slopes + curvatures), _GROWTH**2 * (slopes + curvatures)])
-        shares = np.minimum(allowed / (sizes + 1e-300), 1)
-        share = np.minimum(shares[0], np.sqrt(shares[1]))
-        V_s[rows] *= share[:, None]
-        V_ss[rows] *= share[:, None, None] ** 2
-
-    def _sizes(self, slope: Array, curvature: Array) -> Array:
-        n = len(self._scale)
-        bends = np.abs(curvature.diagonal(axis1=1, axis2=2)[:, :n]) @ self._scale**2
-        return np.array([np.abs(slope[:, :n]) @ self._scale, bends])
 
 
 def _sound(runs: Runs) -> Mask:

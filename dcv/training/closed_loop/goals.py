@@ -15,7 +15,7 @@ from dcv.training.closed_loop.trial import Trial
 
 NEGLIGIBLE = 1e-4  # a violation, as a share of the constrained quantity's range
 _NARROWEST, _WIDEST = 2e-3, 3e-2  # the first width of a charge, likewise
-_DEAREST = 32  # the highest price, over the lowest
+_DEAREST = 32  # the highest price over the scatter of the costs, unless a risk is stated
 _AIM, _CLEAR = 0.7, 0.85  # shares of the violations at the start
 _SLACK = 0.02  # of the loss, that clearly smaller violations may cost
 _CHECKS, _PER_EVENT, _RESERVE = 2000, 20, 4  # of the check that a stated risk is kept
@@ -27,8 +27,13 @@ class Goal(ABC):
     """Follows the validation runs, from those at the `start`. `scatter` is the scale of costs."""
 
     def __init__(self, start: Trial, scatter: float, narrower: float = 1.0) -> None:
-        self._size, self._scatter = _size(start), scatter
-        self.charge = Charge(scatter, float(np.clip(self._size / narrower, _NARROWEST, _WIDEST)))
+        self._size, self._scatter = start.typical_violation, scatter
+        # A limit that is broken for many samples is charged for each, so each is charged less.
+        broken = np.count_nonzero(start.excess > 0) * start.share
+        self._cheapest_price = scatter / max(broken / max(np.count_nonzero(start.violations), 1), 1)
+        self.charge = Charge(
+            self._cheapest_price, float(np.clip(self._size / narrower, _NARROWEST, _WIDEST))
+        )
         self.settled = True  # whether a lack of progress may end training
 
     @abstractmethod
@@ -39,8 +44,8 @@ class Goal(ABC):
     def adapt(self, trial: Trial) -> None:
         """Choose the charge of the next step."""
 
-    def _priced(self, factor: float) -> Charge:
-        price = np.clip(factor * self.charge.price / self._scatter, 1, _DEAREST) * self._scatter
+    def _priced(self, factor: float, dearest: float) -> Charge:
+        price = np.clip(factor * self.charge.price, self._cheapest_price, dearest * self._scatter)
         return replace(self.charge, price=float(price))
 
 
@@ -53,14 +58,14 @@ class SmallerViolations(Goal):
         self._allowed = self._score(start) + _SLACK * loss
 
     def rank(self, trial: Trial) -> Rank:
-        size, score = _size(trial), self._score(trial)
+        size, score = trial.typical_violation, self._score(trial)
         larger = max(size - self._size, trial.violations.max() - self._worst) > NEGLIGIBLE
         clearly_smaller = size < _CLEAR * self._size + NEGLIGIBLE and score <= self._allowed
         return trial.failures, larger, not clearly_smaller, score
 
     def adapt(self, trial: Trial) -> None:
-        ratio = _size(trial) / (_AIM * self._size + NEGLIGIBLE / 10)
-        self.charge = self._priced(float(np.clip(ratio, 0.7, 1.6)) ** 1.5)
+        ratio = trial.typical_violation / (_AIM * self._size + NEGLIGIBLE / 10)
+        self.charge = self._priced(float(np.clip(ratio, 0.7, 1.6)) ** 1.5, _DEAREST)
         self.settled = ratio < _CLEAR / _AIM or self.charge.price >= _DEAREST * self._scatter
 
     def _score(self, trial: Trial) -> float:
@@ -92,16 +97,16 @@ class StatedRisk(Goal):
         if self._safe and cost < self._cheapest:
             self._safe = self._confirmed()
             self._cheapest = cost if self._safe else self._cheapest
-        return (0, cost) if self._safe else (1, share, _size(trial), cost)
+        return (0, cost) if self._safe else (1, share, trial.typical_violation, cost)
 
     def adapt(self, trial: Trial) -> None:
-        size, before, width = _size(trial), self._size, self.charge.width
+        size, before, width = trial.typical_violation, self._size, self.charge.width
         if self._safe:
-            width *= 0.75
-        elif self.charge.price < _DEAREST * self._scatter:
-            self.charge = self._priced(2)
+            self.charge, width = self._priced(0.6, _DEAREST**3), 0.75 * width
         elif size >= _CLEAR * before:
-            width *= 1.25
+            gross = size > width / 8  # then the charge is too cheap, and no margin would help
+            self.charge = self._priced(2.5 if gross else 1.4, _DEAREST**3)
+            width *= 1 if gross else 1.15
         self.charge, self._size = replace(self.charge, width=width, margin=width), size
 
     def _confirmed(self) -> bool:
@@ -114,12 +119,7 @@ class StatedRisk(Goal):
 
 
 def _events(trial: Trial) -> int:
-    return int(np.count_nonzero((trial.violations > ROUNDING) | np.isnan(trial.cost)))
-
-
-def _size(trial: Trial) -> float:
-    """Return the root mean square of the runs' largest violations."""
-    return float(np.sqrt(np.mean(trial.violations**2)))
+    return int(np.count_nonzero((trial.violations > ROUNDING) | np.isnan(trial.cost) | trial.late))
 
 
 def _mean(costs: Array) -> float:

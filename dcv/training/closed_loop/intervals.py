@@ -21,8 +21,9 @@ class Intervals:
             duration), the costate at its end, and the slopes and curvatures of the charges by each
             constrained quantity at each point. It gives the transposed transition matrix of v, and
             the slope and the curvature by v of the interval's cost and charges.
-        end: takes (x, z, u, d, t), whether a free end was met, and the slopes of the charges there.
-            It gives the slope and the curvature of the final cost, with the end time following.
+        end: takes (x, z, u, d, t), the price of a free end that was missed or else 0, and the
+            slopes of the charges there. It gives the slope and the curvature of the final cost,
+            with the end time following.
     """
 
     def __init__(self, plant: Plant) -> None:
@@ -93,7 +94,7 @@ class Intervals:
 
     def _end(self) -> ca.Function:
         case, point, n_x = self._case, self._point, len(self._case.states)
-        met, charges = ca.SX.sym("met"), ca.SX.sym("charges", len(case.constraints))
+        missed, charges = ca.SX.sym("missed"), ca.SX.sym("charges", len(case.constraints))
         final, constrained = case.terminal_cost(*point), case.constrained(*point)
         multiplier, price = ca.SX.sym("multiplier"), ca.SX(0)
         if case.horizon == "free":
@@ -103,11 +104,11 @@ class Intervals:
                 return along + ca.jacobian(value, point[-1])
 
             waiting = case.stage_cost(*point) + rate(final + ca.dot(charges, constrained))
-            price = ca.if_else(met, waiting / rate(constrained[-1]), 0)
+            price = ca.if_else(missed == 0, waiting / rate(constrained[-1]), -missed)
             final -= multiplier * constrained[-1]
         slope = self._slopes(final).T
         results = ca.substitute([slope, self._slopes(slope)], [multiplier], [price])
-        return ca.Function("end", [*point, met, charges], list(map(ca.densify, results)))
+        return ca.Function("end", [*point, missed, charges], list(map(ca.densify, results)))
 
 
 def shaped(rows: Array, height: int) -> Array:

@@ -20,6 +20,8 @@ from dcv.training.dcv import DCV
 from dcv.training.module import MOST_WEIGHTS_FOR_LM
 from dcv.training.tracer import Physical
 
+_STEEPEST = 4  # du/dc, over its usual size. Beyond that a root is about to jump.
+
 
 class Slopes(NamedTuple):
     """How the inputs of many rows follow c, the observation and the last input.
@@ -66,6 +68,9 @@ class Policy:
             reduced = np.where((free & free.mT) | (identity > 0), by_input, 0)
             rising = np.linalg.det(reduced) > 1e-6  # or the controller would not stay there
             by_cv, by_last = np.where(rising[:, None, None], -inverses(reduced), 0), 0 * by_input
+            units = self._module.scaling.basis.diagonal().numpy()
+            gain = np.abs(by_cv * units / units[:, None]).max(axis=(1, 2)) * self._module.tau
+            by_cv *= (_STEEPEST / np.maximum(gain, _STEEPEST))[:, None, None]
         else:
             by_cv = np.broadcast_to(-law.gain, by_input.shape)
             by_last = identity + by_cv @ by_input

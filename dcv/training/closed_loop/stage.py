@@ -34,6 +34,8 @@ from dcv.training.dcv import DCV
 _LEAST_RISK = 1e-4
 _GOOD = 2e-4  # of the scatter of the optimal costs: a mean loss that is not worth training on
 _TRIES = 3  # at a step, each shorter than the last
+_DITHER, _MOST_DITHER = 5, 0.3  # deviations of the input: for each scaled violation, and at most
+_NOISY, _MOST_BATCHES = 0.6, 4  # if steps that gain must be so short, more scenarios would help
 _PATIENCE, _PROGRESS = 4, 0.01  # training ends once so many steps gain so little of the loss
 
 
@@ -75,10 +77,12 @@ class ClosedLoopTraining(LightningModule):
         super().__init__()
         require_closed_loop(data.case, risk)
         self.module, self._data, self._risk = module, data, risk
+        self._precision = module.scaling.basis.dtype
         self.controller, self.automatic_optimization = module.to_controller(), False
         self.improved, self.risk_met, self.losses = False, False, list[float]()
         self._scatter = float(column_scales(np.array([[o.cost] for o in data.training.best]))[0])
         self._damping, self._length, self._gains = 1e-3, 0.7, list[float]()
+        self._batches = 1
 
     @property
     def worthwhile(self) -> bool:
@@ -93,6 +97,12 @@ class ClosedLoopTraining(LightningModule):
     def cv_gain(self) -> Array | None:
         """The dc/du that a static case's cascade was chosen for, and that the CV now relies on."""
         return self._loop.installed.cv_gain if isinstance(self._loop, StaticLoop) else None
+
+    def widen(self, width: int) -> None:
+        """Give the module's built-in MLP more units before training."""
+        self.module.widen(width)
+        if isinstance(self._loop, DynamicLoop):
+            self._loop.follow(self.module.to_controller())
 
     def train_dataloader(self) -> DataLoader[int]:
         return DataLoader([0])  # type: ignore[arg-type]
@@ -110,9 +120,11 @@ class ClosedLoopTraining(LightningModule):
 
     def training_step(self, _: Tensor) -> None:
         rng = stream("fitting", self._data.seed, 5, self.current_epoch)
-        trial = self._run(self._scenarios.likely(self._loop.batch, rng), rng)
-        self._gains.append(self._stepped(trial, rng))
-        now = self._now
+        # While limits are grossly broken, dither shows the network the states beside its runs too.
+        dither = min(_DITHER * self._now.typical_violation, _MOST_DITHER)
+        scenarios = self._scenarios.likely(self._batches * self._loop.batch, rng)
+        self._gains.append(self._stepped(self._loop.run(scenarios, rng, dither), rng))
+        now, charge = self._now, self._goal.charge
         if (rank := self._goal.rank(now)) < self._best[0]:
             self._best = rank, self._weights, now.cost
         self._goal.adapt(now)
@@ -120,15 +132,19 @@ class ClosedLoopTraining(LightningModule):
         self.losses.append(self.losses[0] + _paired(now.cost, self._first[2]))
         self.log("closed_loop/loss", self.losses[-1], prog_bar=True, on_epoch=True, batch_size=1)
         self.log("closed_loop/violation", float(now.violations.max()), on_epoch=True, batch_size=1)
-        left = max(self.losses[-1], 0.05 * self.losses[0], _GOOD * self._scatter)
-        stalled = sum(self._gains[-_PATIENCE:]) < _PROGRESS * left
-        if len(self._gains) >= _PATIENCE and stalled and self._goal.settled and not now.failures:
+        charged = self.losses[-1] + _paired(now.charged(charge), now.cost)
+        left = max(charged, 0.05 * self.losses[0], _GOOD * self._scatter)
+        if self._length < _NOISY and self._gains[-1] > _PROGRESS * left:
+            self._batches = min(2 * self._batches, _MOST_BATCHES)
+        gained = sum(self._gains[-_PATIENCE:])
+        done = gained < _PROGRESS * left and self._goal.settled and not now.failures
+        if len(self._gains) >= _PATIENCE and (done or not gained):
             self.trainer.should_stop = True
 
     def on_train_end(self) -> None:
         rank, self._weights, costs = self._best
         if self._best is not self._first:
-            controller = self.module.to_controller()
+            controller = self.module.to(self._precision).to_controller()
             if isinstance(self._loop, DynamicLoop):  # its own anchors may lead to other roots
                 self._loop.follow(controller)
                 if not np.allclose((trial := self._validated()).cost, costs, equal_nan=True):
@@ -137,6 +153,7 @@ class ClosedLoopTraining(LightningModule):
             self.controller = controller if self.improved else self.controller
         if not self.improved:
             rank, self._weights, _ = self._first
+        self.module.to(self._precision)
         self.risk_met = bool(self._risk) and not rank[0]
 
     def _stepped(self, trial: Trial, rng: np.random.Generator) -> float:
@@ -152,9 +169,9 @@ class ClosedLoopTraining(LightningModule):
                 after = self._validated()
                 gain = _paired(before, after.charged(charge))
                 share = gain / max(step.promised(weights) / len(trial.cost), 1e-300)
-                share = share if after.failures <= self._now.failures else -math.inf
+                share = share if after.blown <= self._now.blown else -math.inf
                 self._length = _next_length(self._length, share)
-                if (after.failures, -gain) < (self._now.failures, 0):
+                if (after.blown, -gain) < (self._now.blown, 0):
                     self._now, self._damping = after, max(self._damping / 4, 1e-8)
                     return max(gain, 0)
                 self._damping = min(8 * self._damping, 1)

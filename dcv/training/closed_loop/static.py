@@ -26,7 +26,7 @@ class StaticLoop:
         self.installed, self._module = installed, module
         self._curvature = np.mean([optimum.hessian for optimum in installed.optima], axis=0)
 
-    def run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
+    def run(self, scenarios: Array, rng: np.random.Generator, dither: float = 0.0) -> Trial:
         installed, controller = self.installed, self._module.to_controller()
         case, usual, signals = installed.case, installed.loop, controller.signals
         cv = of_measurements(controller.law.cv(signals), signals)
@@ -34,7 +34,8 @@ class StaticLoop:
         errors = noise((*case.measurements, *case.inputs), (len(scenarios),), rng)
         rest = loop.equilibrium(installed.start, scenarios, errors, installed.in_use)
         moves = partial(self._moves, loop, signals, rest, errors)
-        return Trial(rest.state.cost, np.empty((len(scenarios), 0)), 1.0, moves)
+        nothing = np.empty((len(scenarios), 0))
+        return Trial(rest.state.cost, nothing, 1.0, moves, nothing.any(axis=1))
 
     def _moves(
         self, loop: SteadyLoop, signals: Signals, rest: Equilibrium, errors: Array, _: Charge

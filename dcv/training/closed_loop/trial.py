@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Mask
 from dcv.training.closed_loop.charge import Charge
 
 
@@ -33,17 +33,19 @@ class Trial:
     """Closed-loop runs.
 
     Attributes:
-        cost: (n,), NaN where a run failed.
+        cost: (n,), NaN where a run blew up.
         excess: (n, ..., n_g), by how much each constraint passes its bounds, as a share of its
             range in optimal operation; minus infinity where it is not checked.
         share: the weight of one entry of `excess` in the charge.
         moves: differentiates the runs, under a charge.
+        late: (n,), the runs that missed a free end. Their cost includes what they lack.
     """
 
     cost: Array
     excess: Array
     share: float
     moves: Callable[[Charge], Moves]
+    late: Mask
 
     @property
     def violations(self) -> Array:
@@ -51,8 +53,17 @@ class Trial:
         return self.excess.reshape(len(self.cost), -1).max(axis=1, initial=0.0)
 
     @property
-    def failures(self) -> int:
+    def typical_violation(self) -> float:
+        """Their root mean square."""
+        return float(np.sqrt(np.mean(self.violations**2)))
+
+    @property
+    def blown(self) -> int:
         return int(np.isnan(self.cost).sum())
+
+    @property
+    def failures(self) -> int:
+        return self.blown + int(self.late.sum())
 
     def charged(self, charge: Charge) -> Array:
         charges = charge(self.excess).reshape(len(self.cost), -1)
@@ -64,4 +75,6 @@ class Loop(Protocol):
 
     batch: int  # scenarios in one step of training
 
-    def run(self, scenarios: Array, rng: np.random.Generator) -> Trial: ...
+    def run(self, scenarios: Array, rng: np.random.Generator, dither: float = 0.0) -> Trial:
+        """Run with noise. `dither` is the most that is added to moves, in their deviations."""
+        ...

@@ -1,0 +1,37 @@
+"""Our MPC beside do-mpc's on `cstr`, from the same states. Needs the `benchmark` extra."""
+
+import numpy as np
+
+import dcv
+from experiments.benchmark_peers import exact_mpc, judged
+from experiments.study import Study
+
+TESTS = 16
+
+
+def main() -> None:
+    case = dcv.cases.cstr()
+    optima = [solution.best for solution in dcv.solve(case, TESTS) if solution.optima]
+    starts, optimal = np.array([o.states[0] for o in optima]), np.mean([o.cost for o in optima])
+    theirs = exact_mpc(starts)
+    results = {"do-mpc": theirs}
+    for label, horizon in (("ours, whole horizon", case.steps), ("ours, default", None)):
+        controller = dcv.fit(case, "mpc", horizon=horizon)
+        label = f"{label}: {controller.record.config['method']['horizon']}"
+        results[label] = judged(controller.step, lambda _, c=controller: c.reset(), starts)  # type: ignore[misc]
+    rows = [
+        [
+            label,
+            len(starts),
+            f"{100 * (row['cost'].mean() / optimal - 1):.2g}",
+            f"{np.abs(row['visited'] - theirs['visited']).max():.2g}",
+            f"{1e3 * np.median(row['step']):.2g}",
+        ]
+        for label, row in results.items()
+    ]
+    columns = ["MPC", "runs", "% above the optimum", "largest gap to do-mpc's states", "step [ms]"]
+    Study("mpc_check").table("table", columns, rows)
+
+
+if __name__ == "__main__":
+    main()
