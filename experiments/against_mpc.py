@@ -7,7 +7,7 @@ from examples.my_reactor import reactor
 from experiments.intervals import estimate, ratio
 from experiments.study import SEEDS, Study
 
-CASES = {"four_tanks": dcv.cases.four_tanks, "column": dcv.cases.column, "reactor": reactor}
+CASES = {"four_tanks": dcv.cases.four_tanks(), "column": dcv.cases.column(), "reactor": reactor()}
 FITS = [("mpc", 0), *(("dcv", seed) for seed in SEEDS), ("explicit", 0), ("nominal", 0)]
 
 
@@ -39,7 +39,7 @@ def main() -> None:
     columns = ["method", "seed", "loss", "over MPC's", "largest violation", "mean violation"]
     columns += ["failed", "spectral radius", "step [us]", "times quicker", "fit [s]"]
     for name in [chosen] if chosen else CASES:
-        study.table(name, columns, compared(CASES[name]()))
+        study.table(name, columns, compared(CASES[name]))
 
 
 if __name__ == "__main__":

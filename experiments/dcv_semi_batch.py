@@ -13,11 +13,12 @@ VARIANTS: dict[str, tuple[dict[str, Any], list[object]]] = {
     "forecast": ({"form": "forecast"}, [20.46, 0.12, 0.3848, 0.01, 0.00027]),
     "explicit policy": ({"method": "explicit"}, [19.2, 3.54, 5.9521, 3.54, 0.6398]),
     "implicit, backoff=auto": ({"backoff": "auto"}, []),
+    "implicit, risk=0.01": ({"risk": 0.01}, []),
 }
 COLUMNS = ["controller", "seed", "mean time [h]"]
 COLUMNS += ["T_cf: mean excess [K]", "[% of limit]", "largest [K]"]
 COLUMNS += ["V: mean excess [l]", "[% of limit]", "largest [l]"]
-COLUMNS += ["largest T_cf, 200 more", "largest V, 200 more", "failed"]
+COLUMNS += ["largest T_cf, 200 more", "largest V, 200 more", "failed", "risk bound"]
 VIOLATIONS = ("violation_mean", "violation_mean_percent", "violation_max")
 
 
@@ -33,13 +34,14 @@ def main() -> None:
             excess += [new["violation_max"][c] for c in ("T_cf", "V")]
             failed = ten["failed_scenarios"] + new["failed_scenarios"]
             rows.append([name, seed, ten["cost_mean"], *(f"{e:.2g}" for e in excess), failed])
+            rows[-1].append(f"{ten['risk_bound']:.2g}")
             print(rows[-1], flush=True)
             drawn.setdefault(name, controller)
         if published:
             time, heat, volume = published[0], published[1:3], published[3:]
-            rows.append([name, "paper", time, "-", *heat, "-", *volume, *"---"])
-    rows.append(["optimum", "-", ten["optimal_cost_mean"], *[0] * 9])
-    rows.append(["optimum", "paper", "20.10", *"-" * 9])
+            rows.append([name, "paper", time, "-", *heat, "-", *volume, *"----"])
+    rows.append(["optimum", "-", ten["optimal_cost_mean"], *[0] * 10])
+    rows.append(["optimum", "paper", "20.10", *"-" * 10])
     study.table("table_4", COLUMNS, rows)
     study.figure("figure_6", slow_batch(case, drawn))
 
@@ -51,7 +53,7 @@ def slow_batch(case: dcv.DynamicCase, controllers: dict[str, dcv.Controller]) ->
     figure, (feed, heat, volume) = panels(3, 3, 3.0)
     paths = {}
     for name, controller in controllers.items():
-        run = dcv.evaluate(controller, case, scenarios=slow, noise=False).runs
+        run = dcv.evaluate(controller, case, scenarios=slow, noise=False, trials=0).runs
         assert run
         paths[name] = run.times[0], run.inputs[0], run.constrained[0]
     paths["optimum"] = best.times, best.inputs, best.constrained
@@ -62,7 +64,7 @@ def slow_batch(case: dcv.DynamicCase, controllers: dict[str, dcv.Controller]) ->
         heat.plot(t[1:], constrained[:, 1], **look)
     for ax, label in ((feed, "u [l/h]"), (heat, "T_cf [degC]"), (volume, "V [l]")):
         ax.set(xlabel="time [h]", ylabel=label)
-    figure.legend(loc="outside upper center", ncols=5, frameon=False, fontsize="small")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
     return figure
 
 

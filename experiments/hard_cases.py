@@ -68,7 +68,7 @@ class DynamicProgramming:
         return csr_array((*entries, 4 * np.arange(len(i) + 1)), shape=shape)
 
 
-def pendulum(study: Study, count: int, closed_loop: bool) -> None:
+def pendulum(study: Study, count: int, methods: list[str]) -> None:
     case = dcv.cases.pendulum()
     solutions = dcv.solve(case, count)
     starts = np.array([[s.scenario[name] for s in solutions] for name in ("angle", "speed")])
@@ -85,9 +85,9 @@ def pendulum(study: Study, count: int, closed_loop: bool) -> None:
     shares = 100 * np.mean(costs <= 1.02 * reference), (costs / reference).max()
     row = [count, np.isinf(costs).sum(), *shares, costs.mean(), reference.mean()]
     study.table("pendulum_optima", columns, [row])
-    if closed_loop:
+    if methods:
         rows = []
-        for method, seed in product(("dcv", "explicit"), SEEDS):
+        for method, seed in product(methods, SEEDS):
             evaluation = dcv.evaluate(dcv.fit(case, method, seed=seed), case, scenarios=count)
             cost, metrics = evaluation.scenarios["cost"].mean(), evaluation.metrics
             above = 100 * (cost / reference.mean() - 1)
@@ -113,10 +113,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenarios", type=int, default=200, help="of the pendulum")
     parser.add_argument("--closed-loop", action="store_true")
+    parser.add_argument("--methods", nargs="+", default=["dcv", "explicit"], help="of that loop")
     parser.add_argument("--case", choices=["pendulum", "polymer"], help="run this one alone")
     arguments, study = parser.parse_args(), Study("hard_cases")
     if arguments.case != "polymer":
-        pendulum(study, arguments.scenarios, arguments.closed_loop)
+        pendulum(study, arguments.scenarios, arguments.methods * arguments.closed_loop)
     if arguments.case != "pendulum":
         polymer(study)
 

@@ -3,10 +3,14 @@
 import numpy as np
 
 import dcv
-from experiments.benchmark_peers import exact_mpc, judged
-from experiments.study import Study
+from experiments.benchmark_peers import Row, exact_mpc, judged
+from experiments.study import Array, Study
 
 TESTS = 16
+
+
+def ours(controller: dcv.Controller, starts: Array) -> Row:
+    return judged(controller.step, lambda _: controller.reset(), starts)
 
 
 def main() -> None:
@@ -15,10 +19,9 @@ def main() -> None:
     starts, optimal = np.array([o.states[0] for o in optima]), np.mean([o.cost for o in optima])
     theirs = exact_mpc(starts)
     results = {"do-mpc": theirs}
-    for label, horizon in (("ours, whole horizon", case.steps), ("ours, default", None)):
-        controller = dcv.fit(case, "mpc", horizon=horizon)
-        label = f"{label}: {controller.record.config['method']['horizon']}"
-        results[label] = judged(controller.step, lambda _, c=controller: c.reset(), starts)  # type: ignore[misc]
+    for controller in (dcv.fit(case, "mpc", horizon=case.steps), dcv.fit(case, "mpc")):
+        label = f"ours, with a horizon of {controller.record.config['method']['horizon']}"
+        results[label] = ours(controller, starts)
     rows = [
         [
             label,

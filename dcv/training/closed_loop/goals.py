@@ -29,11 +29,11 @@ class Goal(ABC):
     def __init__(self, start: Trial, scatter: float, narrower: float = 1.0) -> None:
         self._size, self._scatter = start.typical_violation, scatter
         # A limit that is broken for many samples is charged for each, so each is charged less.
-        broken = np.count_nonzero(start.excess > 0) * start.share
-        self._cheapest_price = scatter / max(broken / max(np.count_nonzero(start.violations), 1), 1)
-        self.charge = Charge(
-            self._cheapest_price, float(np.clip(self._size / narrower, _NARROWEST, _WIDEST))
-        )
+        samples = start.share * int(np.sum(start.excess > 0))
+        samples /= max(int(np.sum(start.violations > 0)), 1)
+        self._cheapest_price = scatter / max(samples, 1)
+        width = float(np.clip(self._size / narrower, _NARROWEST, _WIDEST))
+        self.charge = Charge(self._cheapest_price, width)
         self.settled = True  # whether a lack of progress may end training
 
     @abstractmethod
@@ -55,21 +55,18 @@ class SmallerViolations(Goal):
     def __init__(self, start: Trial, scatter: float, loss: float) -> None:
         super().__init__(start, scatter)
         self._worst, self._lowest = start.violations.max(), self.charge
-        self._allowed = self._score(start) + _SLACK * loss
+        self._allowed = _mean(start.cost) + _SLACK * loss
 
     def rank(self, trial: Trial) -> Rank:
-        size, score = trial.typical_violation, self._score(trial)
+        size, cheap = trial.typical_violation, _mean(trial.cost) <= self._allowed
         larger = max(size - self._size, trial.violations.max() - self._worst) > NEGLIGIBLE
-        clearly_smaller = size < _CLEAR * self._size + NEGLIGIBLE and score <= self._allowed
-        return trial.failures, larger, not clearly_smaller, score
+        clearly_smaller = size < _CLEAR * self._size + NEGLIGIBLE and cheap
+        return trial.failures, larger, not clearly_smaller, _mean(trial.charged(self._lowest))
 
     def adapt(self, trial: Trial) -> None:
         ratio = trial.typical_violation / (_AIM * self._size + NEGLIGIBLE / 10)
         self.charge = self._priced(float(np.clip(ratio, 0.7, 1.6)) ** 1.5, _DEAREST)
         self.settled = ratio < _CLEAR / _AIM or self.charge.price >= _DEAREST * self._scatter
-
-    def _score(self, trial: Trial) -> float:
-        return _mean(trial.charged(self._lowest))
 
 
 class StatedRisk(Goal):

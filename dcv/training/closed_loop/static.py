@@ -34,8 +34,8 @@ class StaticLoop:
         errors = noise((*case.measurements, *case.inputs), (len(scenarios),), rng)
         rest = loop.equilibrium(installed.start, scenarios, errors, installed.in_use)
         moves = partial(self._moves, loop, signals, rest, errors)
-        nothing = np.empty((len(scenarios), 0))
-        return Trial(rest.state.cost, nothing, 1.0, moves, nothing.any(axis=1))
+        count = len(scenarios)
+        return Trial(rest.state.cost, np.empty((count, 0)), 1.0, moves, np.zeros(count, bool))
 
     def _moves(
         self, loop: SteadyLoop, signals: Signals, rest: Equilibrium, errors: Array, _: Charge
