@@ -1,6 +1,6 @@
 """The optima of `pendulum` and `polymer` beside references that owe nothing to our solvers.
 
-With `--closed-loop`, also the pendulum's default DCV and explicit policy beside its reference.
+With `--closed-loop`, also the pendulum's DCV and explicit policy, trained by imitation alone.
 """
 
 import argparse
@@ -68,7 +68,7 @@ class DynamicProgramming:
         return csr_array((*entries, 4 * np.arange(len(i) + 1)), shape=shape)
 
 
-def pendulum(study: Study, count: int, methods: list[str]) -> None:
+def pendulum(study: Study, count: int, closed_loop: bool) -> None:
     case = dcv.cases.pendulum()
     solutions = dcv.solve(case, count)
     starts = np.array([[s.scenario[name] for s in solutions] for name in ("angle", "speed")])
@@ -85,10 +85,11 @@ def pendulum(study: Study, count: int, methods: list[str]) -> None:
     shares = 100 * np.mean(costs <= 1.02 * reference), (costs / reference).max()
     row = [count, np.isinf(costs).sum(), *shares, costs.mean(), reference.mean()]
     study.table("pendulum_optima", columns, [row])
-    if methods:
+    if closed_loop:
         rows = []
-        for method, seed in product(methods, SEEDS):
-            evaluation = dcv.evaluate(dcv.fit(case, method, seed=seed), case, scenarios=count)
+        for method, seed in product(("dcv", "explicit"), SEEDS):
+            controller = dcv.fit(case, method, seed=seed, closed_loop=0)
+            evaluation = dcv.evaluate(controller, case, scenarios=count)
             cost, metrics = evaluation.scenarios["cost"].mean(), evaluation.metrics
             above = 100 * (cost / reference.mean() - 1)
             rows.append([method, seed, cost, above, metrics["failed_scenarios"]])
@@ -113,11 +114,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenarios", type=int, default=200, help="of the pendulum")
     parser.add_argument("--closed-loop", action="store_true")
-    parser.add_argument("--methods", nargs="+", default=["dcv", "explicit"], help="of that loop")
     parser.add_argument("--case", choices=["pendulum", "polymer"], help="run this one alone")
     arguments, study = parser.parse_args(), Study("hard_cases")
     if arguments.case != "polymer":
-        pendulum(study, arguments.scenarios, arguments.methods * arguments.closed_loop)
+        pendulum(study, arguments.scenarios, arguments.closed_loop)
     if arguments.case != "pendulum":
         polymer(study)
 

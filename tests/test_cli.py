@@ -30,8 +30,8 @@ from dcv.training import parts, trainer
 
 ROOT = Path(__file__).parents[1]
 QUICK = "data.scenarios=32 data.validation=16 evaluation.scenarios=8 trainer.max_epochs=5"
-IMITATION = "method.closed_loop=0"
-MINE = f"--config-dir my_conf case=mine method.width=4 method.examples=200 {QUICK}"
+IMITATION = "method.examples=200 method.closed_loop=0"
+MINE = f"--config-dir my_conf case=mine method.width=4 {IMITATION} {QUICK}"
 NAME = "<script>alert(1)</script> $x^$"
 
 
@@ -163,7 +163,7 @@ def test_ones_own_parts_and_any_trainer_argument_work_from_the_command_line(fold
 
 
 def test_the_tutorials_parts_run_in_a_multirun_against_the_built_in_ones(folder, command):
-    parts = "method/network=mlp,gated method/loss=contrastive,bracketing method.examples=200"
+    parts = "method/network=mlp,gated method/loss=contrastive,bracketing"
     command(
         f"-m --config-dir {ROOT}/examples/my_conf {QUICK} {IMITATION} {parts} hydra.sweep.dir=sweep"
     )

@@ -63,7 +63,8 @@ class Mpc(Method):
         signals = replace(signals, steps=0 if case.horizon == "infinite" else case.steps)
         several = any(len(outcome.optima) > 1 for outcome in solved.outcomes)
         tolerance, starts = job.data.source.settings.tolerance, _STARTS if several else 1
-        law = self._tuned(MpcLaw(estimator.model, case.steps, {}, tolerance, 0, starts), solved)
+        steps = len(solved.best[0].inputs) if case.horizon == "infinite" else case.steps
+        law = self._tuned(MpcLaw(estimator.model, steps, {}, tolerance, 0, starts), solved)
         job.record.config["method"]["horizon"] = law.horizon
 
         def backed_off(backoff: dict[str, float]) -> Controller:
@@ -79,7 +80,7 @@ class Mpc(Method):
         """Return the cheapest law whose first moves are those of the verified optima."""
         shooting, steps = whole.planner.shooting, whole.horizon
         runs = list(zip(solved.scenarios[solved.usable], solved.paths, strict=True))
-        case = whole.model.case
+        case = whole.model.case.lengthened(steps)
         for number, scheme in enumerate(shooting.schemes):
             whole = replace(whole, scheme=number)
             paths = ((s, following(case, s, o), o.states[1:-1]) for s, o in runs)

@@ -1,5 +1,6 @@
 """MPC and the nominal open loop."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -21,6 +22,7 @@ def test_mpc_gives_the_riccati_feedback_for_as_long_as_it_runs():
     "changes",
     [
         {"horizon": "fixed", "terminal_cost": lambda v: 5 * (v.x - 1) ** 2},
+        {"stage_cost": lambda v: (v.x - ca.sin(v.t / 2)) ** 2 + 0.01 * v.u**2},
         {
             "horizon": "fixed",
             "states": [dcv.State("x", initial=dcv.Uniform(0, 0.3))],
@@ -28,12 +30,12 @@ def test_mpc_gives_the_riccati_feedback_for_as_long_as_it_runs():
             "until": dcv.Constraint("x", bounds=(1, None)),
         },
     ],
-    ids=["fixed", "free"],
+    ids=["fixed", "reads the time", "free"],
 )
-def test_with_nothing_hidden_mpc_is_optimal_to_the_end_of_a_batch(changes):
+def test_with_nothing_hidden_mpc_is_optimal_to_the_end(changes):
     case = tank(**changes)
     metrics = dcv.evaluate(dcv.fit(case, "mpc", data=FEW), case, scenarios=4).metrics
-    assert abs(metrics["excess_percent"]) < 0.1
+    assert abs(metrics["loss_mean"]) < 3e-3
     assert metrics["failed_scenarios"] == metrics["controller_status"]["not_converged"] == 0
 
 
