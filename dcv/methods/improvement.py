@@ -1,33 +1,46 @@
 """The last stage of a neural method: closed-loop training, and what the report says of it."""
 
 import logging
+from collections.abc import Callable
 
 from dcv.control.controller import Controller
 from dcv.control.observing import is_noisy
 from dcv.methods.base import Job
+from dcv.process.dynamic import DynamicCase
 from dcv.training.closed_loop.stage import ClosedLoopTraining
 from dcv.training.dcv import DCV
 
 log = logging.getLogger(__name__)
 
 _STEPS, _WIDTH = 60, 32
+_LONG_RUN = 100  # samples. Longer runs get fewer steps.
+_BRIEF = 4  # epochs, after which a network has the shape of the policy but not yet high gains
 
 
 def improved(
-    job: Job, module: DCV, steps: int | None, risk: float | None, may_widen: bool
+    job: Job,
+    module: DCV,
+    steps: int | None,
+    risk: float | None,
+    may_widen: bool,
+    untrained: Callable[[], DCV] | None,
 ) -> Controller:
-    """Train in closed loop for at most `steps`, or if those are not given, as far as it pays."""
+    """Train in closed loop for at most `steps`, or if those are not given, as far as it pays.
+
+    `untrained` makes a new module of the same kind, in case the given one is a poor start.
+    """
     stage = ClosedLoopTraining(module, job.data, risk)
     trainable = any(weight.requires_grad for weight in module.parameters())
     if not (trainable and (steps or stage.worthwhile)):
         job.record.config["method"]["closed_loop"] = 0
         return stage.controller
+    if untrained and module.uses_lm and stage.violates_grossly:
+        log.info("The imitation breaks limits grossly, so training starts from a briefer one.")
+        job.training.briefly(_BRIEF).fit(gentle := untrained(), job.data)
+        stage.start_from(gentle)
     if may_widen and job.case.kind == "dynamic" and not is_noisy(job.case):
         stage.widen(_WIDTH)  # without noise, what is lost is mostly what the network cannot hold
-    epochs = job.training.settings["max_epochs"] or -1
-    steps = job.record.config["method"]["closed_loop"] = steps or (
-        min(_STEPS, epochs) if epochs > 0 else _STEPS
-    )
+    steps = job.record.config["method"]["closed_loop"] = steps or _usual_steps(job, risk)
     job.training.run(stage, steps, "Training in closed loop")
 
     taken, losses = len(stage.losses) - 1, stage.losses
@@ -55,3 +68,11 @@ def improved(
             "constraint is at stake before the measurements can tell the scenarios apart."
         )
     return stage.controller
+
+
+def _usual_steps(job: Job, risk: float | None) -> int:
+    steps, epochs = _STEPS, job.training.settings["max_epochs"] or -1
+    if isinstance(job.case, DynamicCase):
+        share = max(_LONG_RUN / job.case.steps, 0.75 if risk else 0.5)
+        steps = round(min(share, 1) * steps)
+    return min(steps, epochs) if epochs > 0 else steps

@@ -158,17 +158,24 @@ class Neural(Method):
         data.batch_rows = self.batch_size
         if backoff or self.backoff:
             job.record.metrics["backoff"] = backoff
-        module = self.first_module(job)
+        case, module = job.case, self.first_module(job)
         rounds, visits = self.rounds or 0, self.visits or data.usual_visits
+        trains_on = self._suits(case) if self.closed_loop is None else self.closed_loop > 0
+        trains_on |= bool(self.risk)
+        untrained = None
         if self.rounds is None and switches(data):
             module = refined(job, module, partial(self._retrained, job), self.rules(), self.visits)
         else:
-            rounds = _ROUNDS if self.rounds is None and data.rides_constraints else rounds
+            if self.rounds is None and data.rides_constraints and not trains_on:
+                rounds = _ROUNDS
             for _ in range(rounds):
                 data.relabel(module.to_controller(), visits)
                 module = self.first_module(job) if data.leaks else _best(job, [module])
-        if self.closed_loop or self.risk or (self.closed_loop is None and self._suits(job.case)):
-            controller = improved(job, module, self.closed_loop, self.risk, self._sized_freely)
+            if case.kind == "dynamic" and not self.pretrained:
+                untrained = partial(self.module, case, 0)
+        if trains_on:
+            options = self.closed_loop, self.risk, self._sized_freely, untrained
+            controller = improved(job, module, *options)
         else:
             controller, job.record.config["method"]["closed_loop"] = module.to_controller(), 0
         if count := sum(data.dominated.values()):

@@ -1,8 +1,8 @@
 """Evaluate a CasADi function on many rows of NumPy data at once."""
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache
 from typing import Any
 
 import casadi as ca
@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcv.arrays import Array
+
+_ANY_SIZE = 64  # of a block of rows; larger ones are powers of two
 
 
 class Rowwise:
@@ -25,9 +27,7 @@ class Rowwise:
         self._widths = [function.nnz_in(i) for i in range(function.n_in())]
         self._own = own = function.n_in() - shared
         once = ([i >= own for i in range(function.n_in())], [False] * function.n_out()) * shared
-        self._mapped: Callable[[int], Any] = lru_cache(256)(
-            lambda n: function.map(n, *once[:2]).buffer()
-        )
+        self._mapped: Callable[[int], Any] = cache(lambda n: function.map(n, *once[:2]).buffer())
 
     def __call__(self, *arguments: ArrayLike) -> Array:
         """Return the first output."""
@@ -42,14 +42,24 @@ class Rowwise:
         for row, array in zip(rows, arrays, strict=True):
             row[...] = array
         results = [np.empty((*shape, size)) for size in self._sizes]
-        if count := math.prod(shape):
-            buffer, evaluate = self._mapped(count)
-            for i, row in enumerate(rows):
-                buffer.set_arg(i, row.reshape(-1).data)
-            for i, result in enumerate(results):
-                buffer.set_res(i, result.reshape(-1).data)
+        for start, end in _blocks(math.prod(shape)):
+            buffer, evaluate = self._mapped(end - start)
+            for i, (row, n) in enumerate(zip(rows, self._widths, strict=True)):
+                part = slice(start * n, end * n) if i < self._own else slice(None)
+                buffer.set_arg(i, row.reshape(-1)[part].data)
+            for i, (result, n) in enumerate(zip(results, self._sizes, strict=True)):
+                buffer.set_res(i, result.reshape(-1)[start * n : end * n].data)
             evaluate()
         return results
+
+
+def _blocks(count: int) -> Iterator[tuple[int, int]]:
+    """Split rows into blocks of few sizes, as the map for each size holds memory in proportion."""
+    start = 0
+    while left := count - start:
+        size = left if left < _ANY_SIZE else 1 << (left.bit_length() - 1)
+        yield start, start + size
+        start += size
 
 
 class Repeated:

@@ -90,6 +90,10 @@ class Training:
         """The precision that modules are to have."""
         return torch.float64 if str(self.settings["precision"]).startswith("64") else torch.float32
 
+    def briefly(self, epochs: int) -> "Training":
+        """Return the same training for so many epochs, with no logger and no callback."""
+        return Training(self.settings | {"max_epochs": epochs})
+
     def fit(self, module: CVModule, data: OptimalDataModule) -> dict[str, list[float]]:
         """Train, leave the module with its best validation weights, and return the losses by epoch.
 

@@ -67,19 +67,19 @@ class DynamicLoop:
         self._filtered = isinstance(self._signals.filter, KalmanFilter)
         self._lateness = 0.0  # is set once, so that all trials can be compared
         self.batch = int(np.clip(_SAMPLES // case.steps, 192, 1024))
+        self.most_batches = int(np.clip(4 * _SAMPLES // (self.batch * case.steps), 1, 4))
 
     def follow(self, controller: Controller) -> None:
         """From now on, start the search for a root where this controller does."""
         self._policy = Policy(controller, self._module)
 
-    def run(self, scenarios: Array, rng: np.random.Generator, dither: float = 0.0) -> Trial:
+    def run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
         case, n, act = self._case, len(scenarios), self._policy.present()
         memory, steps = np.zeros((n, self._signals.memory_size)), list[_Step]()
         points = 2 if case.discrete else POINTS + 1
         excess = np.full((n, case.steps, points, len(case.constraints)), -np.inf)
 
         spent = np.zeros(n)
-        pushes = np.outer(np.linspace(0, dither, n), self._module.scaling.basis.diagonal().numpy())
 
         def policy(k: int, live: Indices, y: Array) -> tuple[Array, Array]:
             y, before = y[:, self._read], memory[live]
@@ -87,8 +87,6 @@ class DynamicLoop:
             wanted, u = act(observation, last)
             kept = before[:, :0].copy() if self._filtered else before
             steps.append(_Step(live, kept, y, observation, last, wanted, u))
-            if dither:
-                u = np.clip(u + pushes[live] * rng.normal(size=u.shape), *limits(case.inputs))
             memory[live] = np.hstack([self._remember(k, observation, u), carried])
             return u, np.zeros(len(live))
 

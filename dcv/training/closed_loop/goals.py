@@ -17,6 +17,7 @@ NEGLIGIBLE = 1e-4  # a violation, as a share of the constrained quantity's range
 _NARROWEST, _WIDEST = 2e-3, 3e-2  # the first width of a charge, likewise
 _DEAREST = 32  # the highest price over the scatter of the costs, unless a risk is stated
 _AIM, _CLEAR = 0.7, 0.85  # shares of the violations at the start
+_TOLERATED = 0.03  # a typical violation, likewise. What is beyond it is removed at any cost.
 _SLACK = 0.02  # of the loss, that clearly smaller violations may cost
 _CHECKS, _PER_EVENT, _RESERVE = 2000, 20, 4  # of the check that a stated risk is kept
 
@@ -61,10 +62,11 @@ class SmallerViolations(Goal):
         size, cheap = trial.typical_violation, _mean(trial.cost) <= self._allowed
         larger = max(size - self._size, trial.violations.max() - self._worst) > NEGLIGIBLE
         clearly_smaller = size < _CLEAR * self._size + NEGLIGIBLE and cheap
-        return trial.failures, larger, not clearly_smaller, _mean(trial.charged(self._lowest))
+        beyond, charged = max(size - _TOLERATED, 0), _mean(trial.charged(self._lowest))
+        return trial.failures, larger, beyond, not clearly_smaller, charged
 
     def adapt(self, trial: Trial) -> None:
-        ratio = trial.typical_violation / (_AIM * self._size + NEGLIGIBLE / 10)
+        ratio = trial.typical_violation / (_AIM * min(self._size, _TOLERATED) + NEGLIGIBLE / 10)
         self.charge = self._priced(float(np.clip(ratio, 0.7, 1.6)) ** 1.5, _DEAREST)
         self.settled = ratio < _CLEAR / _AIM or self.charge.price >= _DEAREST * self._scatter
 

@@ -80,7 +80,7 @@ class Policy:
         return Slopes(
             at,
             by_cv,
-            np.where(moving[:, :, 0], 0, np.abs(unbounded - u) + 1e-300),
+            np.where(moving[:, :, 0], 0, unbounded - u + 1e-300),
             moving * (by_cv @ by_observation),
             np.where(limited, identity, moving * by_last),
         )

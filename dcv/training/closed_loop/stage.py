@@ -34,8 +34,9 @@ from dcv.training.dcv import DCV
 _LEAST_RISK = 1e-4
 _GOOD = 2e-4  # of the scatter of the optimal costs: a mean loss that is not worth training on
 _TRIES = 3  # at a step, each shorter than the last
-_DITHER, _MOST_DITHER = 5, 0.3  # deviations of the input: for each scaled violation, and at most
-_NOISY, _MOST_BATCHES = 0.6, 4  # if steps that gain must be so short, more scenarios would help
+_LEAST_DAMPING = 1e-4  # or weights that the runs hardly fix would drift, and the gains with them
+_GROSS = 0.1  # a typical violation, as a share of the constrained quantity's range
+_NOISY = 0.6  # if steps that gain must be so short, more scenarios would help
 _PATIENCE, _PROGRESS = 4, 0.01  # training ends once so many steps gain so little of the loss
 
 
@@ -82,7 +83,7 @@ class ClosedLoopTraining(LightningModule):
         self.improved, self.risk_met, self.losses = False, False, list[float]()
         self._scatter = float(column_scales(np.array([[o.cost] for o in data.training.best]))[0])
         self._damping, self._length, self._gains = 1e-3, 0.7, list[float]()
-        self._batches = 1
+        self._batches, self._others = 1, list[DCV]()
 
     @property
     def worthwhile(self) -> bool:
@@ -94,13 +95,23 @@ class ClosedLoopTraining(LightningModule):
         return bool(self._risk or trial.failures or not small)
 
     @property
+    def violates_grossly(self) -> bool:
+        """Whether the first weights break limits so far that they are a poor start."""
+        return self._first_loss[1].typical_violation > _GROSS
+
+    @property
     def cv_gain(self) -> Array | None:
         """The dc/du that a static case's cascade was chosen for, and that the CV now relies on."""
         return self._loop.installed.cv_gain if isinstance(self._loop, StaticLoop) else None
 
+    def start_from(self, other: DCV) -> None:
+        """Step from the weights of a module like this one. The first weights remain to be beaten."""
+        self._others = [other]
+
     def widen(self, width: int) -> None:
         """Give the module's built-in MLP more units before training."""
-        self.module.widen(width)
+        for module in (self.module, *self._others):
+            module.widen(width)
         if isinstance(self._loop, DynamicLoop):
             self._loop.follow(self.module.to_controller())
 
@@ -117,13 +128,16 @@ class ClosedLoopTraining(LightningModule):
             self._goal = StatedRisk(start, self._scatter, self._risk, self._checked)
         self._first = self._best = self._goal.rank(start), self._weights, start.cost
         self.losses = [self._first_loss[0]]
+        for other in self._others:
+            self._weights = [w.detach() for w in other.parameters() if w.requires_grad]
+            if isinstance(self._loop, DynamicLoop):
+                self._loop.follow(other.to_controller())
+            self._now = self._validated()
 
     def training_step(self, _: Tensor) -> None:
         rng = stream("fitting", self._data.seed, 5, self.current_epoch)
-        # While limits are grossly broken, dither shows the network the states beside its runs too.
-        dither = min(_DITHER * self._now.typical_violation, _MOST_DITHER)
         scenarios = self._scenarios.likely(self._batches * self._loop.batch, rng)
-        self._gains.append(self._stepped(self._loop.run(scenarios, rng, dither), rng))
+        self._gains.append(self._stepped(self._loop.run(scenarios, rng), rng))
         now, charge = self._now, self._goal.charge
         if (rank := self._goal.rank(now)) < self._best[0]:
             self._best = rank, self._weights, now.cost
@@ -135,7 +149,7 @@ class ClosedLoopTraining(LightningModule):
         charged = self.losses[-1] + _paired(now.charged(charge), now.cost)
         left = max(charged, 0.05 * self.losses[0], _GOOD * self._scatter)
         if self._length < _NOISY and self._gains[-1] > _PROGRESS * left:
-            self._batches = min(2 * self._batches, _MOST_BATCHES)
+            self._batches = min(2 * self._batches, self._loop.most_batches)
         gained = sum(self._gains[-_PATIENCE:])
         done = gained < _PROGRESS * left and self._goal.settled and not now.failures
         if len(self._gains) >= _PATIENCE and (done or not gained):
@@ -172,7 +186,7 @@ class ClosedLoopTraining(LightningModule):
                 share = share if after.blown <= self._now.blown else -math.inf
                 self._length = _next_length(self._length, share)
                 if (after.blown, -gain) < (self._now.blown, 0):
-                    self._now, self._damping = after, max(self._damping / 4, 1e-8)
+                    self._now, self._damping = after, max(self._damping / 4, _LEAST_DAMPING)
                     return max(gain, 0)
                 self._damping = min(8 * self._damping, 1)
         self._weights = start

@@ -21,12 +21,13 @@ class StaticLoop:
     """Runs a module in a cascade that stays as it was chosen. It guards the constraints."""
 
     batch = 4096
+    most_batches = 4
 
     def __init__(self, installed: Installation, module: DCV) -> None:
         self.installed, self._module = installed, module
         self._curvature = np.mean([optimum.hessian for optimum in installed.optima], axis=0)
 
-    def run(self, scenarios: Array, rng: np.random.Generator, dither: float = 0.0) -> Trial:
+    def run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
         installed, controller = self.installed, self._module.to_controller()
         case, usual, signals = installed.case, installed.loop, controller.signals
         cv = of_measurements(controller.law.cv(signals), signals)

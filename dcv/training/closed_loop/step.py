@@ -16,6 +16,7 @@ from dcv.training.tracer import Physical
 _RESIDUALS = 10_000  # that the curvature is estimated from
 _REACH = 0.5  # the longest Newton step of one move, in standard deviations of the input
 _EDGE = 0.02  # likewise, the saturation up to which an input counts as partly free
+_PULL = 0.3  # the same, for an input that had better leave its bound
 _FLOOR = 0.02  # of the usual curvature: the least that any move has, and what holds c where it is
 _ITERATIONS = 12  # of L-BFGS, or twice as many where the normal equations are too large
 
@@ -118,13 +119,15 @@ class Step:
 def _standardised(moves: Moves, basis: Array) -> tuple[Array, Array]:
     """Return the slope of each row's cost by c, and a curvature by c that is positive definite.
 
-    An input that is only just saturated counts as partly free. Otherwise nothing would keep a step
-    from taking it off its bound, or would lead it off where that pays.
+    A saturated input keeps part of its slope if leaving the bound would pay, so that steps lead it
+    there. If not, a barrier keeps them from taking it off.
     """
-    inverse, edge = np.linalg.inv(basis), _EDGE * np.linalg.norm(basis, axis=1)
-    depth, identity = moves.saturation / edge, np.eye(len(basis))
-    slope, share = moves.slope * np.exp(-depth), 1 / (1 + depth)
-    barrier = (depth > 0) * np.abs(moves.slope) * share / edge
+    inverse, identity = np.linalg.inv(basis), np.eye(len(basis))
+    sizes, leaving = np.linalg.norm(basis, axis=1), moves.slope * moves.saturation > 0
+    depth = np.abs(moves.saturation) / sizes / np.where(leaving, _PULL, _EDGE)
+    share = 1 / (1 + depth)
+    slope = moves.slope * np.where(leaving, share**2, np.exp(-depth))
+    barrier = ((depth > 0) & ~leaving) * np.abs(moves.slope) * share / (_EDGE * sizes)
     curvature = share[:, :, None] * (moves.curvature + moves.curvature.mT) / 2 * share[:, None]
     values, directions = np.linalg.eigh(basis.T @ curvature @ basis)
     values = np.abs(values) + np.abs(np.einsum("ni,nij->nj", slope @ basis, directions)) / _REACH

@@ -16,7 +16,7 @@ class Moves(NamedTuple):
     Attributes:
         u, observation: where the controller evaluated c.
         by_cv: (n, n_u, n_u), how the move follows a change of c there, were it free to.
-        saturation: by how much a bound or a rate limit holds each input back; 0 if none does.
+        saturation: the input that c asks for, less what a bound or a rate limit lets through.
         slope, curvature: of the cost by the move, with the controller acting on afterwards.
     """
 
@@ -74,7 +74,8 @@ class Loop(Protocol):
     """A module's controller on its plant."""
 
     batch: int  # scenarios in one step of training
+    most_batches: int  # that a step may grow to
 
-    def run(self, scenarios: Array, rng: np.random.Generator, dither: float = 0.0) -> Trial:
-        """Run with noise. `dither` is the most that is added to moves, in their deviations."""
+    def run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
+        """Run with noise."""
         ...
