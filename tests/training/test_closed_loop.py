@@ -116,6 +116,26 @@ def test_a_stated_risk_is_kept_by_caution_while_the_disturbance_is_unknown_and_o
     assert margins[:, 3:6].mean() < margins[:, 1].mean() / 2
 
 
+def test_a_first_move_that_imitation_saturates_is_taken_off_its_bound():
+    """The mean inflow leaves room for more than the largest input, and a high one does not."""
+    level, feed = dcv.State("x", initial=0.7, bounds=(None, 1)), dcv.Input("u", bounds=(-0.3, 0.3))
+    case = pushed_to_a_limit(states=[level], inputs=[feed], sample_time=1.0, steps=4)
+    options = QUICK | {"perturbed": 60, "rounds": 0}
+    copied = dcv.fit(case, **options)
+    trained = dcv.fit(case, risk=0.05, **options | {"closed_loop": 12})
+    assert copied.step([0.7]) == 0.3
+    assert trained.step([0.7]) < 0.28
+
+
+def test_an_imitation_that_breaks_limits_grossly_gives_way_to_a_briefer_one(caplog):
+    case, options = pushed_to_a_limit(), QUICK | {"perturbed": 0, "rounds": 0}
+    with caplog.at_level("INFO", "dcv"):
+        fits = [dcv.fit(case, **options | {"closed_loop": steps}) for steps in (0, 12)]
+    before, after = (dcv.evaluate(c, case, scenarios=64, trials=0).metrics for c in fits)
+    assert "starts from a briefer one" in caplog.text
+    assert after["violation_mean"]["x"] < before["violation_mean"]["x"] / 3
+
+
 def test_a_risk_that_no_controller_can_keep_is_reported():
     """The first move has to suit the inflow within a narrow band, before anything shows it."""
     case = pushed_to_a_limit(states=[dcv.State("x", initial=0.99, bounds=(0.98, 1))])

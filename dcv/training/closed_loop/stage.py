@@ -105,7 +105,7 @@ class ClosedLoopTraining(LightningModule):
         return self._loop.installed.cv_gain if isinstance(self._loop, StaticLoop) else None
 
     def start_from(self, other: DCV) -> None:
-        """Step from the weights of a module like this one. The first weights remain to be beaten."""
+        """Step from the weights of a twin of the module. Its own remain the ones to beat."""
         self._others = [other]
 
     def widen(self, width: int) -> None:
