@@ -122,7 +122,7 @@ def test_a_first_move_that_imitation_saturates_is_taken_off_its_bound():
     case = pushed_to_a_limit(states=[level], inputs=[feed], sample_time=1.0, steps=4)
     options = QUICK | {"perturbed": 60, "rounds": 0}
     copied = dcv.fit(case, **options)
-    trained = dcv.fit(case, risk=0.05, **options | {"closed_loop": 12})
+    trained = dcv.fit(case, risk=0.05, **options | {"closed_loop": 22})
     assert copied.step([0.7]) == 0.3
     assert trained.step([0.7]) < 0.28
 

@@ -16,9 +16,11 @@ from dcv.training.closed_loop.trial import Trial
 NEGLIGIBLE = 1e-4  # a violation, as a share of the constrained quantity's range
 _NARROWEST, _WIDEST = 2e-3, 3e-2  # the first width of a charge, likewise
 _DEAREST = 32  # the highest price over the scatter of the costs, unless a risk is stated
-_AIM, _CLEAR = 0.7, 0.85  # shares of the violations at the start
+_AIM, _CLEAR = 0.8, 0.9  # shares of the violations at the start
 _TOLERATED = 0.03  # a typical violation, likewise. What is beyond it is removed at any cost.
-_SLACK = 0.02  # of the loss, that clearly smaller violations may cost
+_CHANCE = 1.1  # by which the largest violation, being that of one run, may grow
+_SLACK = 0.02  # of the loss, that smaller violations may cost below that
+_FALLING = 0.85  # of the last violations, below which the present charge is doing its work
 _CHECKS, _PER_EVENT, _RESERVE = 2000, 20, 4  # of the check that a stated risk is kept
 
 Rank = tuple[float, ...]
@@ -55,18 +57,28 @@ class SmallerViolations(Goal):
 
     def __init__(self, start: Trial, scatter: float, loss: float) -> None:
         super().__init__(start, scatter)
-        self._worst, self._lowest = start.violations.max(), self.charge
+        self._worst, self._lowest = _CHANCE * start.violations.max(), self.charge
         self._allowed = _mean(start.cost) + _SLACK * loss
 
     def rank(self, trial: Trial) -> Rank:
-        size, cheap = trial.typical_violation, _mean(trial.cost) <= self._allowed
+        size, charged = trial.typical_violation, _mean(trial.charged(self._lowest))
         larger = max(size - self._size, trial.violations.max() - self._worst) > NEGLIGIBLE
-        clearly_smaller = size < _CLEAR * self._size + NEGLIGIBLE and cheap
-        beyond, charged = max(size - _TOLERATED, 0), _mean(trial.charged(self._lowest))
-        return trial.failures, larger, beyond, not clearly_smaller, charged
+        beyond, dear = max(size - _TOLERATED, 0), _mean(trial.cost) > self._allowed
+        return (
+            trial.failures,
+            larger,
+            beyond,
+            dear,
+            size > _CLEAR * self._size + NEGLIGIBLE,
+            charged,
+        )
 
     def adapt(self, trial: Trial) -> None:
-        ratio = trial.typical_violation / (_AIM * min(self._size, _TOLERATED) + NEGLIGIBLE / 10)
+        size = trial.typical_violation
+        ratio = size / (_AIM * min(self._size, _TOLERATED) + NEGLIGIBLE / 10)
+        if size < min(_CLEAR * self._size, _TOLERATED) and _mean(trial.cost) > self._allowed:
+            self.charge, self.settled = self._priced(0.8, _DEAREST), False
+            return
         self.charge = self._priced(float(np.clip(ratio, 0.7, 1.6)) ** 1.5, _DEAREST)
         self.settled = ratio < _CLEAR / _AIM or self.charge.price >= _DEAREST * self._scatter
 
@@ -102,7 +114,7 @@ class StatedRisk(Goal):
         size, before, width = trial.typical_violation, self._size, self.charge.width
         if self._safe:
             self.charge, width = self._priced(0.6, _DEAREST**3), 0.75 * width
-        elif size >= _CLEAR * before:
+        elif size >= _FALLING * before:
             gross = size > width / 8  # then the charge is too cheap, and no margin would help
             self.charge = self._priced(2.5 if gross else 1.4, _DEAREST**3)
             width *= 1 if gross else 1.15
