@@ -19,7 +19,7 @@ PUBLISHED = {  # Zhou et al., as (constant, cA, cB, V) with u in l/min
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--neural", action="store_true", help="add dcv, at a minute for each seed")
+    parser.add_argument("--neural", action="store_true", help="add dcv, at half a minute a seed")
     seeds = range(3 if parser.parse_args().neural else 0)
 
     case = dcv.cases.fed_batch()
