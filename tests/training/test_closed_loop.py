@@ -10,6 +10,8 @@ from dcv.data.scenarios import draw
 from dcv.errors import ConfigError
 from dcv.training.closed_loop.charge import Charge
 from dcv.training.closed_loop.dynamic import DynamicLoop
+from dcv.training.closed_loop.goals import SmallerViolations
+from dcv.training.closed_loop.trial import Trial
 from tests.processes import FEW, QUICK, leaking, pushed_to_a_limit, tank
 
 
@@ -134,6 +136,15 @@ def test_an_imitation_that_breaks_limits_grossly_gives_way_to_a_briefer_one(capl
     before, after = (dcv.evaluate(c, case, scenarios=64, trials=0).metrics for c in fits)
     assert "starts from a briefer one" in caplog.text
     assert after["violation_mean"]["x"] < before["violation_mean"]["x"] / 3
+
+
+def test_a_limit_that_was_kept_is_not_broken_in_exchange_for_another():
+    def runs(cost, *excess):
+        return Trial(np.full(4, cost), np.tile(excess, (4, 1, 1, 1)), 1.0, None, np.zeros(4, bool))
+
+    goal = SmallerViolations(first := runs(1.0, 0.02, -0.1), scatter=1.0, loss=0.1)
+    assert goal.rank(runs(0.9, 0.01, -0.1)) < goal.rank(first) < goal.rank(runs(0.9, 0.01, 0.005))
+    assert goal.rank(first) < goal.rank(runs(1.05, 0.0, -0.1))
 
 
 def test_a_risk_that_no_controller_can_keep_is_reported():

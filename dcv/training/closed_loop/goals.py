@@ -13,11 +13,11 @@ from dcv.evaluation.violations import ROUNDING
 from dcv.training.closed_loop.charge import Charge
 from dcv.training.closed_loop.trial import Trial
 
-NEGLIGIBLE = 1e-4  # a violation, as a share of the constrained quantity's range
+_NEGLIGIBLE = 1e-4  # a violation, as a share of the constrained quantity's range
 _NARROWEST, _WIDEST = 2e-3, 3e-2  # the first width of a charge, likewise
 _DEAREST = 32  # the highest price over the scatter of the costs, unless a risk is stated
 _AIM, _CLEAR = 0.8, 0.9  # shares of the violations at the start
-_TOLERATED = 0.03  # a typical violation, likewise. What is beyond it is removed at any cost.
+TOLERATED = 0.03  # a typical violation, likewise. What is beyond it is removed at any cost.
 _CHANCE = 1.1  # by which the largest violation, being that of one run, may grow
 _SLACK = 0.02  # of the loss, that smaller violations may cost below that
 _FALLING = 0.85  # of the last violations, below which the present charge is doing its work
@@ -58,29 +58,30 @@ class SmallerViolations(Goal):
     def __init__(self, start: Trial, scatter: float, loss: float) -> None:
         super().__init__(start, scatter)
         self._worst, self._lowest = _CHANCE * start.violations.max(), self.charge
+        self._each = start.typical_violations + _NEGLIGIBLE
         self._allowed = _mean(start.cost) + _SLACK * loss
 
     def rank(self, trial: Trial) -> Rank:
         size, charged = trial.typical_violation, _mean(trial.charged(self._lowest))
-        larger = max(size - self._size, trial.violations.max() - self._worst) > NEGLIGIBLE
-        beyond, dear = max(size - _TOLERATED, 0), _mean(trial.cost) > self._allowed
-        return (
-            trial.failures,
-            larger,
-            beyond,
-            dear,
-            size > _CLEAR * self._size + NEGLIGIBLE,
-            charged,
-        )
+        larger = self._grown(trial) or trial.violations.max() > self._worst + _NEGLIGIBLE
+        beyond, dear = max(size - TOLERATED, 0), _mean(trial.cost) > self._allowed
+        alike = size > _CLEAR * self._size + _NEGLIGIBLE
+        return trial.failures, larger, beyond, dear, alike, charged
 
     def adapt(self, trial: Trial) -> None:
         size = trial.typical_violation
-        ratio = size / (_AIM * min(self._size, _TOLERATED) + NEGLIGIBLE / 10)
-        if size < min(_CLEAR * self._size, _TOLERATED) and _mean(trial.cost) > self._allowed:
+        ratio = size / (_AIM * min(self._size, TOLERATED) + _NEGLIGIBLE / 10)
+        if self._grown(trial):
+            ratio = math.inf
+        elif size < min(_CLEAR * self._size, TOLERATED) and _mean(trial.cost) > self._allowed:
             self.charge, self.settled = self._priced(0.8, _DEAREST), False
             return
         self.charge = self._priced(float(np.clip(ratio, 0.7, 1.6)) ** 1.5, _DEAREST)
         self.settled = ratio < _CLEAR / _AIM or self.charge.price >= _DEAREST * self._scatter
+
+    def _grown(self, trial: Trial) -> bool:
+        """Whether any limit is broken by more than at first. Another being kept is no excuse."""
+        return bool((trial.typical_violations > self._each).any())
 
 
 class StatedRisk(Goal):

@@ -23,7 +23,7 @@ from dcv.process.dynamic import DynamicCase
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits
 from dcv.training.closed_loop.dynamic import DynamicLoop
-from dcv.training.closed_loop.goals import NEGLIGIBLE, Goal, SmallerViolations, StatedRisk
+from dcv.training.closed_loop.goals import TOLERATED, Goal, SmallerViolations, StatedRisk
 from dcv.training.closed_loop.scenarios import Scenarios
 from dcv.training.closed_loop.static import StaticLoop
 from dcv.training.closed_loop.step import Step
@@ -38,6 +38,7 @@ _LEAST_DAMPING = 1e-4  # or weights that the runs hardly fix would drift, and th
 _GROSS = 0.1  # a typical violation, as a share of the constrained quantity's range
 _NOISY = 0.6  # if steps that gain must be so short, more scenarios would help
 _PATIENCE, _PROGRESS = 4, 0.01  # training ends once so many steps gain so little of the loss
+_FRUITLESS = 12  # steps. Unless a risk is stated, it also ends once so many give no better weights.
 
 
 def require_closed_loop(case: Case, risk: float | None) -> None:
@@ -83,7 +84,7 @@ class ClosedLoopTraining(LightningModule):
         self.improved, self.risk_met, self.losses = False, False, list[float]()
         self._scatter = float(column_scales(np.array([[o.cost] for o in data.training.best]))[0])
         self._damping, self._length, self._gains = 1e-3, 0.7, list[float]()
-        self._batches, self._others = 1, list[DCV]()
+        self._batches, self._best_step, self._others = 1, 0, list[DCV]()
 
     @property
     def worthwhile(self) -> bool:
@@ -91,7 +92,7 @@ class ClosedLoopTraining(LightningModule):
         if isinstance(self._loop, StaticLoop) and self._loop.installed.obstacle:
             return False  # with no guard, a lower cost would only mean broken constraints
         loss, trial = self._first_loss
-        small = loss <= _GOOD * self._scatter and trial.violations.max() <= NEGLIGIBLE
+        small = loss <= _GOOD * self._scatter and trial.typical_violation <= TOLERATED
         return bool(self._risk or trial.failures or not small)
 
     @property
@@ -140,7 +141,7 @@ class ClosedLoopTraining(LightningModule):
         self._gains.append(self._stepped(self._loop.run(scenarios, rng), rng))
         now, charge = self._now, self._goal.charge
         if (rank := self._goal.rank(now)) < self._best[0]:
-            self._best = rank, self._weights, now.cost
+            self._best, self._best_step = (rank, self._weights, now.cost), len(self._gains)
         self._goal.adapt(now)
 
         self.losses.append(self.losses[0] + _paired(now.cost, self._first[2]))
@@ -152,6 +153,7 @@ class ClosedLoopTraining(LightningModule):
             self._batches = min(2 * self._batches, self._loop.most_batches)
         gained = sum(self._gains[-_PATIENCE:])
         done = gained < _PROGRESS * left and self._goal.settled and not now.failures
+        done |= not self._risk and len(self._gains) - self._best_step >= _FRUITLESS
         if len(self._gains) >= _PATIENCE and (done or not gained):
             self.trainer.should_stop = True
 
