@@ -12,7 +12,7 @@ from dcv.training.dcv import DCV
 
 log = logging.getLogger(__name__)
 
-_STEPS, _WIDTH = 60, 32
+_STEPS, _WIDTH, _ATTEMPTS = 60, 32, 3
 _LONG_RUN = 100  # samples. Longer runs get fewer steps.
 _BRIEF = 4  # epochs, after which a network has the shape of the policy but not yet high gains
 
@@ -23,25 +23,32 @@ def improved(
     steps: int | None,
     risk: float | None,
     may_widen: bool,
-    untrained: Callable[[], DCV] | None,
+    untrained: Callable[[int], DCV] | None,
 ) -> Controller:
     """Train in closed loop for at most `steps`, or if those are not given, as far as it pays.
 
-    `untrained` makes a new module of the same kind, in case the given one is a poor start.
+    `untrained` makes a new module for each attempt, in case the given one is a poor start.
     """
     stage = ClosedLoopTraining(module, job.data, risk)
     trainable = any(weight.requires_grad for weight in module.parameters())
     if not (trainable and (steps or stage.worthwhile)):
         job.record.config["method"]["closed_loop"] = 0
         return stage.controller
-    if untrained and module.uses_lm and stage.violates_grossly:
-        log.info("The imitation breaks limits grossly, so training starts from a briefer one.")
-        job.training.briefly(_BRIEF).fit(gentle := untrained(), job.data)
-        stage.start_from(gentle)
-    if may_widen and job.case.kind == "dynamic" and not is_noisy(job.case):
-        stage.widen(_WIDTH)  # without noise, what is lost is mostly what the network cannot hold
+    restart = untrained if module.uses_lm and stage.violates_grossly else None
+    # Without noise, what is lost is mostly what the network cannot hold.
+    if widens := may_widen and job.case.kind == "dynamic" and not is_noisy(job.case):
+        stage.widen(_WIDTH)
     steps = job.record.config["method"]["closed_loop"] = steps or _usual_steps(job, risk)
-    job.training.run(stage, steps, "Training in closed loop")
+    for attempt in range(_ATTEMPTS):
+        if restart:
+            log.info("Limits are broken too far, so training starts from a brief imitation.")
+            job.training.briefly(_BRIEF).fit(gentle := restart(attempt), job.data)
+            if widens:
+                gentle.widen(_WIDTH)
+            stage.start_from(gentle)
+        job.training.run(stage, steps, "Training in closed loop")
+        if not (restart and stage.stalled):
+            break
 
     taken, losses = len(stage.losses) - 1, stage.losses
     log.info(

@@ -172,7 +172,7 @@ class Neural(Method):
                 data.relabel(module.to_controller(), visits)
                 module = self.first_module(job) if data.leaks else _best(job, [module])
             if case.kind == "dynamic" and not self.pretrained:
-                untrained = partial(self.module, case, 0)
+                untrained = partial(self.module, case)
         if trains_on:
             options = self.closed_loop, self.risk, self._sized_freely, untrained
             controller = improved(job, module, *options)

@@ -134,8 +134,16 @@ def test_an_imitation_that_breaks_limits_grossly_gives_way_to_a_briefer_one(capl
     with caplog.at_level("INFO", "dcv"):
         fits = [dcv.fit(case, **options | {"closed_loop": steps}) for steps in (0, 12)]
     before, after = (dcv.evaluate(c, case, scenarios=64, trials=0).metrics for c in fits)
-    assert "starts from a briefer one" in caplog.text
+    assert "starts from a brief imitation" in caplog.text
     assert after["violation_mean"]["x"] < before["violation_mean"]["x"] / 3
+
+
+def test_training_that_stalls_with_large_violations_starts_again(caplog, monkeypatch):
+    monkeypatch.setattr("dcv.ClosedLoopTraining._stepped", lambda *_: 0.0)
+    with caplog.at_level("INFO", "dcv"):
+        fit = dcv.fit(pushed_to_a_limit(), **QUICK | {"perturbed": 0, "closed_loop": 6})
+    assert caplog.text.count("starts from a brief imitation") == 3
+    assert fit.record.metrics["closed_loop"]["steps"] == 12
 
 
 def test_a_limit_that_was_kept_is_not_broken_in_exchange_for_another():

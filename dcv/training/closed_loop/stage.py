@@ -1,5 +1,6 @@
 """Closed-loop training as a LightningModule."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -72,6 +73,7 @@ class ClosedLoopTraining(LightningModule):
         controller: that of the weights that were kept, or until then of the first ones.
         improved: whether those are not the first ones.
         risk_met: whether they kept the risk, if one was given.
+        stalled: whether steps ceased to gain with the risk not kept, or with large violations.
         losses: the validation loss at the start, and after each step.
     """
 
@@ -81,10 +83,11 @@ class ClosedLoopTraining(LightningModule):
         self.module, self._data, self._risk = module, data, risk
         self._precision = module.scaling.basis.dtype
         self.controller, self.automatic_optimization = module.to_controller(), False
+        self._first_controller = self.controller
         self.improved, self.risk_met, self.losses = False, False, list[float]()
         self._scatter = float(column_scales(np.array([[o.cost] for o in data.training.best]))[0])
-        self._damping, self._length, self._gains = 1e-3, 0.7, list[float]()
-        self._batches, self._best_step, self._others = 1, 0, list[DCV]()
+        self.stalled = False
+        self._other: DCV | None = None
 
     @property
     def worthwhile(self) -> bool:
@@ -107,12 +110,11 @@ class ClosedLoopTraining(LightningModule):
 
     def start_from(self, other: DCV) -> None:
         """Step from the weights of a twin of the module. Its own remain the ones to beat."""
-        self._others = [other]
+        self._other = other
 
     def widen(self, width: int) -> None:
         """Give the module's built-in MLP more units before training."""
-        for module in (self.module, *self._others):
-            module.widen(width)
+        self.module.widen(width)
         if isinstance(self._loop, DynamicLoop):
             self._loop.follow(self.module.to_controller())
 
@@ -123,16 +125,20 @@ class ClosedLoopTraining(LightningModule):
         return None
 
     def on_train_start(self) -> None:
+        self._damping, self._length, self._gains = 1e-3, 0.7, list[float]()
+        self._batches, self._best_step, self.stalled = 1, 0, False
         self._now = start = self._validated()
-        self._goal: Goal = SmallerViolations(start, self._scatter, self._first_loss[0])
-        if self._risk:
-            self._goal = StatedRisk(start, self._scatter, self._risk, self._checked)
-        self._first = self._best = self._goal.rank(start), self._weights, start.cost
-        self.losses = [self._first_loss[0]]
-        for other in self._others:
-            self._weights = [w.detach() for w in other.parameters() if w.requires_grad]
+        if not self.losses:  # a later fit still has to beat the weights of earlier ones
+            self._first_goal: Goal = SmallerViolations(start, self._scatter, self._first_loss[0])
+            if self._risk:
+                self._first_goal = StatedRisk(start, self._scatter, self._risk, self._checked)
+            self._first = self._best = self._first_goal.rank(start), self._weights, start.cost
+            self.losses = [self._first_loss[0]]
+        self._goal = copy.copy(self._first_goal)
+        if self._other:
+            self._weights = [w.detach() for w in self._other.parameters() if w.requires_grad]
             if isinstance(self._loop, DynamicLoop):
-                self._loop.follow(other.to_controller())
+                self._loop.follow(self._other.to_controller())
             self._now = self._validated()
 
     def training_step(self, _: Tensor) -> None:
@@ -156,6 +162,8 @@ class ClosedLoopTraining(LightningModule):
         done |= not self._risk and len(self._gains) - self._best_step >= _FRUITLESS
         if len(self._gains) >= _PATIENCE and (done or not gained):
             self.trainer.should_stop = True
+            unmet = self._best[0][0] if self._risk else now.typical_violation > TOLERATED
+            self.stalled = bool(unmet)
 
     def on_train_end(self) -> None:
         rank, self._weights, costs = self._best
@@ -166,7 +174,7 @@ class ClosedLoopTraining(LightningModule):
                 if not np.allclose((trial := self._validated()).cost, costs, equal_nan=True):
                     rank = self._goal.rank(trial)
             self.improved = rank < self._first[0]
-            self.controller = controller if self.improved else self.controller
+            self.controller = controller if self.improved else self._first_controller
         if not self.improved:
             rank, self._weights, _ = self._first
         self.module.to(self._precision)
