@@ -193,9 +193,11 @@ class ClosedLoopTraining(LightningModule):
                 after = self._validated()
                 gain = _paired(before, after.charged(charge))
                 share = gain / max(step.promised(weights) / len(trial.cost), 1e-300)
-                share = share if after.blown <= self._now.blown else -math.inf
+                # A few failures come and go with any step, and must not bar the way to none.
+                by_chance = self._now.blown + 2 * math.sqrt(self._now.blown)
+                share = share if after.blown <= by_chance else -math.inf
                 self._length = _next_length(self._length, share)
-                if (after.blown, -gain) < (self._now.blown, 0):
+                if after.blown < self._now.blown or (gain > 0 and after.blown <= by_chance):
                     self._now, self._damping = after, max(self._damping / 4, _LEAST_DAMPING)
                     return max(gain, 0)
                 self._damping = min(8 * self._damping, 1)
