@@ -210,7 +210,7 @@ class DCV(CVModule):
         signals, formula, entries = self._built(), self._formula(), self.entries()
         checkpoint |= {key: entries[key] for key in ("hyper_parameters", "dcv_module")}
         weights = entries["state_dict"]
-        if self._finds_roots and not self.branches:
+        if self.finds_roots and not self.branches:
             checkpoint["dcv"] = unranked_content(signals, formula, self.root, self.record, weights)
         else:
             checkpoint["dcv"] = content_of(signals, self._law(formula), self.record, weights)
@@ -258,7 +258,7 @@ class DCV(CVModule):
         self.branches = state["branches"] and Branches(**state["branches"])
 
     @property
-    def _finds_roots(self) -> bool:
+    def finds_roots(self) -> bool:
         return not self.is_policy and self.form != "none"
 
     def _built(self) -> Signals:
@@ -315,7 +315,7 @@ class DCV(CVModule):
 
     def _law(self, formula: Graph | Untraced) -> Law:
         signals = self._built()
-        if not self._finds_roots:
+        if not self.finds_roots:
             lag = int(not self.is_policy)  # form "none" reads the last input
             gain = (self.feedback_gain if lag else 1.0) / self.tau
             return FeedbackLaw(formula, gain * np.eye(len(signals.inputs)), lag)

@@ -106,6 +106,7 @@ def test_a_steady_state_is_trained_within_its_cascade():
     before, after = (dcv.evaluate(c, case, scenarios=64, simulate=False).metrics for c in fits)
     assert after["loss_mean"] < 0.8 * before["loss_mean"]
     assert after["violation_relative"] <= before["violation_relative"] + 1e-6
+    assert ["within its cascade" in " ".join(c.record.notes) for c in fits] == [False, True]
 
 
 def test_a_stated_risk_is_kept_by_caution_while_the_disturbance_is_unknown_and_only_then():
@@ -177,3 +178,17 @@ def test_a_risk_that_no_controller_can_keep_is_reported():
 def test_a_wrong_setting_is_refused(case, options, message):
     with pytest.raises(ConfigError, match=message):
         dcv.fit(case, **options)
+
+
+def test_a_cv_that_has_gone_flat_regains_its_slope():
+    data, module = dcv.OptimalDataModule(leaking(), data=FEW, window=1), dcv.DCV()
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    lightning.Trainer(max_epochs=4, **quiet).fit(module, datamodule=data)
+    with torch.no_grad():  # the same roots, at a third of the slope
+        for weight in (*module.network.layers[-1].parameters(), module.network.linear.weight):
+            weight /= 3
+    stage = dcv.ClosedLoopTraining(module, data)
+    lightning.Trainer(max_epochs=6, **quiet).fit(stage)
+    (u,) = stage.controller.step([0.4])
+    above, below = (stage.controller.cv([0.4], [u + du])[0] for du in (0.01, -0.01))
+    assert (above - below) / 0.02 == pytest.approx(1, abs=0.2)

@@ -27,7 +27,7 @@ from dcv.training.closed_loop.dynamic import DynamicLoop
 from dcv.training.closed_loop.goals import TOLERATED, Goal, SmallerViolations, StatedRisk
 from dcv.training.closed_loop.scenarios import Scenarios
 from dcv.training.closed_loop.static import StaticLoop
-from dcv.training.closed_loop.step import Step
+from dcv.training.closed_loop.step import Step, is_flat
 from dcv.training.closed_loop.trial import Loop, Trial
 from dcv.training.data import OptimalDataModule
 from dcv.training.dcv import DCV
@@ -127,7 +127,7 @@ class ClosedLoopTraining(LightningModule):
     def on_train_start(self) -> None:
         self._damping, self._length, self._gains = 1e-3, 0.7, list[float]()
         self._batches, self._best_step, self.stalled = 1, 0, False
-        self._now = start = self._validated()
+        self._hold_slope, self._now = False, (start := self._validated())
         if not self.losses:  # a later fit still has to beat the weights of earlier ones
             self._first_goal: Goal = SmallerViolations(start, self._scatter, self._first_loss[0])
             if self._risk:
@@ -186,7 +186,8 @@ class ClosedLoopTraining(LightningModule):
         with self.module.evaluating():
             if not len((moves := trial.moves(charge)).u):  # every run blew up
                 return 0.0
-            step = Step(self.module, moves, rng)
+            self._hold_slope = self._hold_slope or is_flat(self.module, moves)
+            step = Step(self.module, moves, rng, self._hold_slope)
             before = self._now.charged(charge)
             for _ in range(_TRIES):
                 self._weights = weights = step.weights(self._damping, self._length)

@@ -18,6 +18,8 @@ _REACH = 0.5  # the longest Newton step of one move, in standard deviations of t
 _EDGE = 0.02  # likewise, the saturation up to which an input counts as partly free
 _PULL = 0.3  # the same, for an input that had better leave its bound
 _FLOOR = 0.02  # of the usual curvature: the least that any move has, and what holds c where it is
+_FLAT = 0.8  # of the slope dc/du that imitation aims at
+_ASIDE, _OFFSET = 0.3, 0.15  # the share of the moves that hold it, and in how many deviations
 _ITERATIONS = 12  # of L-BFGS, or twice as many where the normal equations are too large
 
 
@@ -26,9 +28,14 @@ class Step:
 
     That is a step of policy iteration. The fit is by L-BFGS, which the Gauss-Newton matrix of the
     weights preconditions if the network suits Levenberg-Marquardt.
+
+    The roots alone do not fix dc/du, as u is a function of the observation there. With
+    `hold_slope`, some moves are fitted a little beside their root, which draws dc/du to tau.
     """
 
-    def __init__(self, module: DCV, moves: Moves, rng: np.random.Generator) -> None:
+    def __init__(
+        self, module: DCV, moves: Moves, rng: np.random.Generator, hold_slope: bool
+    ) -> None:
         finite = np.isfinite(np.hstack([a.reshape(len(a), -1) for a in moves]).sum(axis=1))
         moves, basis = Moves(*(a[finite] for a in moves)), module.scaling.basis.numpy()
         self._cv = Physical(module)
@@ -40,7 +47,15 @@ class Step:
         self._wanted = torch.tensor(-np.linalg.solve(lower, slope[:, :, None])[:, :, 0])
         u, observation, factors = map(torch.tensor, (moves.u, moves.observation, lower.mT))
         with torch.no_grad():
-            self._rows = u, observation, factors, module.cv(u, observation)
+            self._roots = u, observation, factors, (c := module.cv(u, observation))
+        self._rows, self._restoring = self._roots, torch.zeros_like(self._wanted)
+        if hold_slope:
+            aside = rng.uniform(size=(len(u), 1)) < _ASIDE
+            offsets = torch.tensor(aside * _OFFSET * rng.normal(size=u.shape) @ basis.T)
+            with torch.no_grad():
+                beside = module.cv(u := u + offsets, observation)
+            self._rows = u, observation, factors, beside
+            self._restoring = (factors * (c + module.tau * offsets - beside)[:, None]).sum(dim=2)
 
         self._normal, self._size = None, sum(weight.numel() for weight in self._start)
         if module.uses_lm:  # rows are picked by their curvature, and weighted to make up for it
@@ -61,7 +76,8 @@ class Step:
 
         `damping` holds each weight back, in units of the mean curvature by one.
         """
-        damping, wanted, factor = damping * self._usual, length * self._wanted, None
+        damping, factor = damping * self._usual, None
+        wanted = length * self._wanted + min(length, 1) * self._restoring
         if self._normal is not None:
             identity = torch.eye(self._size).to(self._normal)
             factor = torch.linalg.cholesky_ex(self._normal + damping * identity).L
@@ -95,7 +111,7 @@ class Step:
     def promised(self, weights: Sequence[Tensor]) -> float:
         """Return by how much the runs' total cost would fall, were it linear in the moves."""
         with torch.no_grad():
-            return float((self._residuals(weights, self._rows) * self._wanted).sum())
+            return float((self._residuals(weights, self._roots) * self._wanted).sum())
 
     def _moved(self, change: Tensor) -> list[Tensor]:
         parts = change.split([weight.numel() for weight in self._start])
@@ -114,6 +130,13 @@ class Step:
             change = torch.zeros(self._size, dtype=torch.float64, requires_grad=True)
             residuals = self._residuals(self._moved(change), self._rows)
             return torch.autograd.grad(residuals, change, values)[0]
+
+
+def is_flat(module: DCV, moves: Moves) -> bool:
+    """Whether c has lost much of its slope in an input at most of the roots."""
+    gains = -module.tau * moves.by_cv.diagonal(axis1=1, axis2=2)
+    flat = (gains > 1 / _FLAT) | (gains == 0)
+    return module.finds_roots and bool((flat.mean(axis=0) > 0.5).any())
 
 
 def _standardised(moves: Moves, basis: Array) -> tuple[Array, Array]:
