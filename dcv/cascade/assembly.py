@@ -48,7 +48,7 @@ def assembled(alone: Controller, plant: ControlledPlant, cascade: Cascade) -> Co
     ]
     whole = CascadeLaw(
         law.formula,
-        law.gain if isinstance(law, FeedbackLaw) else np.eye(len(own.inputs)),
+        plant.gain,
         reads=len(own.measurements),
         periods=own.periods,
         free=[signals.inputs.index(name) for name in own.inputs],

@@ -53,6 +53,7 @@ class ControlledPlant:
     Attributes:
         model: the open loop, a function of (x, z, the commanded inputs u, d, the errors of sensors
             and inputs). Its `signals` are those of `readable`, and then the CVs.
+        gain: is that of the CV's own integral action.
         readable: the names of all that a loop can be wired to. The first of a name counts.
         sizes: the typical size of "x" and "z".
 
@@ -69,6 +70,7 @@ class ControlledPlant:
         settings: CascadeSettings,
     ) -> None:
         self.case, self._loop, self._cascade, self._start = loop.plant.case, loop, cascade, start
+        self.gain = loop.gain
         self.readable = (*self.case.readable, *(hold.name for hold in self.case.held))
         self.model = self._open_loop()
         nominal = self._rest(self.case.nominal)

@@ -66,6 +66,11 @@ def improved(
     }
     if stage.improved and stage.cv_gain is not None:
         job.record.metrics["cv_gain"] = stage.cv_gain.tolist()
+        if job.case.constraints:
+            job.record.notes.append(
+                "This CV was trained within its cascade, and may run far from the optimum without "
+                "it. For a loop that has none, fit with method.closed_loop=0."
+            )
     if risk:
         job.record.metrics["risk"] = risk
     if risk and not stage.risk_met:
