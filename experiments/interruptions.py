@@ -1,7 +1,8 @@
 """Stop the command at random moments, resume it, and compare its metrics with an undisturbed run.
 
 The run is a small one of the worked example, so it has every stage: compiling, solving, training,
-a round of DAgger, the closed loop and the report. Each trial has an empty cache of its own.
+a round of DAgger, closed-loop training, the evaluation and the report. Each trial has an empty
+cache of its own.
 """
 
 import argparse
@@ -24,8 +25,8 @@ from experiments.study import Study
 
 CONFIG = Path(__file__).parents[1] / "examples" / "my_conf"
 RUN = """case=my_reactor data.scenarios=40 data.validation=8 data.workers=1 evaluation.scenarios=8
-method.width=6 method.examples=300 method.rounds=1 method.visits=40 trainer.max_epochs=12
-trainer.checkpoint_seconds=0.05 hydra.run.dir=out"""
+method.width=6 method.examples=300 method.rounds=1 method.visits=40 method.closed_loop=2
+evaluation.trials=16 trainer.max_epochs=12 trainer.checkpoint_seconds=0.05 hydra.run.dir=out"""
 SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
 DEADLINE = 300
 
