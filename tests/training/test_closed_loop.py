@@ -10,7 +10,7 @@ from dcv.data.scenarios import draw
 from dcv.errors import ConfigError
 from dcv.training.closed_loop.charge import Charge
 from dcv.training.closed_loop.dynamic import DynamicLoop
-from dcv.training.closed_loop.goals import SmallerViolations
+from dcv.training.closed_loop.goals import SmallerViolations, StatedRisk
 from dcv.training.closed_loop.trial import Trial
 from tests.processes import FEW, QUICK, leaking, pushed_to_a_limit, tank
 
@@ -147,10 +147,21 @@ def test_training_that_stalls_with_large_violations_starts_again(caplog, monkeyp
     assert fit.record.metrics["closed_loop"]["steps"] == 12
 
 
-def test_a_limit_that_was_kept_is_not_broken_in_exchange_for_another():
-    def runs(cost, *excess):
-        return Trial(np.full(4, cost), np.tile(excess, (4, 1, 1, 1)), 1.0, None, np.zeros(4, bool))
+def runs(cost, *excess):
+    return Trial(np.full(4, cost), np.tile(excess, (4, 1, 1, 1)), 1.0, None, np.zeros(4, bool))
 
+
+def test_a_price_that_grew_for_long_falls_quickly_once_the_risk_is_kept():
+    goal = StatedRisk(runs(1.0, 0.05), scatter=1.0, risk=0.01, check=lambda: iter(()))
+    prices = []
+    for trial in [runs(1.0, 0.05)] * 12 + [runs(1.1, -0.05)] * 3:
+        goal.rank(trial)
+        goal.adapt(trial)
+        prices.append(goal.charge.price)
+    assert prices[-1] < prices[11] / 100
+
+
+def test_a_limit_that_was_kept_is_not_broken_in_exchange_for_another():
     goal = SmallerViolations(first := runs(1.0, 0.02, -0.1), scatter=1.0, loss=0.1)
     assert goal.rank(runs(0.9, 0.01, -0.1)) < goal.rank(first) < goal.rank(runs(0.9, 0.01, 0.005))
     assert goal.rank(first) < goal.rank(runs(1.05, 0.0, -0.1))

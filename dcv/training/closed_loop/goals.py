@@ -113,8 +113,9 @@ class StatedRisk(Goal):
 
     def adapt(self, trial: Trial) -> None:
         size, before, width = trial.typical_violation, self._size, self.charge.width
-        if self._safe:
-            self.charge, width = self._priced(0.6, _DEAREST**3), 0.75 * width
+        if self._safe:  # at a very high price, steps would serve the charge and leave the cost
+            cheaper = min(0.6, math.sqrt(_DEAREST * self._scatter / self.charge.price))
+            self.charge, width = self._priced(cheaper, _DEAREST**3), 0.75 * width
         elif size >= _FALLING * before:
             gross = size > width / 8  # then the charge is too cheap, and no margin would help
             self.charge = self._priced(2.5 if gross else 1.4, _DEAREST**3)
