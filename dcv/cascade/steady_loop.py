@@ -13,9 +13,12 @@ from dcv.process.steady import SteadyPlant, SteadyState, inverses
 from dcv.process.variables import limits
 
 CV, BOUND = -1, -2  # what an input may be holding, apart from a constraint
-_ITERATIONS = 120
+_PATIENCE, _ITERATIONS = 120, 300
 _REACH = 0.25  # the longest step, as a share of the working range, or of the distance from it
-_CAUTION = 0.6  # each overshoot shortens it for good, so that the steps cannot cycle
+_CAUTION = 0.6  # each overshoot shortens it for good
+_WANING = (
+    0.97  # so does each step after so many, as on a CV with kinks they can go round in a cycle
+)
 _TOLERANCE = 1e-9
 _RUNAWAY = 1e3  # times its usual size, a steady state is only a pole of the model
 
@@ -82,7 +85,7 @@ class SteadyLoop:
         reach, ceiling = np.full((2, count), _REACH)
         holding, resting = np.full(u.shape, CV), np.zeros(count, dtype=bool)
         live = np.arange(count)
-        for _ in range(_ITERATIONS):
+        for turn in range(_ITERATIONS):
             state = self.plant.settle(u[live], d[live], w[live])
             error, slope, holding[live] = self.control_errors(state, errors[live], cascade)
             lost = ~np.isfinite(state.cost + error.sum(axis=1) + slope.sum(axis=(1, 2)))
@@ -98,7 +101,7 @@ class SteadyLoop:
             length, before = (np.abs(a).max(axis=1) / far[on] for a in (step, last[on]))
             turned = (step * last[on]).sum(axis=1) < 0
             overshot = turned & (length > before / 2)
-            ceiling[on] *= np.where(overshot, _CAUTION, 1)
+            ceiling[on] *= np.where(overshot, _CAUTION, _WANING if turn >= _PATIENCE else 1)
             reach[on] = np.minimum(np.where(overshot, before / 2, 1.5 * reach[on]), ceiling[on])
             step *= (reach[on] / np.maximum(length, reach[on]))[:, None]
             moved = np.clip(u[on] + step * span, low, high)

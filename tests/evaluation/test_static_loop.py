@@ -137,6 +137,26 @@ def test_a_plant_that_loses_its_steady_state_is_a_failure_and_errors_shift_the_r
     np.testing.assert_allclose(loop.equilibrium(np.array([2.0]), d, errors).state.inputs, d + 2.3)
 
 
+def test_a_stable_root_is_found_where_newtons_steps_go_round_it():
+    """From the unit circle each full step turns u by 60 degrees, and comes no nearer to 0."""
+    case = dcv.StaticCase(
+        "plane",
+        states=[dcv.State("x", initial=0)],
+        inputs=[dcv.Input("u", size=2, bounds=(-9, 9))],
+        disturbances=[dcv.Disturbance("d", distribution=dcv.Uniform(-1, 1))],
+        measurements=[dcv.Measurement("d")],
+        dynamics=lambda v: {"x": v.d - v.x},
+        cost=lambda v: v.x**2 + ca.sumsqr(v.u),
+    )
+    u, y = ca.SX.sym("u", 2), ca.SX.sym("y")
+    size = ca.sqrt(ca.fmin(ca.fmax(ca.sumsqr(u), 0.6), 1.4))
+    cos, sin = (f(3**0.5 * ca.log(size)) for f in (ca.cos, ca.sin))
+    c = ca.Function("c", [u, y], [size * ca.blockcat([[cos, -sin], [sin, cos]]) @ u])
+    loop = SteadyLoop(SteadyPlant(case), c, np.eye(2), ["d"], (np.full(2, -9.0), np.full(2, 9.0)))
+    rest = loop.equilibrium(np.array([1.0, 0.0]), np.zeros((1, 1)))
+    np.testing.assert_allclose(rest.state.inputs, 0, atol=1e-8)
+
+
 def test_the_cascade_keeps_the_pressure_within_its_sensors_error(evaporator, tmp_path):
     evaluation = evaluated(evaporator, scenarios=64, simulate=True)
     metrics, sensor = evaluation.metrics, 0.025 * 51.4138
