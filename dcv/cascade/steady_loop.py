@@ -16,9 +16,7 @@ CV, BOUND = -1, -2  # what an input may be holding, apart from a constraint
 _PATIENCE, _ITERATIONS = 120, 300
 _REACH = 0.25  # the longest step, as a share of the working range, or of the distance from it
 _CAUTION = 0.6  # each overshoot shortens it for good
-_WANING = (
-    0.97  # so does each step after so many, as on a CV with kinks they can go round in a cycle
-)
+_WANING = 0.97  # so does each step past the patience: on a CV with kinks, steps can go in circles
 _TOLERANCE = 1e-9
 _RUNAWAY = 1e3  # times its usual size, a steady state is only a pole of the model
 
