@@ -23,6 +23,9 @@ def solve_time(count: int = 256) -> float:
 def main() -> None:
     case = dcv.cases.luus_cstr()
     rows = [["optimisation, with its search (mean)", 1e3 * isolated(solve_time), 1021.8]]
+    planned = dcv.evaluate(dcv.fit(case, "mpc"), case, scenarios=4, trials=0).timing["step_seconds"]
+    assert planned
+    rows.append(["optimisation, from the last plan (mpc)", 1e3 * planned, "-"])
     for method, published in (("dcv", 45.18), ("explicit", 3.913)):
         seconds = latencies(dcv.fit(case, method).step, STATES)
         rows.append([method, 1e3 * float(np.median(seconds)), published])

@@ -66,7 +66,7 @@ def improved(
     }
     if stage.improved and stage.cv_gain is not None:
         job.record.metrics["cv_gain"] = stage.cv_gain.tolist()
-        if job.case.constraints:
+        if stage.in_cascade:
             job.record.notes.append(
                 "This CV was trained within its cascade, and may run far from the optimum without "
                 "it. For a loop that has none, fit with method.closed_loop=0."

@@ -108,6 +108,11 @@ class ClosedLoopTraining(LightningModule):
         """The dc/du that a static case's cascade was chosen for, and that the CV now relies on."""
         return self._loop.installed.cv_gain if isinstance(self._loop, StaticLoop) else None
 
+    @property
+    def in_cascade(self) -> bool:
+        """Whether a cascade guards any constraint of a static case."""
+        return isinstance(self._loop, StaticLoop) and bool(self._loop.installed.in_use.guarded)
+
     def start_from(self, other: DCV) -> None:
         """Step from the weights of a twin of the module. Its own remain the ones to beat."""
         self._other = other
