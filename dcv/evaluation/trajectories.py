@@ -58,7 +58,8 @@ def trajectories_plot(
             ax.set_ylabel(figures.text(variable.label))
         for ax in axes[-columns:]:
             ax.set_xlabel(figures.text("time", case.time_unit))
-        axes[0].legend(frameon=False, fontsize="small")
+        entries = axes[0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside upper center", ncols=2, frameon=False)
         return figure
 
     caption = (

@@ -59,10 +59,10 @@ def improved(
     job.record.metrics["closed_loop"] = {"steps": taken, "kept": stage.improved}
     job.record.curves["Closed-loop training"] = {
         "x": "step",
-        "y": "economic loss",
+        "y": "mean cost, less that of the imitation",
         "log": False,
-        "lines": {"validation": [list(range(len(losses))), losses]},
-        "caption": "The loss may rise to make violations smaller. The best weights are kept.",
+        "lines": {"validation": [list(range(len(losses))), [x - losses[0] for x in losses]]},
+        "caption": "The cost may rise to make violations smaller. The best weights are kept.",
     }
     if stage.improved and stage.cv_gain is not None:
         job.record.metrics["cv_gain"] = stage.cv_gain.tolist()

@@ -74,7 +74,8 @@ class ClosedLoopTraining(LightningModule):
         improved: whether those are not the first ones.
         risk_met: whether they kept the risk, if one was given.
         stalled: whether steps ceased to gain with the risk not kept, or with large violations.
-        losses: the validation loss at the start, and after each step.
+        losses: the validation loss at the start, and after each step. The later ones add the
+            change of cost on other scenarios, so they may be a little off, or even negative.
     """
 
     def __init__(self, module: DCV, data: OptimalDataModule, risk: float | None = None) -> None:
