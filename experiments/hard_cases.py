@@ -1,6 +1,6 @@
 """The optima of `pendulum` and `polymer` beside references that owe nothing to our solvers.
 
-With `--closed-loop`, also the pendulum's DCV and explicit policy, trained by imitation alone.
+With `--closed-loop`, also the pendulum's DCV and explicit policy, which takes half an hour.
 """
 
 import argparse
@@ -88,7 +88,7 @@ def pendulum(study: Study, count: int, closed_loop: bool) -> None:
     if closed_loop:
         rows = []
         for method, seed in product(("dcv", "explicit"), SEEDS):
-            controller = dcv.fit(case, method, seed=seed, closed_loop=0)
+            controller = dcv.fit(case, method, seed=seed)
             evaluation = dcv.evaluate(controller, case, scenarios=count)
             cost, metrics = evaluation.scenarios["cost"].mean(), evaluation.metrics
             above = 100 * (cost / reference.mean() - 1)
