@@ -146,7 +146,7 @@ class MethodOptions(TypedDict, total=False):
     structure: Literal[1, 2, 3]
     """Of a batch's H: with the full history, time-varying or constant."""
     cascade: bool
-    """Whether the loop that `direct` simulates has the cascade."""
+    """Whether the loop that `direct` or `dcv` simulates at steady state has the cascade."""
     draws: int
     """Of the noise, for each scenario that `direct` simulates."""
     H: Any

@@ -50,7 +50,7 @@ OURS: dict[str, dict[str, Any]] = {
     "exact_local": {"method": "exact_local"},
     "direct, no cascade": {"method": "direct", "cascade": False},
     "direct": {"method": "direct"},
-    "dcv, imitation alone": {"method": "dcv", "closed_loop": 0},
+    "dcv, no cascade": {"method": "dcv", "cascade": False},
     "dcv": {"method": "dcv"},
 }
 

@@ -24,6 +24,7 @@ visits: auto         # states solved again from, in each round
 backoff: null        # {constraint: margin} or auto
 closed_loop: auto    # the most steps of closed-loop training; 0 leaves it out
 risk: null           # the share of scenarios in which a constraint may be broken
+cascade: true        # static cases: whether closed-loop training has the cascade
 form: implicit       # or forecast, none
 forecast_steps: 1    # forecast only
 feedback_gain: 1.0   # none only

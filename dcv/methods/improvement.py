@@ -22,6 +22,7 @@ def improved(
     module: DCV,
     steps: int | None,
     risk: float | None,
+    cascade: bool,
     may_widen: bool,
     untrained: Callable[[int], DCV] | None,
 ) -> Controller:
@@ -29,7 +30,7 @@ def improved(
 
     `untrained` makes a new module for each attempt, in case the given one is a poor start.
     """
-    stage = ClosedLoopTraining(module, job.data, risk)
+    stage = ClosedLoopTraining(module, job.data, risk, cascade)
     trainable = any(weight.requires_grad for weight in module.parameters())
     if not (trainable and (steps or stage.worthwhile)):
         job.record.config["method"]["closed_loop"] = 0
@@ -69,7 +70,7 @@ def improved(
         if stage.in_cascade:
             job.record.notes.append(
                 "This CV was trained within its cascade, and may run far from the optimum without "
-                "it. For a loop that has none, fit with method.closed_loop=0."
+                "it. For a loop that has none, fit with method.cascade=false."
             )
     if risk:
         job.record.metrics["risk"] = risk

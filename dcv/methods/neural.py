@@ -57,6 +57,7 @@ class Neural(Method):
     backoff: dict[str, float] | Literal["auto"] | None = None
     closed_loop: int | None = None
     risk: float | None = None
+    cascade: bool = True
 
     @classmethod
     def objection(cls, case: Case) -> str:
@@ -79,8 +80,8 @@ class Neural(Method):
         sizes = ("width", "depth", "learning_rate", "batch_size", "visits", "attempts")
         require_positive(self, "method", *sizes)
         require_positive(self, "method", "rounds", "closed_loop", zero=True)
-        if self.closed_loop or self.risk is not None:
-            require_closed_loop(case, self.risk)
+        if self.closed_loop or self.risk is not None or not self.cascade:
+            require_closed_loop(case, self.risk, self.cascade)
         if self.risk and (self.closed_loop == 0 or self.backoff == "auto"):
             raise ConfigError(
                 "method.risk is kept by closed-loop training, so it goes with neither "
@@ -174,7 +175,7 @@ class Neural(Method):
             if case.kind == "dynamic" and not self.pretrained:
                 untrained = partial(self.module, case)
         if trains_on:
-            options = self.closed_loop, self.risk, self._sized_freely, untrained
+            options = self.closed_loop, self.risk, self.cascade, self._sized_freely, untrained
             controller = improved(job, module, *options)
         else:
             controller, job.record.config["method"]["closed_loop"] = module.to_controller(), 0

@@ -109,6 +109,16 @@ def test_a_steady_state_is_trained_within_its_cascade():
     assert ["within its cascade" in " ".join(c.record.notes) for c in fits] == [False, True]
 
 
+def test_with_no_cascade_the_lagrangian_falls_and_breaking_the_limit_does_not_pay():
+    case, options = dcv.cases.toy_constrained(), {"data": FEW, "width": 4, "cascade": False}
+    fits = [dcv.fit(case, closed_loop=n, trainer={"max_epochs": 3}, **options) for n in (0, 8)]
+    bare = {"scenarios": 64, "simulate": False, "cascade": False}
+    before, after = (dcv.evaluate(c, case, **bare).metrics for c in fits)
+    assert after["lagrangian_loss_mean"] < 0.8 * before["lagrangian_loss_mean"]
+    assert after["violation_relative"] < before["violation_relative"]
+    assert "within its cascade" not in " ".join(fits[1].record.notes)
+
+
 def test_a_stated_risk_is_kept_by_caution_while_the_disturbance_is_unknown_and_only_then():
     case = pushed_to_a_limit()
     options = QUICK | {"perturbed": 60, "rounds": 0, "closed_loop": 40}
@@ -184,6 +194,7 @@ def test_a_risk_that_no_controller_can_keep_is_reported():
         (tank(), {"closed_loop": -1}, "method.closed_loop must be"),
         (dcv.cases.jump(), {"closed_loop": 3}, "needs a model"),
         (dcv.cases.toy_constrained(), {"risk": 0.01}, "the cascade keeps the constraints"),
+        (dcv.cases.cstr(), {"cascade": False}, "for static cases"),
     ],
 )
 def test_a_wrong_setting_is_refused(case, options, message):

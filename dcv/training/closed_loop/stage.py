@@ -26,6 +26,7 @@ from dcv.process.variables import limits
 from dcv.training.closed_loop.dynamic import DynamicLoop
 from dcv.training.closed_loop.goals import TOLERATED, Goal, SmallerViolations, StatedRisk
 from dcv.training.closed_loop.scenarios import Scenarios
+from dcv.training.closed_loop.solved_scenarios import SolvedScenarios
 from dcv.training.closed_loop.static import StaticLoop
 from dcv.training.closed_loop.step import Step, is_flat
 from dcv.training.closed_loop.trial import Loop, Trial
@@ -42,8 +43,10 @@ _PATIENCE, _PROGRESS = 4, 0.01  # training ends once so many steps gain so littl
 _FRUITLESS = 12  # steps. Unless a risk is stated, it also ends once so many give no better weights.
 
 
-def require_closed_loop(case: Case, risk: float | None) -> None:
-    """Raise a ConfigError unless a case can be trained in closed loop, for this risk if any."""
+def require_closed_loop(case: Case, risk: float | None, cascade: bool) -> None:
+    """Raise a ConfigError unless a case can be trained in closed loop with these options."""
+    if not cascade and case.kind != "static":
+        raise ConfigError(f"method.cascade is for static cases, and {case!r} is none.")
     if case.kind not in ("dynamic", "static"):
         raise ConfigError(f"Closed-loop training needs a model, and {case!r} has none.")
     if risk is not None and not _LEAST_RISK <= risk < 1:
@@ -65,9 +68,11 @@ class ClosedLoopTraining(LightningModule):
 
     Args:
         module: a `dcv.DCV` or `dcv.ExplicitPolicy`, which is changed in place.
-        data: what it was trained on. A static case is simulated within its cascade.
+        data: what it was trained on.
         risk: the share of scenarios in which a constraint may be broken. Without it, violations
             are only made smaller than they were.
+        cascade: whether a static case is simulated within its cascade. If not, its Lagrangian loss
+            is lowered, on the solved scenarios with new noise.
 
     Attributes:
         controller: that of the weights that were kept, or until then of the first ones.
@@ -78,10 +83,13 @@ class ClosedLoopTraining(LightningModule):
             change of cost on other scenarios, so they may be a little off, or even negative.
     """
 
-    def __init__(self, module: DCV, data: OptimalDataModule, risk: float | None = None) -> None:
+    def __init__(
+        self, module: DCV, data: OptimalDataModule, risk: float | None = None, cascade: bool = True
+    ) -> None:
         super().__init__()
-        require_closed_loop(data.case, risk)
+        require_closed_loop(data.case, risk, cascade)
         self.module, self._data, self._risk = module, data, risk
+        self._solved = None if cascade else SolvedScenarios(data)
         self._precision = module.scaling.basis.dtype
         self.controller, self.automatic_optimization = module.to_controller(), False
         self._first_controller = self.controller
@@ -94,7 +102,7 @@ class ClosedLoopTraining(LightningModule):
     def worthwhile(self) -> bool:
         """Whether the first weights lose or violate enough for training to matter."""
         if isinstance(self._loop, StaticLoop) and self._loop.installed.obstacle:
-            return False  # with no guard, a lower cost would only mean broken constraints
+            return bool(self._solved)  # with no guard, a lower cost only means broken constraints
         loss, trial = self._first_loss
         small = loss <= _GOOD * self._scatter and trial.typical_violation <= TOLERATED
         return bool(self._risk or trial.failures or not small)
@@ -255,15 +263,16 @@ class ClosedLoopTraining(LightningModule):
         return max(_paired(trial.cost, optimal), 0.0), trial
 
     @cached_property
-    def _scenarios(self) -> Scenarios:
-        return Scenarios(self._data)
+    def _scenarios(self) -> Scenarios | SolvedScenarios:
+        return self._solved or Scenarios(self._data)
 
     @cached_property
     def _loop(self) -> Loop:
         data, case = self._data, self._data.case
         if isinstance(case, StaticCase):
-            installed = Installation(self.controller, case, CascadeSettings(), data.source.settings)
-            return StaticLoop(installed, self.module)
+            settings = CascadeSettings(cascade=not self._solved)
+            installed = Installation(self.controller, case, settings, data.source.settings)
+            return StaticLoop(installed, self.module, self._solved)
         assert isinstance(case, DynamicCase)
         optimal = np.concatenate([optimum.constrained for optimum in data.training.paths])
         margins = Problem(case, backoff=data.source.backoff).margins

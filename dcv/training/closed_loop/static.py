@@ -1,4 +1,4 @@
-"""Where a static case comes to rest within its cascade, and how that follows the CV."""
+"""Where a static case comes to rest, and how that follows the CV."""
 
 from functools import partial
 
@@ -13,18 +13,24 @@ from dcv.data.scenarios import noise
 from dcv.process.rowwise import Rowwise
 from dcv.process.steady import inverses
 from dcv.training.closed_loop.charge import Charge
+from dcv.training.closed_loop.solved_scenarios import SolvedScenarios
 from dcv.training.closed_loop.trial import Moves, Trial
 from dcv.training.dcv import DCV
 
 
 class StaticLoop:
-    """Runs a module in a cascade that stays as it was chosen. It guards the constraints."""
+    """Runs a module in a cascade that stays as it was chosen. It guards the constraints.
+
+    With no cascade the cost would fall by breaking them, so the Lagrangian of `solved` stands in.
+    """
 
     batch = 4096
     most_batches = 4
 
-    def __init__(self, installed: Installation, module: DCV) -> None:
-        self.installed, self._module = installed, module
+    def __init__(
+        self, installed: Installation, module: DCV, solved: SolvedScenarios | None
+    ) -> None:
+        self.installed, self._module, self._solved = installed, module, solved
         self._curvature = np.mean([optimum.hessian for optimum in installed.optima], axis=0)
 
     def run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
@@ -34,12 +40,22 @@ class StaticLoop:
         loop = SteadyLoop(usual.plant, cv, usual.gain, signals.measurements, usual.working)
         errors = noise((*case.measurements, *case.inputs), (len(scenarios),), rng)
         rest = loop.equilibrium(installed.start, scenarios, errors, installed.in_use)
-        moves = partial(self._moves, loop, signals, rest, errors)
-        count = len(scenarios)
-        return Trial(rest.state.cost, np.empty((count, 0)), 1.0, moves, np.zeros(count, bool))
+        slopes = loop.plant.jacobians(rest.state)[0]
+        cost, gradient, count = rest.state.cost, slopes.cost, len(scenarios)
+        if self._solved:
+            price, slope = self._solved.priced(scenarios, rest.state, slopes.constrained)
+            cost, gradient = cost + price, gradient + slope
+        moves = partial(self._moves, loop, signals, rest, errors, gradient)
+        return Trial(cost, np.empty((count, 0)), 1.0, moves, np.zeros(count, bool))
 
     def _moves(
-        self, loop: SteadyLoop, signals: Signals, rest: Equilibrium, errors: Array, _: Charge
+        self,
+        loop: SteadyLoop,
+        signals: Signals,
+        rest: Equilibrium,
+        errors: Array,
+        gradient: Array,
+        _: Charge,
     ) -> Moves:
         """By the implicit function theorem, on the loops that hold a CV and no limit."""
         cascade, state, n_y = self.installed.in_use, rest.state, len(loop.plant.case.measurements)
@@ -47,7 +63,6 @@ class StaticLoop:
         by_cv = -inverses(slopes) @ ((rest.holding == CV)[:, :, None] * cascade.weights)
         y = (state.measurements + errors[:, :n_y])[:, loop.columns]
         observations = Rowwise(signals.observer)(y, np.zeros(signals.memory_size))
-        gradient = loop.plant.jacobians(state)[0].cost
         rows = (
             state.inputs,
             observations,
