@@ -66,5 +66,5 @@ def test_a_scheduler_needs_no_dcv(empty_cache):
 
         address = start("-c", SCHEDULER).stdout.readline().strip()
         local = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
-        start("-m", "distributed.cli.dask_worker", address, "--no-nanny", "--nthreads=1", *local)
+        start("-m", "distributed.cli.dask_worker", address, "--no-nanny", "--nthreads=2", *local)
         assert dcv.solve(tank(), data={"cluster": address})[0].status == "optimal"

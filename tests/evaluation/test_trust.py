@@ -92,9 +92,9 @@ def test_failing_or_breaking_a_limit_does_not_come_first(tmp_path):
         "careful": lambda y: -y / 10,
     }
     for number, (name, policy) in enumerate(policies.items()):
-        saved(evaluated(policy, name), tmp_path / str(number), {})
-        (tmp_path / str(number) / ".hydra").mkdir()
+        (tmp_path / str(number) / ".hydra").mkdir(parents=True)
         (tmp_path / str(number) / ".hydra" / "overrides.yaml").write_text("[]")
+        saved(evaluated(policy, name), tmp_path / str(number), {})
     comparison = compare(tmp_path)
     assert [row["variant"] for row in comparison.rows] == ["careful", "idle", "cheats", "gives_up"]
     assert max(row["loss_mean"] for row in comparison.rows[2:]) < comparison.rows[0]["loss_mean"]
