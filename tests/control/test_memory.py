@@ -97,10 +97,9 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_on_each_kind_of_model_a_default_dcv_is_as_good_as_mpc(kind, tmp_path):
     case = leaking(**KINDS[kind])
-    controller, mpc = (
-        dcv.fit(case, **QUICK | {"width": 8, "perturbed": 0, "rounds": 0}),
-        dcv.fit(case, "mpc", data=FEW),
-    )
+    enough = {"data": FEW | {"scenarios": 96}, "examples": 1000, "width": 8}
+    controller = dcv.fit(case, perturbed=0, rounds=0, **QUICK | enough)
+    mpc = dcv.fit(case, "mpc", data=FEW)
     assert controller.record.config["method"]["memory"] == "kalman"
     ours, theirs = (dcv.evaluate(c, case, scenarios=12) for c in (controller, mpc))
     assert ours.metrics["cost_mean"] < 1.02 * theirs.metrics["cost_mean"]
