@@ -10,6 +10,7 @@ from dcv.control.law import FeedbackLaw
 from dcv.data.ranges import working_range
 from dcv.data.scenarios import noise, stream
 from dcv.data.solving import Solved
+from dcv.optimal.outcome import lagrangians
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.plant import Plant
@@ -44,9 +45,7 @@ def _lagrangians(
     loop = SteadyLoop(SteadyPlant(case), law.cv(signals), law.gain, signals.measurements, working)
     errors = noise((*case.measurements, *case.inputs), (len(optima),), rng)
     state = loop.equilibrium(signals.start, solved.scenarios[solved.usable], errors).state
-    optimal = np.array([np.append(o.constrained, o.inputs) for o in optima])
-    moved = np.hstack([state.constrained, state.inputs]) - optimal
-    return state.cost + (np.array([o.multipliers for o in optima]) * moved).sum(axis=1)
+    return lagrangians(optima, state)
 
 
 def _distances(

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
+import numpy as np
+
 from dcv.arrays import Array
+from dcv.process.steady import SteadyState
 
 Status = Literal["optimal", "infeasible", "failed", "lost"]
 
@@ -80,3 +83,10 @@ class Outcome:
     status: Status
     reason: str = ""
     optima: tuple[Optimum, ...] = ()
+
+
+def lagrangians(optima: Sequence[StaticOptimum], state: SteadyState) -> Array:
+    """Return each cost, with every limit's move from the optimum priced by its multiplier."""
+    optimal = np.array([np.append(o.constrained, o.inputs) for o in optima])
+    moved = np.hstack([state.constrained, state.inputs]) - optimal
+    return state.cost + (np.array([o.multipliers for o in optima]) * moved).sum(axis=1)

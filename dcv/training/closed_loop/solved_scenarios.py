@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.process.steady import SteadyState
+from dcv.optimal.outcome import StaticOptimum
 from dcv.training.data import OptimalDataModule
 
 
@@ -29,11 +29,5 @@ class SolvedScenarios:
         """Return validation scenarios."""
         return np.resize(self._validation, (count, self._validation.shape[1]))
 
-    def priced(self, scenarios: Array, state: SteadyState, slopes: Array) -> tuple[Array, Array]:
-        """Return what the Lagrangian adds to the cost and to its gradient, given dg/du."""
-        optima = [self._optima[scenario.tobytes()] for scenario in scenarios]
-        prices = np.array([optimum.multipliers for optimum in optima])
-        optimal = np.array([np.append(o.constrained, o.inputs) for o in optima])
-        moved, n_g = np.hstack([state.constrained, state.inputs]) - optimal, slopes.shape[1]
-        gradient = np.einsum("ng,ngu->nu", prices[:, :n_g], slopes) + prices[:, n_g:]
-        return (prices * moved).sum(axis=1), gradient
+    def optima(self, scenarios: Array) -> list[StaticOptimum]:
+        return [self._optima[scenario.tobytes()] for scenario in scenarios]

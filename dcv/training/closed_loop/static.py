@@ -10,6 +10,7 @@ from dcv.cascade.steady_loop import CV, Equilibrium, SteadyLoop
 from dcv.control.cascade import of_measurements
 from dcv.control.signals import Signals
 from dcv.data.scenarios import noise
+from dcv.optimal.outcome import StaticOptimum, lagrangians
 from dcv.process.rowwise import Rowwise
 from dcv.process.steady import inverses
 from dcv.training.closed_loop.charge import Charge
@@ -40,12 +41,9 @@ class StaticLoop:
         loop = SteadyLoop(usual.plant, cv, usual.gain, signals.measurements, usual.working)
         errors = noise((*case.measurements, *case.inputs), (len(scenarios),), rng)
         rest = loop.equilibrium(installed.start, scenarios, errors, installed.in_use)
-        slopes = loop.plant.jacobians(rest.state)[0]
-        cost, gradient, count = rest.state.cost, slopes.cost, len(scenarios)
-        if self._solved:
-            price, slope = self._solved.priced(scenarios, rest.state, slopes.constrained)
-            cost, gradient = cost + price, gradient + slope
-        moves = partial(self._moves, loop, signals, rest, errors, gradient)
+        optima = self._solved.optima(scenarios) if self._solved else []
+        cost, count = lagrangians(optima, rest.state) if optima else rest.state.cost, len(scenarios)
+        moves = partial(self._moves, loop, signals, rest, errors, optima)
         return Trial(cost, np.empty((count, 0)), 1.0, moves, np.zeros(count, bool))
 
     def _moves(
@@ -54,7 +52,7 @@ class StaticLoop:
         signals: Signals,
         rest: Equilibrium,
         errors: Array,
-        gradient: Array,
+        optima: list[StaticOptimum],
         _: Charge,
     ) -> Moves:
         """By the implicit function theorem, on the loops that hold a CV and no limit."""
@@ -63,6 +61,11 @@ class StaticLoop:
         by_cv = -inverses(slopes) @ ((rest.holding == CV)[:, :, None] * cascade.weights)
         y = (state.measurements + errors[:, :n_y])[:, loop.columns]
         observations = Rowwise(signals.observer)(y, np.zeros(signals.memory_size))
+        by_input = loop.plant.jacobians(state)[0]
+        gradient, n_g = by_input.cost, state.constrained.shape[1]
+        if optima:
+            limited, bounded = np.split(np.array([o.multipliers for o in optima]), [n_g], axis=1)
+            gradient = gradient + (np.einsum("ng,ngu->nu", limited, by_input.constrained) + bounded)
         rows = (
             state.inputs,
             observations,
