@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from dcv.control.controller import Controller
     from dcv.control.signals import Status
     from dcv.data.dataset import Dataset
+    from dcv.data.source import dataset
     from dcv.data.table import TableCase
     from dcv.errors import DcvError
     from dcv.evaluation.result import Evaluation
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
         Measurement,
         State,
     )
-    from dcv.run import dataset, evaluate, fit, with_cascade
+    from dcv.run import evaluate, fit, with_cascade
     from dcv.tracking import log_to_wandb
     from dcv.training.closed_loop.stage import ClosedLoopTraining
     from dcv.training.data import OptimalDataModule
@@ -96,6 +97,7 @@ _HOMES = {
     "tracking": "log_to_wandb",
     "control.signals": "Status",
     "data.dataset": "Dataset",
+    "data.source": "dataset",
     "data.table": "TableCase",
     "errors": "DcvError",
     "evaluation.result": "Evaluation",
@@ -106,7 +108,7 @@ _HOMES = {
     "process.relation": "RelationCase",
     "process.static": "StaticCase",
     "process.variables": "Algebraic Constraint Disturbance Held Input Measurement State",
-    "run": "dataset evaluate fit with_cascade",
+    "run": "evaluate fit with_cascade",
 }
 
 

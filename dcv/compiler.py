@@ -9,8 +9,10 @@ import re
 import shlex
 import shutil
 import subprocess
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 import casadi as ca
 from filelock import FileLock
@@ -19,6 +21,8 @@ from dcv.errors import DataError
 from dcv.storage import cache_directory, replacing
 
 log = logging.getLogger(__name__)
+
+Loaded = TypeVar("Loaded")
 
 # No fused operations: compiled and interpreted functions then round alike.
 _FLAGS = ("-O1", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC", "-DDCV_DISPATCH")
@@ -79,25 +83,30 @@ def c_source(function: ca.Function, name: str, with_export: bool = True) -> str:
 
 def compiled(function: ca.Function) -> ca.Function:
     """Return a compiled function that gives the same values, or else the function itself."""
+    return library(function, lambda path: ca.external(function.name(), path)) or function
+
+
+def library(function: ca.Function, load: Callable[[str], Loaded], more: str = "") -> Loaded | None:
+    """Compile a function with `more` C after it, and `load` that file. None means "interpret"."""
     command = compiler()
     if not command or _has_no_code(function):
-        return function
-    source = c_source(function, "source")
+        return None
+    source = c_source(function, "source") + more
     if source.count(";\n") > _LARGEST:
-        return function
+        return None
     key = "\0".join([source, *command, *_FLAGS, platform.machine(), platform.system()])
-    library = cache_directory() / "compiled" / f"{_digest(key.encode())[:32]}.so"
+    path = cache_directory() / "compiled" / f"{_digest(key.encode())[:32]}.so"
     try:
-        library.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(library.with_suffix(".lock")):
-            if not _intact(library):
-                build(command, source, library)
-                with replacing(library.with_suffix(".sha256")) as partial:
-                    partial.write_text(_digest(library.read_bytes()))
-        return ca.external(function.name(), str(library))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(path.with_suffix(".lock")):
+            if not _intact(path):
+                build(command, source, path)
+                with replacing(path.with_suffix(".sha256")) as partial:
+                    partial.write_text(_digest(path.read_bytes()))
+        return load(str(path))
     except (OSError, RuntimeError, DataError, subprocess.SubprocessError) as error:
         _say_once(f"Compiling failed ({type(error).__name__}), so this runs more slowly.")
-        return function
+        return None
 
 
 def compiled_if_large(function: ca.Function) -> ca.Function:

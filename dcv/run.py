@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from dcv.control.controller import Controller
 from dcv.control.record import Record
-from dcv.data.dataset import Dataset, training_case, trajectories
+from dcv.data.dataset import Dataset
 from dcv.data.solving import DataSettings
-from dcv.data.source import Source
-from dcv.data.table import TableCase
 from dcv.errors import ConfigError, DesignError
 from dcv.options import DataOptions, EvaluationOptions, MethodOptions, section_for
 from dcv.process.case import Case
@@ -165,11 +163,3 @@ def with_cascade(
     if installed.obstacle:
         raise DesignError(installed.obstacle)
     return installed.controller
-
-
-def dataset(case: Case, *, seed: int = 0, **data: Unpack[DataOptions]) -> Dataset:
-    """Return a case's optimal training scenarios without noise, or all the rows of a table."""
-    settings = section_for(case, DataSettings, "data", data)
-    source = Source(training_case(case), settings, checked_seed(seed))
-    solved = case.part() if isinstance(case, TableCase) else source.solved("training")
-    return Dataset(case, trajectories(source.case, solved))

@@ -11,7 +11,6 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.cascade.controlled_plant import ControlledPlant
 from dcv.cascade.steps import Programme, Steps
-from dcv.compiler import compiled
 from dcv.control.cascade import CascadeLaw
 from dcv.control.controller import Controller
 from dcv.control.opaque import original_errors
@@ -85,7 +84,7 @@ def simulate(
     sizes = np.concatenate([plant.sizes["x"], np.where(largest, largest, 1), plant.sizes["z"]])
     lags, due = np.array([step.lag for step in steps]), np.arange(len(targets)) % parts == 0
     interval = _interval(controller, plant, lags, sizes, times[1])
-    scan = Scan(compiled(interval) if len(targets) > _MANY else interval)
+    scan = Scan(interval, compiled=len(targets) > _MANY)
     given, rows = (
         np.column_stack([targets, errors, due]),
         np.empty((len(times), sum(map(len, start)))),

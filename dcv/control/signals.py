@@ -9,7 +9,6 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array, Indices
-from dcv.compiler import compiled
 from dcv.control.filters import Filter, off_circle, on_circle
 from dcv.process.rowwise import Scan
 
@@ -160,7 +159,7 @@ class Signals:
 
     @cached_property
     def _replay(self) -> Scan:
-        return Scan(compiled(self.recursion) if self.filter else self.recursion)
+        return Scan(self.recursion, compiled=bool(self.filter))
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

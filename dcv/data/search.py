@@ -60,7 +60,7 @@ class Searcher:
         require_slopes(self._case)
         if is_convex(self._case):
             return self._solved(scenarios, ONE_START, self._nominal(ONE_START, len(scenarios)))
-        examples = self._survey(self._nominal(_SURVEY, _SURVEY_CHUNKS * CHUNK))
+        examples = self._survey(self._nominal(_SURVEY, max(len(scenarios), _SURVEY_CHUNKS * CHUNK)))
         if not any(self._has_several(outcome) for _, outcome in examples):
             outcomes = self._solved(scenarios, ONE_START, examples, _AUDIT)
             if not any(map(self._has_several, outcomes)):

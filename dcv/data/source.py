@@ -1,13 +1,16 @@
 """Where a run's optimal data comes from: a model that is solved, or a user's table."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, Unpack
 
 from dcv.arrays import Array
+from dcv.data.dataset import Dataset, training_case, trajectories
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.data.table import TableCase
+from dcv.options import DataOptions, section_for
 from dcv.process.case import Case
+from dcv.settings import checked_seed
 
 
 @dataclass(frozen=True)
@@ -31,3 +34,11 @@ class Source:
         """Solve scenarios of the caller's choice, such as the nominal one."""
         problem = replace(self.settings.problem(self.case), backoff=self.backoff, recover=recover)
         return solve_all(problem, scenarios, self.settings, label)
+
+
+def dataset(case: Case, *, seed: int = 0, **data: Unpack[DataOptions]) -> Dataset:
+    """Return a case's optimal training scenarios without noise, or all the rows of a table."""
+    settings = section_for(case, DataSettings, "data", data)
+    source = Source(training_case(case), settings, checked_seed(seed))
+    solved = case.part() if isinstance(case, TableCase) else source.solved("training")
+    return Dataset(case, trajectories(source.case, solved))

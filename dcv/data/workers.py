@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import joblib
@@ -14,11 +14,13 @@ from dcv.data.cache import ChunkCache
 from dcv.optimal.chunk import Chunk
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
-from dcv.optimal.supervisor import solve_chunk, start_solvers
+from dcv.optimal.supervisor import prepare_solver, solve_chunk, start_solvers
 from dcv.progress import progress
 
 Task = tuple[Problem, Chunk, list[Outcome], float]  # the arguments of `solve_chunk`
 Results = Generator[tuple[int, list[Outcome]], None, None]
+
+_MANY = 8  # chunks, which are sure to repay compiling
 
 
 class Workers:
@@ -39,7 +41,8 @@ class Workers:
     ) -> list[Outcome]:
         """Return the outcomes of the chunks, which the cache holds under `key` from then on.
 
-        Processes for so many chunks `ahead` of these are started meanwhile.
+        Processes for so many chunks `ahead` of these are started meanwhile. If those are many, a
+        spare one compiles the solver.
         """
         cache = ChunkCache(key)
         outcomes = [cache.read(chunk) for chunk in chunks]
@@ -51,23 +54,28 @@ class Workers:
         if tasks:
             compiler()  # the solver processes are silent, so say here if there is none
             total, done = sum(len(chunk.scenarios) for chunk in chunks), sum(map(len, outcomes))
+            run = self._remotely
             if self._address is None:
                 start_solvers(min(self._count, max(len(tasks), ahead)))
-            run = self._locally if self._address is None else self._remotely
+                spare = ahead >= _MANY and self._count > len(tasks)
+                run = partial(self._locally, prepared=[problem] * spare)
             with progress(label, total, done) as advance, closing(run(tasks, advance)) as results:
                 for i, outcomes[i] in results:
                     cache.write(chunks[i], outcomes[i])
         return [outcome for chunk in outcomes for outcome in chunk]
 
-    def _locally(self, tasks: dict[int, Task], advance: Callable[[int], None]) -> Results:
+    def _locally(
+        self, tasks: dict[int, Task], advance: Callable[[int], None], prepared: list[Problem]
+    ) -> Results:
         def numbered(number: int) -> tuple[int, list[Outcome]]:
             return number, solve_chunk(*tasks[number], advance)
 
+        jobs = [*map(joblib.delayed(numbered), tasks)]
+        jobs += [joblib.delayed(prepare_solver)(problem, self._deadline) for problem in prepared]
         options = {"backend": "threading", "return_as": "generator_unordered", "batch_size": 1}
-        results = joblib.Parallel(self._count, **options)(map(joblib.delayed(numbered), tasks))
+        results = joblib.Parallel(self._count, **options)(jobs)
         try:
-            for result in results:  # noqa: UP028, as `yield from` would close it with a warning
-                yield result
+            yield from filter(None, results)
         finally:
             with warnings.catch_warnings(action="ignore"):  # of tasks that an error cancels
                 results.close()

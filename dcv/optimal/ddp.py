@@ -26,6 +26,10 @@ class DDP:
         self._stage = stage
         self._backward, self._forward = Hot(_backward(stage), True), Hot(_forward(stage), True)
 
+    def compile(self) -> None:
+        self._backward.compile()
+        self._forward.compile()
+
     def solve(
         self, program: Program, guess: Array, iterations: int, stall: float = 0.0
     ) -> tuple[Array, float, bool]:

@@ -62,6 +62,9 @@ class DynamicSolver:
         rough = Plant(self._case, 1e-4)
         self._rollouts = Rollouts(rough, scaling, _WIDE if shooting.cheap else _NARROW)
 
+    def compile(self) -> None:
+        self._shooting.compile()
+
     def solve(
         self, scenario: Array, neighbour: Optimum | None, search: Search = ONE_START
     ) -> Outcome:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import casadi as ca
 
 from dcv.arrays import Array
-from dcv.compiler import compiled
 from dcv.process.rowwise import Rowwise, Scan
 
 _START_SECONDS, _SECONDS_PER_OPERATION = 0.02, 3e-5
@@ -18,16 +17,24 @@ class Hot:
 
     def __init__(self, function: ca.Function, scan: bool = False) -> None:
         self.function, self._scan = function, scan
-        self._call = self._caller(function)
+        self._call = self._caller(compiled=False)
         self._patience = _START_SECONDS + _SECONDS_PER_OPERATION * function.n_instructions()
 
     def __call__(self, *arguments: Array | float) -> list[Array]:
         if self._patience < 0:
-            self._call, self._patience = self._caller(compiled(self.function)), math.inf
+            self.compile()
+        if self._patience == math.inf:
+            return self._call(*arguments)
         start = time.thread_time()
         results = self._call(*arguments)
         self._patience -= time.thread_time() - start
         return results
 
-    def _caller(self, function: ca.Function) -> Callable[..., list[Array]]:
-        return Scan(function) if self._scan else Rowwise(function).outputs
+    def compile(self) -> None:
+        """Compile now. A caller who knows that many calls will come need not wait."""
+        self._call, self._patience = self._caller(compiled=True), math.inf
+
+    def _caller(self, compiled: bool) -> Callable[..., list[Array]]:
+        if self._scan:
+            return Scan(self.function, compiled)
+        return Rowwise(self.function, compiled=compiled).outputs

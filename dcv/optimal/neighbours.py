@@ -18,7 +18,8 @@ class Library:
         self._case = case
         self._entries: list[tuple[Optimum, int]] = []  # each with its first row in the table
         self._table: Array | None = None
-        self._scales = np.ones(0)
+        self._scales: Array | None = None
+        self._scaling_rows = 0
 
     def add(self, scenario: Array, outcome: Outcome) -> None:
         for optimum in outcome.optima[:1]:
@@ -30,12 +31,14 @@ class Library:
             self._entries.append((optimum, 0 if self._table is None else len(self._table)))
             self._table = rows if self._table is None else np.vstack([self._table, rows])
             if len(self._entries).bit_count() == 1 or len(self._entries) < 16:
-                self._scales = _scales(self._case, self._table)
+                self._scales, self._scaling_rows = None, len(self._table)
 
     def nearest(self, scenario: Array) -> Optimum | None:
         """Return the rest of the optimum that passes nearest to where a scenario starts."""
         if self._table is None:
             return None
+        if self._scales is None:
+            self._scales = _scales(self._case, self._table[: self._scaling_rows])
         gaps = self._table - places(self._case, scenario[None])
         gaps /= self._scales
         row = int(np.einsum("ij,ij->i", gaps, gaps).argmin())

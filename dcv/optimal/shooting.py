@@ -89,6 +89,14 @@ class Shooting:
         self._ipopt = lru_cache(16)(Transcription)
         self._limits, self._constrained = limits(self._case.inputs), plant.constrained
 
+    def compile(self) -> None:
+        """Compile what nearly every scenario calls."""
+        stage = self.stage(self.schemes[0])
+        if self.uses_ddp:
+            self._ddp(stage).compile()
+        elif self._problem.solver != "ipopt":
+            stage.derivatives.compile()
+
     def nominal_path(self, scenario: Array, count: int) -> Path:
         return nominal_path(self._case, self._scaling, scenario, count)
 

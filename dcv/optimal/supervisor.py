@@ -40,9 +40,14 @@ class _Process:
         threading.Thread(target=self._watch, daemon=True).start()
 
     def solve(
-        self, problem: bytes, chunk: Chunk, outcomes: list[Outcome], count: int, deadline: float
+        self,
+        problem: bytes,
+        chunk: Chunk | None,
+        outcomes: list[Outcome],
+        count: int,
+        deadline: float,
     ) -> Iterator[None]:
-        """Add to `outcomes` until there are `count`, yielding after each.
+        """Add to `outcomes` until there are `count`, yielding after each. No chunk means "prepare".
 
         Raises:
             TimeoutError, ChildProcessError: if the next scenario hung or killed this process.
@@ -117,6 +122,12 @@ def solve_chunk(
                 outcomes.append(Outcome("lost", str(error)))
                 advance(1)
     return outcomes
+
+
+def prepare_solver(problem: Problem, deadline: float) -> None:
+    """Have a process compile a problem's solver. A fault is left for a solve to meet and report."""
+    with contextlib.suppress(ChildProcessError, TimeoutError):
+        list(_process().solve(pickle.dumps(problem), None, [], 1, deadline))
 
 
 def start_solvers(count: int) -> None:

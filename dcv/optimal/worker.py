@@ -2,8 +2,10 @@
 
 import faulthandler
 import io
+import math
 import os
 import pickle
+import time
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -21,10 +23,13 @@ def main() -> None:
     os.dup2(2, 1)  # whatever the solvers print goes where errors go
     while requests.peek():
         problem, chunk, known, count, deadline = pickle.load(requests)
-        outcomes = _outcomes(problem, chunk, known)
+        outcomes = _outcomes(problem, chunk, known) if chunk else _prepared(problem)
+        armed = -math.inf
         for _ in range(len(known), count):
             # The parent enforces the deadline. This ends a hung solve that has outlived its parent.
-            faulthandler.dump_traceback_later(2 * deadline, exit=True)
+            if time.monotonic() > armed + deadline / 2:  # each time starts a thread
+                faulthandler.dump_traceback_later(2 * deadline, exit=True)
+                armed = time.monotonic()
             pickle.dump(next(outcomes), replies)
             replies.flush()
         faulthandler.cancel_dump_traceback_later()
@@ -49,6 +54,13 @@ def _outcomes(pickled: bytes, chunk: Chunk, known: list[Outcome]) -> Iterator[Ou
             yield Outcome("lost", f"the solver raised {type(error).__name__}: {last_line}")
         else:
             yield outcome
+
+
+def _prepared(pickled: bytes) -> Iterator[Outcome | DcvError]:
+    """Build and compile the solver, and reply with an empty outcome."""
+    if isinstance(solver := _solver(pickled), DynamicSolver):
+        solver.compile()
+    yield Outcome("optimal")
 
 
 @lru_cache(4)

@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.compiler import compiled
 from dcv.process import steppers
 from dcv.process.rowwise import Repeated
 
@@ -54,11 +53,11 @@ class Integrator:
 
     @cached_property
     def _explicit(self) -> Repeated:
-        return Repeated(compiled(steppers.explicit(self._flow)))
+        return Repeated(steppers.explicit(self._flow))
 
     @cached_property
     def _implicit(self) -> Repeated:
-        return Repeated(compiled(steppers.implicit(self._flow, self._n_z)))
+        return Repeated(steppers.implicit(self._flow, self._n_z))
 
     def _idas(self, path: Array, rows: np.ndarray, parameters: Array, floor: Array) -> None:
         y, s, p = self._flow.sx_in()

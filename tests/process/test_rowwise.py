@@ -1,0 +1,54 @@
+"""Compiled and interpreted loops over rows give what single calls of the function give."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from dcv.process.rowwise import Repeated, Rowwise, Scan
+
+RNG = np.random.default_rng(0)
+
+
+def model(symbol=ca.SX):
+    """Named like a function of the C library, which a compiled loop must not call in its place."""
+    x, p = symbol.sym("x", 2), symbol.sym("p", 3)
+    after = ca.vertcat(ca.sin(x[1]) * p[0], x[0] / 2 + p[1])
+    return ca.Function("step", [x, p], [after, ca.dot(x, x) * p[2]])
+
+
+@pytest.mark.parametrize("symbol", [ca.SX, ca.MX])
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("count", [0, 1, 63, 64, 210, 3000])
+def test_rows_are_evaluated_and_scanned_in_order(symbol, compiled, count):
+    function = model(symbol)
+    x, p = RNG.normal(size=(count, 2)), RNG.normal(size=(count, 3))
+    found = Rowwise(function, compiled=compiled).outputs(x, p)
+    scanned, carried = Scan(function, compiled)(np.ones(2), p), np.ones(2)
+    assert [a.shape for a in (*found, *scanned)] == [(count, 2), (count, 1)] * 2
+    for k in range(count):
+        assert np.array_equal(np.append(found[0][k], found[1][k]), flat(function(x[k], p[k])))
+        expected = flat(function(carried, p[k]))
+        assert np.array_equal(np.append(scanned[0][k], scanned[1][k]), expected)
+        carried = expected[:2]
+
+
+def flat(outputs):
+    return ca.vertcat(*outputs).full().ravel()
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_result_outlives_the_next_call(compiled):
+    for call in (Rowwise(model(), compiled=compiled).outputs, Scan(model(), compiled)):
+        first = call(np.ones(2), np.ones((5, 3)))
+        kept = [a.copy() for a in first]
+        call(np.zeros(2), np.zeros((5, 3)))
+        assert all(map(np.array_equal, first, kept))
+
+
+def test_a_repeated_function_reads_its_own_output():
+    x, p = ca.SX.sym("x", 2), ca.SX.sym("p")
+    swap = Repeated(ca.Function("swap", [x, p], [ca.vertcat(x[1] + p, x[0])]))
+    start = RNG.normal(size=(37, 2))
+    step = swap.on(start, 1.0)
+    step()
+    assert np.array_equal(step(), start + 1)
