@@ -19,6 +19,7 @@ class Batch(NamedTuple):
         at_lower, at_upper: whether u is on its bound, where a root beyond it is as good.
         radius: how far from u the inputs are surely worse, and yet on no other branch.
         nearby_lower, nearby_upper: the range of the optimal inputs of similar observations.
+        contested: whether the data has several branches, and that range reaches beyond `radius`.
     """
 
     observation: Tensor
@@ -31,6 +32,7 @@ class Batch(NamedTuple):
     radius: Tensor
     nearby_lower: Tensor
     nearby_upper: Tensor
+    contested: Tensor
 
     def target_interval(self) -> tuple[Tensor, Tensor]:
         """Return the least and the greatest c that is right at u: zero, except on a bound."""

@@ -10,14 +10,17 @@ from dcv.losses.base import CV, LeastSquares, Loss, outside
 from dcv.losses.batch import Batch
 from dcv.settings import require_positive
 
+_CONTESTED = 5.0  # the weight of c at an optimum that has another branch near it
+
 
 class Targets(NamedTuple):
-    """Points, and the interval that c is to lie in at each."""
+    """Points, the interval that c is to lie in at each, and the weight of a miss."""
 
     u: Tensor
     observation: Tensor
     least: Tensor
     greatest: Tensor
+    weight: Tensor
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,8 @@ class Contrastive(LeastSquares):
         squared: whether to minimise the squares of the errors, or their norms.
         guard: adds one negative anywhere within the bounds. If it lies beyond the optimal inputs
             of all similar observations, c must point back to them, which keeps false roots out.
-            It also accepts any root beyond a bound that u* sits on.
+            It also accepts any root beyond a bound that u* sits on. And where another branch is
+            near, u* counts more than its negatives, so that c's turn between them moves no root.
     """
 
     negatives: int = 2
@@ -52,11 +56,12 @@ class Contrastive(LeastSquares):
             u = torch.cat([u, far])
             least = torch.cat([offsets + below, torch.where(too_high, batch.radius, -torch.inf)])
             greatest = torch.cat([offsets + above, torch.where(too_low, -batch.radius, torch.inf)])
-        observation = batch.observation.expand(len(u), -1, -1)
-        return Targets(*(part.flatten(0, 1) for part in (u, observation, least, greatest)))
+        observation, weight = batch.observation.expand(len(u), -1, -1), torch.ones_like(u)
+        weight[0].masked_fill_(batch.contested & self.guard, _CONTESTED)
+        return Targets(*(part.flatten(0, 1) for part in (u, observation, least, greatest, weight)))
 
     def residuals(self, h: CV, rows: Targets) -> Tensor:
-        return outside(h(rows.u, rows.observation), rows.least, rows.greatest)
+        return rows.weight * outside(h(rows.u, rows.observation), rows.least, rows.greatest)
 
 
 @dataclass(frozen=True)

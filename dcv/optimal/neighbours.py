@@ -19,7 +19,7 @@ class Library:
         self._entries: list[tuple[Optimum, int]] = []  # each with its first row in the table
         self._table: Array | None = None
         self._scales: Array | None = None
-        self._scaling_rows = 0
+        self._scaling_rows = 0  # so many first rows set the scales, once those are needed
 
     def add(self, scenario: Array, outcome: Outcome) -> None:
         for optimum in outcome.optima[:1]:

@@ -16,7 +16,9 @@ _SIMILAR = 24  # observations that count as similar to each one
 _ON_BOUND = 1e-4  # in standard deviations
 
 
-def batch_of(examples: Examples, radius: Array, bounds: tuple[Array, Array] | None) -> Batch:
+def batch_of(
+    examples: Examples, radius: Array, bounds: tuple[Array, Array] | None, branched: bool
+) -> Batch:
     """Return all the examples. Moves at steady state have no `bounds`, and nothing nearby."""
     u = examples.inputs
     lower = upper = nearby_lower = nearby_upper = u
@@ -28,7 +30,8 @@ def batch_of(examples: Examples, radius: Array, bounds: tuple[Array, Array] | No
         seen = examples.observations / column_scales(examples.observations)
         similar = KDTree(seen).query(seen, list(range(1, min(_SIMILAR, len(seen)) + 1)))[1]
         nearby_lower, nearby_upper = u[similar].min(axis=1), u[similar].max(axis=1)
-    by_input = (u, lower, upper, at_lower, at_upper, radius, nearby_lower, nearby_upper)
+    contested = branched & (np.maximum(nearby_upper - u, u - nearby_lower) > radius)
+    by_input = (u, lower, upper, at_lower, at_upper, radius, nearby_lower, nearby_upper, contested)
     columns = examples.observations, examples.cost_to_go, *np.broadcast_arrays(*by_input)
     return Batch(*(torch.from_numpy(column.copy()) for column in columns))
 

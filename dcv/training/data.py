@@ -161,7 +161,7 @@ class OptimalDataModule(LightningDataModule):
         """Return every example of a split as one batch."""
         radius = self.radius * np.linalg.norm(self.input_basis, axis=1)
         bounds = None if self.case.kind == "static" else (self._bare.lower, self._bare.upper)
-        return batch_of(self.examples(split), radius, bounds)
+        return batch_of(self.examples(split), radius, bounds, self.branch_gap is not None)
 
     def examples(self, split: Split = "training") -> Examples:
         """Return a split as NumPy arrays."""

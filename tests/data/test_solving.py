@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,7 +15,8 @@ import pytest
 
 import dcv
 from dcv.data import search, workers
-from dcv.errors import DataError
+from dcv.errors import DataError, SolveError
+from dcv.optimal.outcome import Outcome
 from tests.processes import tank
 
 COUNT = 320
@@ -110,6 +112,22 @@ def test_two_runs_share_a_cache(reference, empty_cache):
     with ThreadPoolExecutor(2) as pool:
         for result in [*pool.map(table, [COUNT, COUNT]), table()]:
             np.testing.assert_array_equal(result, reference)
+
+
+def test_a_spare_worker_compiles_for_many_scenarios_only(empty_cache, monkeypatch):
+    built, prepare = [], workers.prepare_solver
+
+    def watched(problem, deadline):
+        prepare(problem, deadline)
+        built.append(len(list(empty_cache.glob("compiled/*.so"))))
+
+    monkeypatch.setattr(workers, "prepare_solver", watched)
+    monkeypatch.setattr(workers, "solve_chunk", lambda *_: [Outcome("failed", "as told")])
+    for count, processes in ((32, 2), (COUNT, 1), (COUNT, 2)):
+        with pytest.raises(SolveError, match="as told"):
+            table(count, workers=processes)
+        shutil.rmtree(next(empty_cache.glob("optimal-*")))
+    assert built == [3]  # the plant's step, and the backward and forward passes
 
 
 def test_without_a_compiler_the_result_is_the_same_and_it_says_so_once(empty_cache, reference):

@@ -167,6 +167,24 @@ def test_the_published_loss_is_the_mean_norm_of_equation_19():
     assert 0.9 < (moves[0] / batch.radius[0]).norm(dim=1).max() <= 1
 
 
+def test_the_optimum_outweighs_its_negatives_only_where_another_branch_is_near():
+    def errors(batch, loss):
+        """Return the loss of each point, for a CV that is off by 0.01 everywhere."""
+        rows = loss.sample(batch)
+        return loss.residuals(lambda u, observation: rows.greatest + 0.01, rows)[: 3 * len(batch.u)]
+
+    both, jump = (
+        dcv.OptimalDataModule(case(), data={"scenarios": 400}).batch()
+        for case in (dcv.cases.hyperbola, dcv.cases.jump)
+    )
+    assert both.contested.all() and not data_of().batch().contested.any()
+    assert jump.contested.any() and (jump.observation[jump.contested].abs() < 1).all()
+    at_optimum, at_negatives = errors(both, Contrastive()).split([800, 1600])
+    np.testing.assert_allclose(at_optimum, 0.05)
+    np.testing.assert_allclose(at_negatives, 0.01)
+    np.testing.assert_allclose(errors(both, Contrastive(guard=False)), 0.01)
+
+
 def test_a_checkpoint_of_a_users_network_steps_and_exports_where_its_class_is_unknown(mine):
     model, path = mine
     script = (
