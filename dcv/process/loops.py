@@ -57,10 +57,9 @@ class Interpreted:
         for block in _blocks(count):
             buffer, evaluate = self._mapped(block.stop - block.start).buffer()
             for i, array in enumerate(arguments):
-                part = array.reshape(count, -1)[block] if i < self._own else array
-                buffer.set_arg(i, part.reshape(-1).data)
+                buffer.set_arg(i, _memory(array, block, count) if i < self._own else array.data)
             for i, array in enumerate(results):
-                buffer.set_res(i, array.reshape(count, -1)[block].reshape(-1).data)
+                buffer.set_res(i, _memory(array, block, count))
             blocks.append((buffer, evaluate))
 
         def run() -> None:
@@ -114,6 +113,12 @@ def compiled_loop(function: ca.Function) -> Loop:
         return run
 
     return bind
+
+
+def _memory(array: Array, block: slice, count: int) -> memoryview:
+    """Slice the flat array. Later rows of an empty one point outside it, which CasADi refuses."""
+    width = array.size // count
+    return array.reshape(-1)[block.start * width : block.stop * width].data
 
 
 def _blocks(count: int) -> Iterator[slice]:

@@ -52,3 +52,17 @@ def test_a_repeated_function_reads_its_own_output():
     step = swap.on(start, 1.0)
     step()
     assert np.array_equal(step(), start + 1)
+
+
+def test_an_empty_argument_never_points_into_other_memory(monkeypatch):
+    """CasADi refuses a pointer that happens to lie in its work vector, even one to no numbers."""
+    addresses, set_arg = [], ca.FunctionBuffer.set_arg
+
+    def watched(buffer, i, memory):
+        addresses.extend([np.asarray(memory).ctypes.data] * (i == 1))
+        set_arg(buffer, i, memory)
+
+    monkeypatch.setattr(ca.FunctionBuffer, "set_arg", watched)
+    x, nothing = ca.SX.sym("x"), ca.SX.sym("nothing", 0)
+    Rowwise(ca.Function("twice", [x, nothing], [2 * x]))(np.ones((129, 1)), np.zeros(0))
+    assert len(addresses) == 2 and addresses[0] == addresses[1]
