@@ -7,7 +7,6 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array, Indices, Mask
-from dcv.compiler import compiled
 from dcv.control.augmented import Augmented
 from dcv.control.closed_loop import Runs, run_policy
 from dcv.control.controller import Controller
@@ -59,7 +58,7 @@ class DynamicLoop:
         self.follow(controller)
         self._read = [names(case.measurements).index(name) for name in controller.measurements]
         observer = self._signals.observer
-        self._observe = Rowwise(compiled(observer) if self._signals.filter else observer)
+        self._observe = Rowwise(observer, compiled=bool(self._signals.filter))
         k, u = ca.SX.sym("k"), ca.SX.sym("u", len(case.inputs))
         observation = ca.SX.sym("observation", self._signals.observation_size)
         buffer = self._signals.remember(k, observation, u)
@@ -264,7 +263,7 @@ class DynamicLoop:
             return Rowwise(ca.Function("slopes", [x], [ca.densify(slopes).T]))
         arguments = signals.recursion.mx_in()
         slopes = ca.jacobian(ca.vertcat(*signals.recursion(*arguments)), ca.vertcat(*arguments))
-        return Rowwise(compiled(ca.Function("slopes", arguments, [ca.densify(slopes).T])))
+        return Rowwise(ca.Function("slopes", arguments, [ca.densify(slopes).T]), compiled=True)
 
 
 def _sound(runs: Runs) -> Mask:

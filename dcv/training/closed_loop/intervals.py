@@ -4,7 +4,6 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.compiler import compiled
 from dcv.optimal.scaling import probe
 from dcv.process.linearisation import fastest_rate, halvings, total_jacobian, transition
 from dcv.process.plant import POINTS, Plant
@@ -42,7 +41,7 @@ class Intervals:
         )
         fastest = fastest_rate(jacobians.reshape(-1, x.numel(), x.numel()))
         self._halvings = halvings(fastest, case.sample_time / self._parts)
-        self.stage, self.end = Rowwise(compiled(self._stage())), Rowwise(self._end())
+        self.stage, self.end = Rowwise(self._stage(), compiled=True), Rowwise(self._end())
 
     def _slopes(self, values: ca.SX) -> ca.SX:
         return total_jacobian(values, self._v, self._residuals, self._z)
