@@ -2,7 +2,7 @@
 
 From a neighbour's optimum, a few iterations do the work of a general solver at a tenth of its cost.
 Input bounds are kept, and other constraints are left to the caller to check. Each iteration ends
-in a simulation under feedback that costs less than the last, so a start keeps its basin.
+in a simulation under feedback that costs less than the last. The first may lose the guess's basin.
 """
 
 import casadi as ca

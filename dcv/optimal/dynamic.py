@@ -137,7 +137,7 @@ class DynamicSolver:
         for guess in islice(guesses, max(search.starts - 1, 0)):
             if not (choosy and self._verifier.breaks(scenario, guess, by=1)):
                 trials.append(self._refinement.descend(scenario, guess, _TRIAL))
-        return trials
+        return trials + [*filter(None, (self._refinement.retried(scenario, t) for t in trials))]
 
     def _descents(
         self,
@@ -150,9 +150,10 @@ class DynamicSolver:
         """Finish the trials, the most promising first, and then fallbacks until one is optimal."""
         for descent in sorted(trials, key=lambda trial: trial.cost):
             best = min([search.to_beat, *(optimum.cost for optimum in found.optima)])
-            if not descent.found and np.isfinite(descent.cost):
-                if not search.thorough and descent.cost > best + _HOPELESS * abs(best):
-                    continue
+            unfinished = not descent.found and np.isfinite(descent.cost)
+            if unfinished and not search.thorough and descent.cost > best + _HOPELESS * abs(best):
+                continue
+            if unfinished and not descent.retry:
                 descent = self._refinement.descend(scenario, descent)
                 if not descent.found and descent.cost > best:  # it crawls along a poor valley
                     continue

@@ -12,7 +12,7 @@ from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome
 from dcv.process.case import Case
 from dcv.process.ranges import relative_violation
 
-REVISION = 3  # raise this when a change to the solvers should outdate cached solutions
+REVISION = 4  # raise this when a change to the solvers should outdate cached solutions
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ _ITERATIONS, _CORRECTIONS = 40, 6
 # Scaled errors so small that adding them back is as good as a finer scheme.
 _CORRECTABLE, _CORRECTABLE_BY_DDP = 3e-2, 3e-3
 _COST_ERROR = 3e-3  # the share by which a scheme may misjudge the cost that it minimises
+_ASTRAY = 0.5  # a scaled distance from a guess's states, beyond what its own start explains
 
 Known = Callable[[Path, float], bool]  # whether a path of this cost is an optimum found before
 
@@ -33,6 +34,7 @@ class Descent:
     cost: float = np.inf
     found: bool = False  # whether the path is a local minimum, if constraints are left out
     clear: bool = False  # whether it keeps the constraints at its samples all the same
+    retry: bool = False  # whether DDP has lost this guess, whose cost is then only a promise
 
 
 class Refinement:
@@ -58,6 +60,19 @@ class Refinement:
             if np.isfinite(descent.cost):  # or else the scheme is too coarse to be stable there
                 return descent
         return Descent(before.guess, before.guess, before.scheme)
+
+    def retried(self, scenario: Array, descent: Descent) -> Descent | None:
+        """Return a descent's guess for the interior-point method, if DDP has left it for worse.
+
+        DDP simulates. On an unstable plant with a saturated input, one small error then ends in a
+        fall, where a method that takes the states as unknowns keeps to the guess.
+        """
+        guess, scheme, span = descent.guess, descent.scheme, self._scaling.states.span
+        gaps = np.abs((descent.path.states - guess.states) / span).max(axis=1)
+        if not gaps.max() > _ASTRAY + 2 * gaps[0]:
+            return None
+        promise = self._shooting.promise(Task(scenario, scheme), guess)
+        return Descent(guess, guess, scheme, promise, retry=True) if promise < descent.cost else None
 
     def unconstrained(self, scenario: Array, descent: Descent, known: Known) -> Outcome | Path:
         """Verify that a descent has an optimum that meets no constraint, or else return a guess."""
@@ -154,6 +169,7 @@ class Refinement:
         """Leave out the schemes that cannot even follow a guess."""
         if self._schemes[0].implicit:
             return self._schemes
+        guess = self._shooting.started(scenario, guess)
         ends = self._verifier.simulated(scenario, guess).segments.states[:, -1]
         for i, scheme in enumerate(self._schemes):
             if scheme.implicit or self._shooting.follows(scheme, scenario, guess, ends):

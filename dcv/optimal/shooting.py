@@ -100,6 +100,10 @@ class Shooting:
     def nominal_path(self, scenario: Array, count: int) -> Path:
         return nominal_path(self._case, self._scaling, scenario, count)
 
+    def started(self, scenario: Array, guess: Path) -> Path:
+        """Return a guess with the scenario's own first state."""
+        return replace(guess, states=np.vstack([self._case.initial(scenario), guess.states[1:]]))
+
     def unconstrained(self, task: Task, guess: Path, iterations: int) -> tuple[Path, float, bool]:
         """Descend with an explicit scheme, heeding only the input bounds.
 
@@ -128,11 +132,17 @@ class Shooting:
         self, scheme: Scheme, scenario: Array, guess: Path, ends: Array, within: float = 0.2
     ) -> bool:
         """Whether an explicit scheme comes roughly to the plant's `ends` from a guess's stages."""
-        task = Task(scenario, scheme)
-        program = self._program(task, np.ones(len(guess.inputs)), 0)
-        stage, w = program.stage, self._iterate(task, guess, 0).w
-        after = stage.value(w[:-1], program.parameters_at(FINAL_BARRIER))[0][:, stage.states]
+        after = self._stepped(Task(scenario, scheme), guess)[0][:, self.stage(scheme).states]
         return not (np.abs(after[: len(ends)] - self._scaling.states.scaled(ends)) > within).any()
+
+    def promise(self, task: Task, guess: Path) -> float:
+        """Return what a guess would cost if each of its stages ended where the next begins."""
+        return float(self._stepped(task, guess)[1].sum()) * self._scaling.cost
+
+    def _stepped(self, task: Task, guess: Path) -> list[Array]:
+        program = self._program(task, np.ones(len(guess.inputs)), 0)
+        w = self._iterate(task, guess, 0).w
+        return program.stage.value(w[:-1], program.parameters_at(FINAL_BARRIER))
 
     def _timed(self, task: Task, guess: Path, most: int, sure: bool) -> Path:
         """Estimate the end time, on a grid that stretches.
