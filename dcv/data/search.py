@@ -13,23 +13,18 @@ from itertools import chain
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.data.workers import Workers
-from dcv.errors import SolveError
+from dcv.data.survey import DIFFERENT, survey
+from dcv.data.workers import CHUNK, Workers
 from dcv.optimal.chunk import Chunk, Examples
 from dcv.optimal.neighbours import course, diverge, nearest_pairs
 from dcv.optimal.outcome import Optimum, Outcome
 from dcv.optimal.problem import ONE_START, Problem, Search
-from dcv.optimal.structure import is_convex, require_slopes
-from dcv.process.distributions import quantiles
 
 log = logging.getLogger(__name__)
 
-CHUNK = 32
-_SURVEYED, _SURVEY_CHUNKS = 12, 4
-_SURVEY, _AUDIT, _WIDE = Search(4, thorough=True), Search(3, thorough=True), Search(5)
+_AUDIT, _WIDE = Search(3, thorough=True), Search(5)
 _WIDEST, _OUTLIERS = Search(12), 16  # for the one scenario in so many that most stands out
 _AUDITED = 4  # one chunk in so many
-_DIFFERENT = 2e-3  # optima whose costs differ by less than this share are as good as one
 _BETTER = 1e-4  # the share of its cost by which an optimum must improve to be replaced
 _NEIGHBOURS, _OFFERS = 8, 3  # of each scenario, and how many of their optima it tries in a round
 _DISTINCT = 0.05  # optima are distinct if an input differs by this share of its size
@@ -39,41 +34,41 @@ _PROMISING = 0.25  # a neighbour's optimum is not tried if it costs this share m
 class Searcher:
     """Solves the scenarios of a problem. Every step is cached, so a stopped run resumes."""
 
-    def __init__(self, problem: Problem, workers: Workers, label: str) -> None:
-        self._problem, self._case, self._workers, self._label = (
-            problem,
-            problem.case,
-            workers,
-            label,
-        )
-        self._wanted = 1 if problem.case.optima == "global" else 2  # optima of each scenario
-
-    def outcomes(self, scenarios: Array) -> list[Outcome]:
-        """Return the outcome of each scenario, with its best optimum and the next best.
+    def __init__(self, problem: Problem, workers: Workers, label: str, ahead: int = 0) -> None:
+        """Survey the problem, of which so many scenarios lie `ahead`.
 
         Raises:
             CaseError: if an input has no slope.
             SolveError: if the solvers fail on the nominal scenario.
         """
-        if self._case.kind == "relation":
-            return self._solved(scenarios, ONE_START)
-        require_slopes(self._case)
-        if is_convex(self._case):
-            return self._solved(scenarios, ONE_START, self._nominal(ONE_START, len(scenarios)))
-        examples = self._survey(self._nominal(_SURVEY, max(len(scenarios), _SURVEY_CHUNKS * CHUNK)))
+        found = survey(problem, workers, ahead)
+        self._problem, self._examples, self._convex = found.problem, found.examples, found.convex
+        self._other = problem.alternative if found.problem is problem else problem
+        self._case, self._workers, self._label = problem.case, workers, label
+        self._wanted = 1 if problem.case.optima == "global" else 2  # optima of each scenario
+
+    def outcomes(self, scenarios: Array) -> list[Outcome]:
+        """Return the outcome of each scenario, with its best optimum and the next best."""
+        return self._rescued(scenarios, self._searched(scenarios))
+
+    def _searched(self, scenarios: Array) -> list[Outcome]:
+        examples = self._examples
+        if self._convex:
+            return self._solved(scenarios, ONE_START, examples)
         if not any(self._has_several(outcome) for _, outcome in examples):
             outcomes = self._solved(scenarios, ONE_START, examples, _AUDIT)
             if not any(map(self._has_several, outcomes)):
                 return [replace(outcome, optima=outcome.optima[:2]) for outcome in outcomes]
+        wide = ONE_START if self._problem.solver == "sequential" else _WIDE  # too slow for more
         outcomes = [
-            replace(o, optima=o.optima[:2]) for o in self._solved(scenarios, _WIDE, examples)
+            replace(o, optima=o.optima[:2]) for o in self._solved(scenarios, wide, examples)
         ]
         log.info(
-            "%r has several optima, so each of the %s was solved from %d starts; neighbours' "
+            "%r has several optima, so the %s were searched (starts for each: %d); neighbours' "
             "optima and a second look then led to a better one in %d.",
             self._case.name,
             self._label,
-            max(_WIDE.starts, self._case.starts),
+            max(wide.starts, self._case.starts),
             self._share(scenarios, outcomes),
         )
         return outcomes
@@ -115,53 +110,34 @@ class Searcher:
                 break
         return ()
 
-    def _nominal(self, search: Search, ahead: int) -> Examples:
-        """Solve the nominal scenario alone. It may be infeasible, but the solvers must not fail."""
-        problem, scenario = replace(self._problem, recover=False), self._case.nominal
-        chunks, key = [Chunk(scenario[None], (search,))], f"{problem.key()}-nominal"
-        label = "Solving the nominal scenario"
-        (outcome,) = self._workers.solve(problem, chunks, key, label, -(-ahead // CHUNK))
-        if outcome.status in ("failed", "lost"):
-            raise SolveError(
-                f"The nominal scenario of {self._case.name!r} cannot be solved: {outcome.reason}. "
-                "Check that the equations are smooth and finite within the bounds, or give a slow "
-                "model more time with data.deadline."
-            )
-        return ((scenario, outcome),)
-
-    def _survey(self, nominal: Examples) -> Examples:
-        """Search a Latin hypercube of scenarios, drawn toward the edges of their ranges."""
-        uncertainties, problem = self._case.uncertainties, replace(self._problem, recover=False)
-        if not any(distribution.std for distribution in uncertainties):
-            return nominal
-        levels = np.sin(np.linspace(0.06, 0.94, _SURVEYED) * np.pi / 2) ** 2
-        shares = np.random.default_rng(0).permuted(np.tile(levels, (len(uncertainties), 1)), axis=1)
-        scenarios = quantiles(uncertainties, shares.T)
-        chunks = [
-            Chunk(part, (_SURVEY,) * len(part), nominal)
-            for part in np.split(scenarios, _SURVEY_CHUNKS)
-        ]
-        key, label = f"{problem.key()}-survey", "Looking for several optima"
-        return (
-            *nominal,
-            *zip(scenarios, self._workers.solve(problem, chunks, key, label), strict=True),
-        )
+    def _rescued(self, scenarios: Array, outcomes: list[Outcome]) -> list[Outcome]:
+        """Give the other solver a try at what failed. A relabelled state is not worth that."""
+        rows = [i for i, outcome in enumerate(outcomes) if outcome.status == "failed"]
+        if rows and self._other and not self._other.recover:
+            again = self._solved(scenarios[rows], ONE_START, self._examples, problem=self._other)
+            self._merged(outcomes, rows, again)
+        return outcomes
 
     def _solved(
-        self, scenarios: Array, search: Search, examples: Examples = (), audit: Search | None = None
+        self,
+        scenarios: Array,
+        search: Search,
+        examples: Examples = (),
+        audit: Search | None = None,
+        problem: Problem | None = None,
     ) -> list[Outcome]:
-        chunks = []
+        chunks, problem = [], problem or self._problem
         for start in range(0, len(scenarios), CHUNK):
             audited = zlib.crc32(scenarios[start].tobytes()) % _AUDITED == 0
             part = scenarios[start : start + CHUNK]
             first = audit if audit and audited else search
             chunks.append(Chunk(part, (first, *[search] * (len(part) - 1)), examples))
-        key = f"{self._problem.key()}-{search.starts}"
-        return self._workers.solve(self._problem, chunks, key, f"Solving {self._label}")
+        key = f"{problem.key()}-{search.starts}" + "-rescued" * (problem is self._other)
+        return self._workers.solve(problem, chunks, key, f"Solving {self._label}")
 
     def _has_several(self, outcome: Outcome) -> bool:
         optima = outcome.optima
-        return len(optima) > 1 and self._problem.improves(optima[0], optima[-1], _DIFFERENT)
+        return len(optima) > 1 and self._problem.improves(optima[0], optima[-1], DIFFERENT)
 
     def _share(self, scenarios: Array, outcomes: list[Outcome]) -> int:
         """Pass optima between neighbours until none improves. Return how many scenarios did."""

@@ -29,7 +29,7 @@ class DataSettings:
     scenarios: int = 400
     validation: int = 96
     sampling: Sampling = "sobol"
-    solver: Literal["fatrop", "ipopt"] = "fatrop"
+    solver: Literal["fatrop", "ipopt", "sequential"] = "fatrop"
     tolerance: float = 1e-5
     deadline: float = 120.0
     workers: int | None = None
@@ -88,7 +88,7 @@ def solve_all(problem: Problem, scenarios: Array, settings: DataSettings, label:
         SolveError: if the solvers fail on the nominal scenario, or no scenario has an optimum.
     """
     with Workers(settings.workers, settings.cluster, settings.deadline) as workers:
-        outcomes = Searcher(problem, workers, label).outcomes(scenarios)
+        outcomes = Searcher(problem, workers, label, len(scenarios)).outcomes(scenarios)
     key = f"{problem.key()}-{hashlib.sha256(scenarios.tobytes()).hexdigest()[:12]}"
     solved = Solved(scenarios, outcomes, key)
     if not solved.usable.size:

@@ -20,6 +20,7 @@ from dcv.progress import progress
 Task = tuple[Problem, Chunk, list[Outcome], float]  # the arguments of `solve_chunk`
 Results = Generator[tuple[int, list[Outcome]], None, None]
 
+CHUNK = 32  # scenarios
 _MANY = 8  # chunks, which are sure to repay compiling
 
 

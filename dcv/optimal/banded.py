@@ -15,11 +15,11 @@ class Banded:
     def __init__(self, stage: Stage) -> None:
         n_x, n = stage.n_x, stage.inputs.stop
         self._size = stage.n_w - n
-        block = ca.DM(stage.derivatives.function.sparsity_out(1), 1)[n_x : stage.n_equal, n:]
-        matched, self._columns = banded_order(block.sparsity())
+        rows, columns = stage.entries(1)
+        whole = ca.Sparsity.triplet(stage.n_rows, stage.n_w, rows.tolist(), columns.tolist())
+        matched, self._columns = banded_order(ca.DM(whole, 1)[n_x : stage.n_equal, n:].sparsity())
         self._rows = matched[self._columns]
         self._row_places, self._column_places = np.argsort(self._rows), np.argsort(self._columns)
-        rows, columns = stage.entries(1)
         self._entries = np.flatnonzero((rows >= n_x) & (rows < stage.n_equal) & (columns >= n))
         i = self._row_places[rows[self._entries] - n_x]
         j = self._column_places[columns[self._entries] - n]

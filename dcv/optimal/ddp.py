@@ -11,7 +11,7 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.optimal.hot import Hot
 from dcv.optimal.program import FINAL_BARRIER, Program
-from dcv.optimal.stage import Stage
+from dcv.optimal.symbolic_stage import SymbolicStage
 
 _ROUGH = 4  # the first iterations, which may be of Gauss-Newton
 _STEPS = (1.0, 0.5, 0.2, 0.05)
@@ -22,7 +22,7 @@ _DAMPING = 1e-4, 1e3  # the least and the most
 class DDP:
     """Solves with an explicit stage of a fixed length."""
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: SymbolicStage) -> None:
         self._stage = stage
         self._backward, self._forward = Hot(_backward(stage), True), Hot(_forward(stage), True)
 
@@ -86,14 +86,14 @@ class DDP:
         return min(trials)[2] if trials else None
 
 
-def _symbols(stage: Stage) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]:
+def _symbols(stage: SymbolicStage) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]:
     """Return the scaled state and input, the parameters, the next state and the cost."""
     x, u = ca.SX.sym("x", stage.n_x), ca.SX.sym("u", stage.n_w - stage.n_x)
     p = ca.SX.sym("p", stage.n_p)
     return x, u, p, *stage.transition()(ca.vertcat(x, u), p)
 
 
-def _backward(stage: Stage) -> ca.Function:
+def _backward(stage: SymbolicStage) -> ca.Function:
     """Carry the slope and curvature of the cost-to-go one stage back.
 
     Also gives the policy there: its size, its step in u and its feedback gain. The size is 0 if
@@ -132,7 +132,7 @@ def _backward(stage: Stage) -> ca.Function:
     )
 
 
-def _forward(stage: Stage) -> ca.Function:
+def _forward(stage: SymbolicStage) -> ca.Function:
     """Apply a stage's policy at a new state. Gives the next state, and (cost, u)."""
     x, u, p, after, cost = _symbols(stage)
     near, k, step = ca.SX.sym("near", x.numel()), ca.SX.sym("k", u.numel()), ca.SX.sym("step")

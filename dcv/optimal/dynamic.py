@@ -1,12 +1,13 @@
 """The optimal trajectories of a scenario, from as many guesses as it takes or as are asked for."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.cross_entropy import CrossEntropy
 from dcv.optimal.dead_zones import DeadZones
 from dcv.optimal.feasibility import Feasibility
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, of_kind
@@ -53,14 +54,17 @@ class DynamicSolver:
         assert isinstance(problem.case, DynamicCase)
         self._problem, self._case = problem, problem.case
         plant = Plant(self._case, min(problem.tolerance / 300, 1e-7))
-        self._scaling = scaling = probe(plant)
+        rough, scaling = Plant(self._case, 1e-4), probe(plant)
+        cross_entropy = CrossEntropy(rough, scaling)
+        self._sequential = problem.solver == "sequential"
+        self._scaling = scaling = cross_entropy.scaling() if self._sequential else scaling
         self._shooting = shooting = Shooting(problem, plant, scaling)
         self._verifier = verifier = Verifier(problem, plant, scaling, shooting.checks)
         self._refinement = Refinement(problem, scaling, shooting, verifier)
         self._feasibility = Feasibility(plant, shooting, verifier, problem.recover)
         self._dead_zones = DeadZones(self._case, scaling)
-        rough = Plant(self._case, 1e-4)
-        self._rollouts = Rollouts(rough, scaling, _WIDE if shooting.cheap else _NARROW)
+        beams = Rollouts(rough, scaling, _WIDE if shooting.cheap else _NARROW)
+        self._rollouts = cross_entropy if self._sequential else beams
 
     def compile(self) -> None:
         self._shooting.compile()
@@ -70,9 +74,9 @@ class DynamicSolver:
     ) -> Outcome:
         """Return the distinct optima that the starts lead to, or else the first that any does."""
         if search.starts and self._case.starts > 1:
-            search = Search(max(search.starts, self._case.starts), thorough=True)
-        elif search.thorough and not self._shooting.cheap:  # one beam must do to look around
-            search = Search(min(search.starts, 2), thorough=True)
+            search = replace(search, starts=max(search.starts, self._case.starts), thorough=True)
+        elif self._sequential or (search.thorough and not self._shooting.cheap):
+            search = replace(search, starts=min(search.starts, 2))  # one must do to look around
         guesses = self._guesses(scenario, neighbour, search.starts)
         trials = self._verifier.starts_outside(scenario) or self._trials(scenario, guesses, search)
         if isinstance(trials, str):
@@ -97,7 +101,8 @@ class DynamicSolver:
         # IPOPT is the last resort. On a stiff or large model it can take minutes, which one
         # relabelled state that is outside a constraint is not worth.
         outside = self._problem.recover and self._verifier.broken_at_start(scenario)
-        for guess in stuck[: 2 * bool(search.starts and (self._shooting.cheap or not outside))]:
+        sure = search.sure and search.starts and not self._sequential
+        for guess in stuck[: 2 * bool(sure and (self._shooting.cheap or not outside))]:
             if all(outcome.status == "failed" for outcome in found.outcomes):
                 found.add(self._refinement.solve(scenario, guess, found.known, sure=True))
         if found.optima:
@@ -114,7 +119,7 @@ class DynamicSolver:
         if isinstance(neighbour, DynamicOptimum):
             yield following(self._case, scenario, neighbour)
         nominal = self._shooting.nominal_path(scenario, stages(self._case, scenario))
-        if nominal_first := not near or starts not in (2, 3):
+        if nominal_first := not self._sequential and (not near or starts not in (2, 3)):
             yield nominal
         beams = starts - near - nominal_first
         yield from self._rollouts.starts(scenario, beams if beams > 0 else _FALLBACKS)
@@ -137,7 +142,7 @@ class DynamicSolver:
         for guess in islice(guesses, max(search.starts - 1, 0)):
             if not (choosy and self._verifier.breaks(scenario, guess, by=1)):
                 trials.append(self._refinement.descend(scenario, guess, _TRIAL))
-        return trials + [*filter(None, (self._refinement.retried(scenario, t) for t in trials))]
+        return [*trials, *filter(None, (self._refinement.retried(scenario, t) for t in trials))]
 
     def _descents(
         self,

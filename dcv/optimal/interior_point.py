@@ -7,8 +7,9 @@ Each inequality is g + t - s = 0, with room t > 0 whose multiplier is y, and an 
 costs rho and whose multiplier is rho - y. The bounds of the inputs are hard: there s is 0.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class _Newton(Protocol):
 
 
 @dataclass(frozen=True)
-class _Point:
+class Point:
     w: Array
     t: Array
     s: Array  # of the checks alone
@@ -42,6 +43,16 @@ class _Point:
     defects: Array
     error: float  # of the equalities and of g + t - s = 0, in sum
     merit: float  # the cost, with penalty and barrier
+
+
+class Direction(NamedTuple):
+    """A Newton step, with the multipliers of the equalities at its end."""
+
+    dw: Array
+    dt: Array
+    ds: Array
+    dy: Array
+    lam: Array
 
 
 class InteriorPoint:
@@ -67,10 +78,13 @@ class InteriorPoint:
             NotConverged: if the steps stall, or end at a saddle.
         """
         with np.errstate(all="ignore"):
-            return _Descent(self, program, guess).run(barrier, rough=barrier == ROUGH_BARRIER)
+            return self._iterations(program, guess).run(barrier, rough=barrier == ROUGH_BARRIER)
+
+    def _iterations(self, program: Program, guess: Iterate) -> "Iterations":
+        return Iterations(self, program, guess)
 
 
-class _Descent:
+class Iterations:
     """One solve."""
 
     def __init__(self, method: InteriorPoint, program: Program, guess: Iterate) -> None:
@@ -137,14 +151,18 @@ class _Descent:
 
     def _evaluated(self, w: Array) -> tuple[Array, Array, float]:
         """Return the inequalities g, the errors of the equalities and the cost."""
+        return self._judged(w, *self._stage.value(w[:-1], self._p))
+
+    def _judged(self, w: Array, rows: Array, costs: Array) -> tuple[Array, Array, float]:
         stage, (low, high), u = self._stage, self._bounds, w[:-1, self._method.bounded]
-        rows, costs = stage.value(w[:-1], self._p)
         rows[:, : stage.n_x] -= w[1:, : stage.n_x]
         checks = rows[:, stage.n_equal :] + self._program.offsets
         return np.hstack([checks, low - u, u - high]), rows[:, : stage.n_equal], costs.sum()
 
-    def _at(self, w: Array, t: Array, s: Array) -> _Point:
-        g, defects, cost = self._evaluated(w)
+    def _at(self, w: Array, t: Array, s: Array) -> Point:
+        return self._placed(w, t, s, *self._evaluated(w))
+
+    def _placed(self, w: Array, t: Array, s: Array, g: Array, defects: Array, cost: float) -> Point:
         checks, room = g[:, self._soft], t[:, self._soft]
         if (crossed := (room <= 0) | (s <= 0)).any():  # put these where the barrier is least
             least = self._mu / self._rho
@@ -154,7 +172,7 @@ class _Descent:
         np.maximum(room, s - checks, out=room)  # more room costs nothing
         error = np.abs(defects).sum() + (checks + room - s).sum()
         merit = cost + (s @ self._rho).sum() - self._mu * (np.log(t).sum() + np.log(s).sum())
-        return _Point(w, t, s, g, defects, max(error, _EXACT), merit)
+        return Point(w, t, s, g, defects, max(error, _EXACT), merit)
 
     def _linearised(self) -> tuple[Array, Array, Array, Array]:
         """Return the cost's slope, the Jacobian, the Hessian, and the curvature of each barrier."""
@@ -163,7 +181,7 @@ class _Descent:
         compliance[:, soft] += point.s / (self._rho - y[:, soft])
         sigma, multipliers = 1 / compliance, np.hstack([self._lam, y[:, soft]])
         slope, jacobian, hessian = self._stage.derivatives(
-            point.w[:-1], self._p, 1.0, multipliers, sigma[:, soft]
+            point.w[:-1], self._p, multipliers, sigma[:, soft]
         )
         on_lower, on_upper = self._sides(sigma)
         hessian[:, self._method.diagonal] += on_lower + on_upper
@@ -201,26 +219,14 @@ class _Descent:
         self, slope: Array, jacobian: Array, hessian: Array, sigma: Array, wary: bool
     ) -> tuple[float, float]:
         """Take a Newton step. Return the damping that its Hessian needed, and its length."""
-        point, y, soft, mu, stage = self._point, self._y, self._soft, self._mu, self._stage
-        spare = self._rho - y[:, soft]
-        offset = point.g + mu / y
-        offset[:, soft] -= mu / spare
-        q = self._pulled(slope, 0 * self._lam, y + sigma * offset)
-        self._method.newton.load(jacobian, hessian, q, point.defects)
+        directions = self._directions(slope, jacobian, hessian, sigma)
         damping, needed = 0.0, np.inf
         while damping < 1e8:
-            if step := self._method.newton.step(damping):
-                (dw, lam), needed = step, min(needed, damping)
-                du, moved = dw[:-1, self._method.bounded], dw[:-1].ravel()[self._columns]
-                dg = np.bincount(self._rows, self._jacobian * moved, len(y) * stage.n_rows)
-                dg = np.hstack([dg.reshape(len(y), -1)[:, stage.n_equal :], -du, du])
-                dy = sigma * (dg + offset)
-                dt = (mu - point.t * dy) / y - point.t
-                ds = (mu + point.s * dy[:, soft]) / spare - point.s
-                price = 1.5 * max(np.abs(lam).max(), (y + dy)[:, soft].max(initial=0))
-                if length := self._search(dw, dt, ds, price if wary else None):
-                    self._lam = self._lam + length * (lam - self._lam)
-                    self._y = y + self._longest(dy / y, -dy[:, soft] / spare) * dy
+            if step := directions(damping):
+                needed, y = min(needed, damping), (self._y + step.dy)[:, self._soft]
+                price = 1.5 * max(np.abs(step.lam).max(), y.max(initial=0))
+                if length := self._search(step.dw, step.dt, step.ds, price if wary else None):
+                    self._follow(step, length)
                     self._damping = damping or self._damping
                     return needed, length
                 self._filter, damping = [], max(10 * damping, 1e-4)
@@ -229,6 +235,37 @@ class _Descent:
             else:
                 damping = max(self._damping / 4, 1e-9) if self._damping else 1e-5
         raise NotConverged("no step makes progress")
+
+    def _directions(
+        self, slope: Array, jacobian: Array, hessian: Array, sigma: Array
+    ) -> Callable[[float], Direction | None]:
+        """Return the Newton step as a function of the damping; None where it is to no minimum."""
+        point, y, soft, mu, stage = self._point, self._y, self._soft, self._mu, self._stage
+        spare = self._rho - y[:, soft]
+        offset = point.g + mu / y
+        offset[:, soft] -= mu / spare
+        q = self._pulled(slope, 0 * self._lam, y + sigma * offset)
+        self._method.newton.load(jacobian, hessian, q, point.defects)
+
+        def direction(damping: float) -> Direction | None:
+            if not (step := self._method.newton.step(damping)):
+                return None
+            dw, lam = step
+            du, moved = dw[:-1, self._method.bounded], dw[:-1].ravel()[self._columns]
+            dg = np.bincount(self._rows, self._jacobian * moved, len(y) * stage.n_rows)
+            dg = np.hstack([dg.reshape(len(y), -1)[:, stage.n_equal :], -du, du])
+            dy = sigma * (dg + offset)
+            dt = (mu - point.t * dy) / y - point.t
+            ds = (mu + point.s * dy[:, soft]) / spare - point.s
+            return Direction(dw, dt, ds, dy, lam)
+
+        return direction
+
+    def _follow(self, step: Direction, length: float) -> None:
+        """Move the multipliers, after the point has moved by this length."""
+        y, dy, soft = self._y, step.dy, self._soft
+        self._lam = self._lam + length * (step.lam - self._lam)
+        self._y = y + self._longest(dy / y, -dy[:, soft] / (self._rho - y[:, soft])) * dy
 
     def _longest(self, *changes: Array) -> float:
         """Return the longest step that keeps positive whatever has these relative changes."""

@@ -1,7 +1,7 @@
 """An optimisation problem, as it is sent to workers and as the cache knows it."""
 
 import hashlib
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +13,7 @@ from dcv.process.case import Case
 from dcv.process.ranges import relative_violation
 
 REVISION = 4  # raise this when a change to the solvers should outdate cached solutions
+_SEQUENTIAL = 15  # the most states for that solver, whose simulations grow with their square
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,8 @@ class Problem:
     """A case, and every setting that changes its solutions.
 
     Attributes:
-        solver: is "ipopt" to solve dynamic cases with IPOPT alone. With any other, it is only the
-            last resort.
+        solver: is "ipopt" to solve dynamic cases with IPOPT alone, or "sequential" to solve them on
+            runs of the plant. With any other, IPOPT is the last resort of quicker solvers.
         tolerance: is the largest error of the discretisation over one sample, relative to the
             range of each state, that re-simulation lets pass.
         backoff: tightens constraints, by name and in their own units.
@@ -35,6 +36,11 @@ class Problem:
     recover: bool = False
 
     def __post_init__(self) -> None:
+        if self.solver == "sequential" and not _small_ode(self.case):
+            raise ConfigError(
+                f"data.solver=sequential needs a dynamic model of up to {_SEQUENTIAL} states, with "
+                f"no algebraic variables, and {self.case.name!r} is none."
+            )
         widths = {c.title: c.upper - c.lower for c in self.case.constraints}
         for name, margin in self.backoff.items():
             if name not in widths:
@@ -44,6 +50,12 @@ class Problem:
                     f"The back-off of {name!r} must be 0 or more and leave room between its "
                     f"bounds, not {margin!r}."
                 )
+
+    @property
+    def alternative(self) -> "Problem | None":
+        """This problem with the sequential solver, if that may stand in for the quick ones."""
+        suits = self.solver == "fatrop" and _small_ode(self.case)
+        return replace(self, solver="sequential") if suits else None
 
     @property
     def margins(self) -> Array:
@@ -71,6 +83,10 @@ class Problem:
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
+def _small_ode(case: Case) -> bool:
+    return case.kind == "dynamic" and not case.algebraics and len(case.states) <= _SEQUENTIAL
+
+
 @dataclass(frozen=True)
 class Search:
     """How widely to look for the optima of a scenario.
@@ -80,11 +96,13 @@ class Search:
             guess is the run that is given, and there is no fallback.
         thorough: follows each guess to its optimum, even one that will plainly be worse.
         to_beat: is the cost of an optimum that is known already.
+        sure: lets IPOPT try where the quick solvers fail, which can take a minute.
     """
 
     starts: int = 1
     thorough: bool = False
     to_beat: float = np.inf
+    sure: bool = True
 
 
 ONE_START = Search()

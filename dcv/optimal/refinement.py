@@ -48,7 +48,8 @@ class Refinement:
         # Least time is flat in most directions, where the last digits come slowly and move little.
         # Relabelled states, which come by the thousand, are content with the time to about 1e-4.
         looser = (100 if problem.recover else 10) if problem.case.horizon == "free" else 1
-        self._barrier = looser * FINAL_BARRIER
+        # Finite differences give no more digits either.
+        self._barrier = (100 if problem.solver == "sequential" else looser) * FINAL_BARRIER
 
     def descend(
         self, scenario: Array, start: Path | Descent, iterations: int = _ITERATIONS
@@ -72,7 +73,9 @@ class Refinement:
         if not gaps.max() > _ASTRAY + 2 * gaps[0]:
             return None
         promise = self._shooting.promise(Task(scenario, scheme), guess)
-        return Descent(guess, guess, scheme, promise, retry=True) if promise < descent.cost else None
+        return (
+            Descent(guess, guess, scheme, promise, retry=True) if promise < descent.cost else None
+        )
 
     def unconstrained(self, scenario: Array, descent: Descent, known: Known) -> Outcome | Path:
         """Verify that a descent has an optimum that meets no constraint, or else return a guess."""

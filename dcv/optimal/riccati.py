@@ -61,7 +61,8 @@ class Riccati:
             if not values[0, -1, -2] > 0:
                 return None
             first[-1] = -values[0, -1, -1] / values[0, -1, -2]
-        ends, z = self._forward(first, np.hstack([self._F, policy[::-1, 1:]]))
+        self._policy = policy[::-1, 1:]
+        ends, z = self._forward(first, np.hstack([self._F, self._policy]))
         dw, multipliers = np.zeros((count + 1, stage.n_w)), np.zeros((count, stage.n_equal))
         dw[:-1, :n], dw[-1, :n_x] = z[:, :-1], ends[-1]
         multipliers[:-1, :n_x] = (values[1:, :, :-1] @ ends[:-1, :, None])[..., 0] + values[
@@ -72,6 +73,11 @@ class Riccati:
             pull = self._S @ z[..., None] + self._inner.mT @ multipliers[:, :n_x, None]
             multipliers[:, n_x:] = -self._banded.solve(pull, transposed=True)[..., 0]
         return dw, multipliers
+
+    @property
+    def gains(self) -> Array:
+        """The feedback (n, n_u, n_x) by which the last step's inputs follow its states."""
+        return self._policy.reshape(len(self._policy), -1, self._stage.n_x + 1)[..., :-1]
 
 
 @cache

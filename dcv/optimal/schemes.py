@@ -25,6 +25,7 @@ class Scheme:
 
 
 COLLOCATION = tuple(Scheme(parts, implicit=True) for parts in (1, 2, 4, 8, 16))
+ADAPTIVE = Scheme(0, implicit=True)  # the plant's own integrator, with as many steps as it needs
 
 
 @dataclass

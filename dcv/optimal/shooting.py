@@ -3,7 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -15,8 +15,11 @@ from dcv.optimal.paths import Path, nominal_path, stages
 from dcv.optimal.problem import Problem
 from dcv.optimal.program import FINAL_BARRIER, ROUGH_BARRIER, Iterate, NotConverged, Program
 from dcv.optimal.scaling import Scaling
-from dcv.optimal.schemes import COLLOCATION, Scheme, ladder
+from dcv.optimal.schemes import ADAPTIVE, COLLOCATION, Scheme, ladder
+from dcv.optimal.sequential import Sequential
+from dcv.optimal.simulated_stage import SimulatedStage
 from dcv.optimal.stage import NO_EXCESS, Checks, Stage
+from dcv.optimal.symbolic_stage import SymbolicStage
 from dcv.optimal.transcription import Transcription
 from dcv.process.plant import Plant
 from dcv.process.variables import limits
@@ -80,12 +83,15 @@ class Shooting:
         case, few = plant.case, len(plant.case.states) < FEW_STATES
         # An explicit scheme makes a sparse model dense, so a large one gets collocation.
         self.schemes = ladder(case, scaling, problem.tolerance) if few or case.discrete else []
-        if not self.schemes or self.schemes[0].implicit:
+        if problem.solver == "sequential":
+            self.schemes = [ADAPTIVE]
+        elif not self.schemes or self.schemes[0].implicit:
             self.schemes = list(COLLOCATION)
         self.cheap = few and not self.schemes[0].implicit and problem.solver != "ipopt"
         self.uses_ddp = self.cheap and not (checks.terminal.any() or has_kinks(case))
-        self.stage = cache(lambda scheme: Stage(plant, scaling, checks, scheme))
-        self._ddp, self._interior_point = cache(DDP), cache(InteriorPoint)
+        self.stage = cache(partial(_stage, plant, scaling, checks))
+        method = Sequential if problem.solver == "sequential" else InteriorPoint
+        self._ddp, self._interior_point = cache(DDP), cache(method)
         self._ipopt = lru_cache(16)(Transcription)
         self._limits, self._constrained = limits(self._case.inputs), plant.constrained
 
@@ -94,8 +100,8 @@ class Shooting:
         stage = self.stage(self.schemes[0])
         if self.uses_ddp:
             self._ddp(stage).compile()
-        elif self._problem.solver != "ipopt":
-            stage.derivatives.compile()
+        elif isinstance(stage, SymbolicStage) and self._problem.solver != "ipopt":
+            stage.slopes.compile()
 
     def nominal_path(self, scenario: Array, count: int) -> Path:
         return nominal_path(self._case, self._scaling, scenario, count)
@@ -257,3 +263,9 @@ class Shooting:
             offsets[0] -= self.checks.allowance(start)
         parameters = np.column_stack([*schedule, whole, 1 - whole, corrections, last, weight])
         return Program(self.stage(task.scheme), parameters, offsets, longest)
+
+
+def _stage(plant: Plant, scaling: Scaling, checks: Checks, scheme: Scheme) -> Stage:
+    if scheme == ADAPTIVE:
+        return SimulatedStage(plant, scaling, checks)
+    return SymbolicStage(plant, scaling, checks, scheme)

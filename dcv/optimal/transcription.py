@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.optimal.program import FINAL_BARRIER, Iterate, NotConverged, Program
-from dcv.optimal.stage import Stage
+from dcv.optimal.symbolic_stage import SymbolicStage
 
 _KINK_BARRIER = 1e-7  # IPOPT rounds kinks as much as this barrier would, from start to end
 
@@ -15,7 +15,7 @@ class Transcription:
     The derivatives are assembled from the stage's own, so building a program is quick.
     """
 
-    def __init__(self, stage: Stage, count: int, warm: bool) -> None:
+    def __init__(self, stage: SymbolicStage, count: int, warm: bool) -> None:
         n_checks, n_stages = stage.n_rows - stage.n_equal, count * stage.n_w
         n_more = stage.n_x + count * n_checks  # the last state, and the slacks
         w, p = ca.MX.sym("w", n_stages + n_more), ca.MX.sym("p", count * stage.n_p)
@@ -32,17 +32,17 @@ class Transcription:
         prices = ca.DM(np.append(np.zeros(stage.n_x), np.tile(stage.checks.penalty, count)))
 
         def derivative(output: int, weights: tuple[ca.MX, ca.MX]) -> ca.MX:
-            whole = stage.derivatives.function
+            whole = stage.slopes.function
             symbols = whole.sx_in()
             alone = ca.Function("alone", symbols[:-1], [whole(*symbols[:-1], 0)[output]])
             return alone.map(count)(*stages, *weights)
 
         def blocks(output: int, weights: tuple[ca.MX, ca.MX], end: ca.Sparsity) -> ca.MX:
             values = derivative(output, weights)
-            block = stage.derivatives.function.sparsity_out(output)
+            block = stage.slopes.function.sparsity_out(output)
             return ca.sparsity_cast(values, ca.diagcat(*[block] * count, end))
 
-        values, costs = stage.value.function.map(count)(*stages)
+        values, costs = stage.values.function.map(count)(*stages)
         f, g = ca.sum2(costs) + ca.dot(prices, w[n_stages:]), ca.vec(values) + linking @ w
         gradient = ca.vertcat(ca.vec(derivative(0, (1, 0))), prices)
         jacobian = blocks(1, (1, 0), ca.Sparsity(0, n_more)) + linking

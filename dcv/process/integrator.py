@@ -13,7 +13,6 @@ from dcv.process.rowwise import Repeated
 
 _EXPLICIT_STEPS = 400  # from which a row counts as stiff
 _IMPLICIT_STEPS = 4000
-_SHORTEST = 1e-14  # a row that needs a shorter step has blown up
 
 
 class Integrator:
@@ -91,28 +90,19 @@ def _march(
     budget: int,
 ) -> np.ndarray:
     """Fill in these rows of `path`. Return those that used up the budget of steps."""
-    floor, relative = tolerances
-    parts, unfinished = path.shape[1] - 1, [rows[:0]]
-    state = np.zeros((len(rows), path.shape[2] + 2))
-    state[:, :-2], state[:, -1] = path[rows, 0], 1 / parts
+    (floor, relative), parts, unfinished = tolerances, path.shape[1] - 1, [rows[:0]]
+    state, given = np.zeros((len(rows), path.shape[2] + 3)), (parameters[rows], floor[rows])
+    state[:, :-3], state[:, -2] = path[rows, 0], 1 / parts
     for part in range(1, parts + 1):
-        stop, going = part / parts, np.arange(len(rows))
-        allowance = budget // (2 if part == 1 else min(parts, 4))  # a new input starts a transient
-        while going.size and allowance > 0:
-            # Rows that have arrived idle along, until so few go on that it pays to pick them out.
-            step = stepper.on(
-                state[going], parameters[rows[going]], floor[rows[going]], relative, stop
-            )
-            few = len(going) // 2 if len(going) > 16 else 0
-            while allowance > 0:
-                allowance, after = allowance - 1, step()
-                moving = (after[:, -2] < stop) & (after[:, -1] > _SHORTEST)
-                if np.count_nonzero(moving) <= few:
-                    break
-            state[going], going = after, going[moving]
-        arrived = state[:, -2] == stop
+        state[:, -1] = budget // (2 if part == 1 else min(parts, 4))  # an input starts a transient
+        state = stepper(state, *given, relative, part / parts)
+        arrived = state[:, -3] == part / parts
         if not arrived.all():
-            unfinished.append(rows[going])
-            rows, state = rows[arrived], state[arrived]
-        path[rows, part] = state[:, :-2]
+            unfinished.append(rows[~arrived & (state[:, -2] > steppers.SHORTEST)])
+            rows, state, given = (
+                rows[arrived],
+                state[arrived],
+                (given[0][arrived], given[1][arrived]),
+            )
+        path[rows, part] = state[:, :-3]
     return np.concatenate(unfinished)

@@ -23,6 +23,7 @@ _FEW_OPERATIONS, _UNROLLED = 100, 16  # so short a function is written out for s
 
 _LOOP = Template("""
 #include <stdlib.h>
+#include <string.h>
 int dcv_loop(casadi_int count, casadi_real** arrays) {
   static const casadi_int widths[] = {$widths};
   casadi_int i, k, n_arg, n_res, n_iw, n_w;
@@ -36,6 +37,10 @@ int dcv_loop(casadi_int count, casadi_real** arrays) {
     for (i=0; i<$n_in; ++i) arg[i] = arrays[i] + k*widths[i];
     for (i=0; i<$n_out; ++i) res[i] = arrays[$n_in + i] + k*widths[$n_in + i];
     failed = casadi_f0(arg, res, iw, w, 0);
+    while ($repeated && !failed && arrays[$n_in + $n_out - 1][k]) {
+      memcpy(arrays[0] + k*widths[0], arrays[$n_in] + k*widths[0], widths[0] * sizeof *w);
+      failed = casadi_f0(arg, res, iw, w, 0);
+    }
   }
   free(iw);
   free(w);
@@ -91,15 +96,19 @@ class Independent(Interpreted):
         return function.map(_UNROLLED).expand() if short and not self._shared else None
 
 
-def compiled_loop(function: ca.Function) -> Loop:
-    """Return a loop in machine code that gives the same values, or else an interpreted one."""
+def compiled_loop(function: ca.Function, repeated: bool = False) -> Loop | None:
+    """Return a loop in machine code that gives the same values, if it can be compiled.
+
+    A `repeated` function is called on a row until its last output is zero, the first one replacing
+    its first argument.
+    """
     n_in, n_out = function.n_in(), function.n_out()
     widths = [*map(function.nnz_in, range(n_in)), *map(function.nnz_out, range(n_out))]
     sizes = {"n_in": n_in, "n_out": n_out, "widths": ", ".join(map(str, widths))}
-    source = _LOOP.substitute(sizes, name=function.name())
+    source = _LOOP.substitute(sizes, name=function.name(), repeated=int(repeated))
     loop = library(function, lambda path: ctypes.CDLL(path).dcv_loop, source)
     if loop is None:
-        return Interpreted(function)
+        return None
 
     def bind(count: int, arguments: Sequence[Array], results: Sequence[Array]) -> Run:
         arrays, rows = (*arguments, *results), ctypes.c_longlong(count)

@@ -1,7 +1,6 @@
 """Evaluate a CasADi function on many rows of NumPy data at once."""
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 
 import casadi as ca
@@ -28,7 +27,7 @@ class Rowwise:
         self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
         self._widths = [function.nnz_in(i) for i in range(function.n_in())]
         self._own, self._work = function.n_in() - shared, function.sz_w()
-        self._loop = compiled_loop(function) if compiled else Independent(function, shared)
+        self._loop = (compiled and compiled_loop(function)) or Independent(function, shared)
         self._per_row, self._kept = sum(self._widths + self._sizes), lru_cache(16)(self._bind)
 
     def __call__(self, *arguments: ArrayLike) -> Array:
@@ -55,36 +54,27 @@ class Rowwise:
 _broadcast = lru_cache(256)(np.broadcast_shapes)
 
 
-class Repeated:
-    """Applies a function to rows again and again, its one output replacing its first argument."""
+class Repeated(Rowwise):
+    """Calls a function on each row until its second output is zero, and returns the first.
+
+    That one replaces the first argument after each call.
+    """
 
     def __init__(self, function: ca.Function) -> None:
-        self._widths = [function.nnz_in(i) for i in range(function.n_in())]
-        self._loop, self._bound = compiled_loop(function), lru_cache(64)(self._bind)
+        super().__init__(function)
+        self._compiled = compiled_loop(function, repeated=True)
+        self._loop = self._compiled or self._loop
 
-    def on(self, *arguments: ArrayLike) -> Callable[[], Array]:
-        """Load rows (n, n_i), of which any but the first may be one to repeat, and return the call.
-
-        What the call returns is overwritten by the next one.
-        """
-        count = len(np.asarray(arguments[0]))
-        grain = 1 << max(count.bit_length() - 4, 0)  # so that few sizes of buffer are needed
-        rows, (result,), run = self._bound(-(-count // grain) * grain)
-        for row, argument in zip(rows, arguments, strict=True):
-            row[:count] = argument
-        first, used = rows[0][:count], result[:count]
-
-        def call() -> Array:
-            run()
-            first[...] = used
-            return used
-
-        return call
-
-    def _bind(self, count: int) -> Bound:
-        rows = [np.zeros((count, width)) for width in self._widths]
-        results = [np.zeros_like(rows[0])]
-        return rows, results, self._loop(count, rows, results)
+    def __call__(self, *arguments: ArrayLike) -> Array:
+        first, unfinished = self.outputs(*arguments)
+        if self._compiled:
+            return first
+        rows = np.flatnonzero(unfinished)
+        others = [np.zeros((len(first), 1)) + np.asarray(a) for a in arguments[1:]]
+        while rows.size:
+            first[rows], unfinished = self.outputs(first[rows], *(a[rows] for a in others))
+            rows = rows[unfinished[:, 0] != 0]
+        return first
 
 
 class Scan:
@@ -92,7 +82,7 @@ class Scan:
 
     def __init__(self, function: ca.Function, compiled: bool = False) -> None:
         self._function, self._bound = function, lru_cache(256)(self._bind)
-        self._loop = compiled_loop(function) if compiled else Interpreted(function)
+        self._loop = (compiled and compiled_loop(function)) or Interpreted(function)
 
     def __call__(self, first: Array, rows: Array) -> list[Array]:
         """Return both outputs, with a row for each of `rows`."""

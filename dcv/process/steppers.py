@@ -1,9 +1,9 @@
 """Single steps of adaptive integrators, as CasADi functions that choose their own next length.
 
 A model is a function flow(y, s, p): the rates of y by the time s, and after them the residuals of
-any algebraic variables, which stand last in y. A stepper maps (y, s, length), p, the absolute
-tolerances, the relative one and the time to stop at to the next (y, s, length). A rejected step
-only shortens.
+any algebraic variables, which stand last in y. A stepper maps (y, s, length, steps left), p, the
+absolute tolerances, the relative one and the time to stop at to the next first argument, and to
+whether another step is due. A rejected step only shortens.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,9 @@ import numpy as np
 from dcv.arrays import Indices
 
 _UNROLLED = 300  # operations of a model, up to which a step holds a copy of it for every stage
+SHORTEST = 1e-14  # a row that needs a shorter step has blown up
+_LEAP = 100  # the error, over the allowed one, of a step across a pole
+_REMOVABLE = 1e-8  # a pole that so short a step crosses is none, as in sin(x) / x
 
 # Dormand and Prince's pair of orders 5 and 4: the weights of each stage, the last being the result.
 DORMAND_PRINCE = (
@@ -96,7 +99,7 @@ def implicit(flow: ca.Function, n_algebraic: int) -> ca.Function:
 
 def _controlled(step: Step, flow: ca.Function, symbol: Any, order: int) -> ca.Function:
     n = flow.nnz_in(0)
-    state, p = symbol.sym("state", n + 2), symbol.sym("p", flow.nnz_in(2))
+    state, p = symbol.sym("state", n + 3), symbol.sym("p", flow.nnz_in(2))
     floor, tolerance, stop = symbol.sym("floor", n), symbol.sym("tolerance"), symbol.sym("stop")
     y, s, wanted = state[:n], state[n], state[n + 1]
     arrives = 1.05 * wanted >= stop - s
@@ -104,6 +107,11 @@ def _controlled(step: Step, flow: ca.Function, symbol: Any, order: int) -> ca.Fu
     after, error = step(y, s, p, h)
     allowed = floor + tolerance * ca.fmax(ca.fabs(y), ca.fabs(after))
     ratio = ca.sqrt(ca.sumsqr(error / allowed) / n)
+    # Beyond a pole, as of S / (K + S), a model can look so smooth that the error shows nothing.
+    divisors = _divisors(flow)
+    if divisors.nnz_out():
+        leapt = ca.mmin(divisors(y, s, p) * divisors(after, s, p)) < 0
+        ratio += _LEAP * leapt * (h > _REMOVABLE)
     accepted = ratio <= 1  # and so not NaN
     proposed = h * ca.fmin(ca.fmax(0.85 * ratio ** (-1 / order), 0.1), 5)
     moved = ca.vertcat(
@@ -112,9 +120,25 @@ def _controlled(step: Step, flow: ca.Function, symbol: Any, order: int) -> ca.Fu
         ca.if_else(arrives, ca.fmax(wanted, proposed), proposed),
     )
     result = ca.if_else(accepted, moved, ca.vertcat(y, s, ca.if_else(h > 0, proposed, wanted)))
-    return ca.Function(
-        "step", [state, p, floor, tolerance, stop], [ca.densify(result)], {"cse": True}
-    )
+    left = state[-1] - 1
+    due = (result[n] < stop) * (result[n + 1] > SHORTEST) * (left > 0)
+    outputs = [ca.densify(ca.vertcat(result, left)), ca.densify(due)]
+    return ca.Function("step", [state, p, floor, tolerance, stop], outputs, {"cse": True})
+
+
+def _divisors(flow: ca.Function) -> ca.Function:
+    """Return the function of (y, s, p) that gives whatever a model divides by and y enters."""
+    point, found, seen = flow.sx_in(), [ca.SX(0, 1)], set()
+    waiting = flow(*point).nonzeros()
+    while waiting:
+        if (node := waiting.pop()).element_hash() not in seen and not node.is_output():
+            seen.add(node.element_hash())
+            operands = [node.dep(i) for i in range(node.n_dep())]
+            found += operands[-1:] if node.op() in (ca.OP_DIV, ca.OP_INV) else []
+            waiting += operands
+    divisors = ca.vertcat(*found)
+    varying = np.flatnonzero(ca.which_depends(divisors, point[0], 1, True)).tolist()
+    return ca.Function("divisors", point, [divisors[varying, :]], {"cse": True})
 
 
 def banded_order(sparsity: ca.Sparsity, n_diagonal: int = 0) -> tuple[Indices, Indices]:

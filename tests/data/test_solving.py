@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import dcv
-from dcv.data import search, workers
+from dcv.data import workers
 from dcv.errors import DataError, SolveError
 from dcv.optimal.outcome import Outcome
 from tests.processes import tank
@@ -170,6 +170,6 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker(empty_cache, monkeypatch):
         killer.start()
         result = table(case=tank(disturbances=unused), cluster=cluster.scheduler_address)
         killer.join()
-    assert done_at_kill[0] < COUNT // search.CHUNK
+    assert done_at_kill[0] < COUNT // workers.CHUNK
     monkeypatch.setenv("DCV_CACHE_DIR", str(empty_cache.with_name("alone")))
     np.testing.assert_array_equal(result, table(case=tank(disturbances=unused), workers=1))

@@ -126,7 +126,7 @@ def test_an_evaluation_reports_the_optima_that_its_closed_loop_beats(monkeypatch
         cost=lambda v: (v.u**2 - 1) ** 2 + v.d * v.u,
     )
     controller = dcv.fit(case, "fixed", H=[[1.0, 1.0]])
-    monkeypatch.setattr("dcv.data.search.is_convex", lambda case: True)  # so no search is made
+    monkeypatch.setattr("dcv.data.survey.is_convex", lambda case: True)  # so no search is made
     monkeypatch.setattr("dcv.optimal.problem.REVISION", -1)
     evaluation = dcv.evaluate(controller, case, scenarios={"d": [0.25, 0.35]})
     assert (evaluation.metrics["beaten_optima"], evaluation.metrics["replaced_optima"]) == (2, 2)

@@ -45,13 +45,16 @@ def test_a_result_outlives_the_next_call(compiled):
         assert all(map(np.array_equal, first, kept))
 
 
-def test_a_repeated_function_reads_its_own_output():
-    x, p = ca.SX.sym("x", 2), ca.SX.sym("p")
-    swap = Repeated(ca.Function("swap", [x, p], [ca.vertcat(x[1] + p, x[0])]))
-    start = RNG.normal(size=(37, 2))
-    step = swap.on(start, 1.0)
-    step()
-    assert np.array_equal(step(), start + 1)
+@pytest.mark.parametrize("compiler", ["", "no-such-compiler"])
+def test_each_row_of_a_repeated_function_stops_by_itself(compiler, monkeypatch):
+    monkeypatch.setenv("CC", compiler)
+    x, stride, limit = ca.SX.sym("x", 2), ca.SX.sym("stride"), ca.SX.sym("limit")
+    after = x + ca.vertcat(stride, 1)
+    walk = Repeated(ca.Function("walk", [x, stride, limit], [after, after[0] < limit]))
+    strides = RNG.uniform(0.1, 12, (70, 1))
+    counts = np.ceil(10 / strides)
+    expected = np.hstack([counts * strides, counts])
+    np.testing.assert_allclose(walk(np.zeros((70, 2)), strides, 10.0), expected)
 
 
 def test_an_empty_argument_never_points_into_other_memory(monkeypatch):

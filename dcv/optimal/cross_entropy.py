@@ -1,0 +1,121 @@
+"""A good run of a scenario by the cross-entropy method, which needs neither slopes nor scales.
+
+Under constant inputs a culture may starve or wash out, so that its product never appears. The runs
+that this search ends on show how large everything is in good operation.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dcv.arrays import Array, Indices
+from dcv.optimal.paths import Path, stages
+from dcv.optimal.scaling import Scale, Scaling
+from dcv.process.plant import Plant
+from dcv.process.ranges import relative_violation
+
+_KNOTS = 8  # values of each input, between which it is interpolated
+_RUNS, _ELITE, _GENERATIONS = 64, 12, 16
+_ALONG, _ACROSS = (
+    1.3,
+    0.3,
+)  # new runs scatter like the elite, and in each knot alone
+
+
+class _Runs(NamedTuple):
+    """Runs as (n, steps, ...), each of which stands still after its own length."""
+
+    inputs: Array
+    states: Array
+    constrained: Array
+    cost: Array
+    violation: Array
+    lengths: Indices
+
+
+class CrossEntropy:
+    """Searches for the least violation and then cost, within the scale of the inputs."""
+
+    def __init__(self, plant: Plant, scaling: Scaling) -> None:
+        self._plant, self._scaling = plant, scaling
+
+    def starts(self, scenario: Array, count: int) -> Iterator[Path]:
+        """Yield the best run of each of so many searches."""
+        for seed in range(count):
+            runs = self._elite(scenario, seed)
+            states, inputs = (
+                runs.states[0, : runs.lengths[0] + 1],
+                runs.inputs[0, : runs.lengths[0]],
+            )
+            yield Path(states, inputs[:, :0], inputs, np.ones(len(inputs)), warm=True)
+
+    def scaling(self) -> Scaling:
+        """Return the scales of good runs of the nominal scenario."""
+        runs, known = self._elite(self._plant.case.nominal, 0), self._scaling
+        return replace(
+            known,
+            states=_spanning(runs.states, known.states),
+            constrained=_spanning(runs.constrained, known.constrained),
+            cost=float(np.fmax(known.cost, abs(runs.cost[0]) / 4)),
+        )
+
+    def _elite(self, scenario: Array, seed: int) -> _Runs:
+        case, rng = self._plant.case, np.random.default_rng(seed)
+        places = np.linspace(0, _KNOTS - 1, stages(case, scenario))
+        weights = np.maximum(1 - np.abs(places[:, None] - np.arange(_KNOTS)), 0)
+        # Many of the first runs keep near a bound, as a feed must while a culture is small.
+        each = (_RUNS, 1, len(case.inputs))
+        levels = rng.uniform(size=each) ** 3 * rng.uniform(0, 4, (_RUNS, _KNOTS, each[2]))
+        knots = rng.choice([-1, 1], each) * (1 - levels)
+        for _ in range(_GENERATIONS):
+            inputs = self._scaling.inputs.unscaled(np.clip(weights @ knots, -1, 1))
+            runs = _simulated(self._plant, scenario, inputs)
+            order = np.lexsort((runs.cost, runs.violation))[:_ELITE]
+            knots = _offspring(knots[order], rng)
+        return _Runs._make(part[order] for part in runs)
+
+
+def _offspring(elite: Array, rng: np.random.Generator) -> Array:
+    """Keep the better half of the elite, and draw the other runs around it."""
+    parents = elite[: _ELITE // 2]
+    count, deviations = _RUNS - len(parents), elite - elite.mean(axis=0)
+    along = np.tensordot(rng.normal(size=(count, _ELITE)), deviations, 1) / np.sqrt(_ELITE)
+    across = deviations.std(axis=0) * rng.normal(size=along.shape)
+    return np.concatenate([parents, parents.mean(axis=0) + _ALONG * along + _ACROSS * across])
+
+
+def _simulated(plant: Plant, scenario: Array, inputs: Array) -> _Runs:
+    case, (n, count, _) = plant.case, inputs.shape
+    d, t = (np.repeat(a[:, None], n, axis=1) for a in case.schedule(scenario, count))
+    states, z = np.tile(case.initial(scenario), (n, count + 1, 1)), np.zeros((n, 0))
+    constrained = np.zeros((n, count, len(case.constraints)))
+    cost, lengths, live = np.zeros(n), np.zeros(n, np.intp), np.arange(n)
+    for k in range(count):
+        now = inputs[live, k], d[k, live], t[k, live]
+        path = plant.advance(states[live, k], z[live], *now, parts=1)
+        states[live, k + 1 :] = path.states[:, -1:]
+        constrained[live, k:] = path.constrained[:, -1:]
+        cost[live] += path.cost[:, -1]
+        lengths[live] += 1
+        if case.horizon == "free":
+            live = live[plant.excess(path.constrained[:, -1])[:, -1] > 0]
+        if not live.size:
+            break
+    last = lengths - 1, np.arange(n)
+    end = inputs[last[::-1]], d[last], t[last] + case.sample_time
+    cost += plant.terminal_cost(states[:, -1], z, *end)
+    violation = np.zeros(n)
+    for j, constraint in enumerate(case.constraints):
+        checked = constrained[:, -1:, [j]] if constraint.terminal else constrained[:, :, [j]]
+        violation += relative_violation(checked, [constraint]).max(axis=1)
+    return _Runs(inputs, states, constrained, cost, violation + 0 * cost, lengths)
+
+
+def _spanning(samples: Array, known: Scale) -> Scale:
+    """Return the scale of samples (runs, steps, m), or the known one where they do not vary."""
+    low, high = np.fmin.reduce(samples, (0, 1)), np.fmax.reduce(samples, (0, 1))
+    varies = high - low > 1e-3 * np.abs(high + low)
+    centre, span = (high + low) / 2, (high - low) / 2
+    return Scale(np.where(varies, centre, known.centre), np.where(varies, span, known.span))
