@@ -354,6 +354,21 @@ def test_hydras_own_settings_lose_neither_the_comparison_nor_a_checkpoint(folder
     assert len((folder / "sweep" / "comparison.csv").read_text().splitlines()) == 3
 
 
+@pytest.mark.parametrize(
+    ("more", "trained_in_cascade"), [("", False), ("method.cascade=true", True)]
+)
+def test_a_dcv_is_trained_for_the_loop_that_is_evaluated(
+    more, trained_in_cascade, command, monkeypatch
+):
+    def fit(case, method, **options):
+        raise SystemExit(options["cascade"])
+
+    monkeypatch.setattr("dcv.cli.job.fit", fit)
+    with pytest.raises(SystemExit) as stop:
+        command(f"case=toy_constrained method=dcv evaluation.cascade=false {more}")
+    assert stop.value.code is trained_in_cascade
+
+
 def test_the_command_starts_where_argparse_checks_each_help_text(command, monkeypatch):
     """Python 3.14 does, as soon as an argument is added."""
     add = argparse.ArgumentParser.add_argument

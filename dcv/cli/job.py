@@ -55,6 +55,8 @@ def run(composed: DictConfig) -> None:
             tests.test_scenarios(case)  # a mistake in these should not wait for the fit
         if pretrained := chosen["method"].get("pretrained"):
             chosen["method"]["pretrained"] = home / pretrained
+        if case.kind == "static" and config["method"].get("name") == "dcv" and not tests.cascade:
+            chosen["method"].setdefault("cascade", False)  # train for the loop that is evaluated
         if config["checkpoint"]:
             own = made(chosen["method"].get("network"), partial=True)
             controller = load(home / config["checkpoint"], network=own)

@@ -107,10 +107,12 @@ class Augmented:
 
         state, known = step.mx_in()[:2]
         turn = ca.Function(
-            "turn", [state, known], [step(state, known, _TOLERANCE * scale, 1e-9, 1)]
+            "turn", [state, known], [step(state, known, _TOLERANCE * scale, 1e-9, 1)[0]]
         )
         loop = while_loop(turn, lambda now: (now[n] < 1) * (now[n + 1] > 1e-12), _STEPS)
         w, z, k = (ca.MX.sym("argument", a.numel()) for a in self.arguments)
         n_x = self.x.numel()
-        end = loop(ca.vertcat(w[:n_x], z, 0, 1), ca.vertcat(w[n_x : n_x + given.numel() - 1], k))
+        end = loop(
+            ca.vertcat(w[:n_x], z, 0, 1, _STEPS), ca.vertcat(w[n_x : n_x + given.numel() - 1], k)
+        )
         return ca.Function("flow", [w, z, k], [end[:n] + ca.if_else(end[n] < 1, np.nan, 0)])

@@ -10,7 +10,8 @@ from dcv.arrays import Array, Mask
 from dcv.control.augmented import Augmented
 from dcv.control.kalman import KalmanFilter
 from dcv.control.model import Model
-from dcv.optimal.scaling import Scaling, probe
+from dcv.optimal.cross_entropy import scaling_for
+from dcv.optimal.scaling import Scaling
 from dcv.process.distributions import Distribution
 from dcv.process.dynamic import DynamicCase
 from dcv.process.linearisation import fastest_rate, halvings
@@ -27,13 +28,18 @@ _STIFF = 150  # time constants in a sample, from which implicit steps are the qu
 _INSIDE = 1e-6  # of a state's range, by which its estimate stays clear of a limit
 
 
-def kalman_filter(case: DynamicCase, sensors: Sequence[int]) -> KalmanFilter:
+def kalman_filter(
+    case: DynamicCase, sensors: Sequence[int], solver: str = "fatrop"
+) -> KalmanFilter:
     """Return the filter that reads these measurements. It depends on no seed and no optimum.
+
+    Its scales are those that the case's `solver` uses.
 
     Raises:
         CaseError: if the model has anything but elementary operations.
     """
-    model, augmented, scaling = Model.of(case), Augmented(case, list(sensors)), probe(Plant(case))
+    model, augmented = Model.of(case), Augmented(case, list(sensors))
+    scaling = scaling_for(Plant(case), solver)
     x, _, u, d, _ = case.nominal_point
     n_x, n_d, schedule = len(x), len(d), case.disturbance_schedule
 

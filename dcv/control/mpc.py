@@ -26,7 +26,8 @@ _ON_BOUND = 1e-4  # of an input's range, which a barrier keeps it away by
 class MpcLaw(Law):
     """Takes the estimate for the truth, and plans over `horizon` steps with soft constraints.
 
-    Its memory is the last plan. `scheme` and `starts` are those of `Planner`.
+    Its memory is the last plan. `scheme` and `starts` are those of `Planner`, and `solver` that of
+    its problem.
     """
 
     kind = "mpc"
@@ -37,13 +38,14 @@ class MpcLaw(Law):
     tolerance: float
     scheme: int
     starts: int
+    solver: str = "fatrop"
 
     @cached_property
     def planner(self) -> "Planner":
         from dcv.optimal.problem import Problem  # the solvers are slow to import
         from dcv.optimal.receding import Planner
 
-        problem = Problem(self._case, tolerance=self.tolerance, backoff=self.backoff, recover=True)
+        problem = Problem(self._case, self.solver, self.tolerance, self.backoff, recover=True)
         return Planner(problem, self.scheme, self.starts)
 
     @property

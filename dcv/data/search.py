@@ -47,6 +47,11 @@ class Searcher:
         self._case, self._workers, self._label = problem.case, workers, label
         self._wanted = 1 if problem.case.optima == "global" else 2  # optima of each scenario
 
+    @property
+    def solver(self) -> str:
+        """The one that the survey has chosen."""
+        return self._problem.solver
+
     def outcomes(self, scenarios: Array) -> list[Outcome]:
         """Return the outcome of each scenario, with its best optimum and the next best."""
         return self._rescued(scenarios, self._searched(scenarios))
@@ -59,7 +64,7 @@ class Searcher:
             outcomes = self._solved(scenarios, ONE_START, examples, _AUDIT)
             if not any(map(self._has_several, outcomes)):
                 return [replace(outcome, optima=outcome.optima[:2]) for outcome in outcomes]
-        wide = ONE_START if self._problem.solver == "sequential" else _WIDE  # too slow for more
+        wide = ONE_START if self.solver == "sequential" else _WIDE  # too slow for more
         outcomes = [
             replace(o, optima=o.optima[:2]) for o in self._solved(scenarios, wide, examples)
         ]

@@ -46,11 +46,15 @@ class DataSettings:
 
 @dataclass(frozen=True)
 class Solved:
-    """Scenarios (n, ...) and what came of each, with a key that identifies them."""
+    """Scenarios (n, ...) and what came of each, with a key that identifies them.
+
+    `solver` is the one that the case turned out to need.
+    """
 
     scenarios: Array
     outcomes: list[Outcome]
     key: str
+    solver: str = "fatrop"
 
     @property
     def usable(self) -> Indices:
@@ -88,15 +92,17 @@ def solve_all(problem: Problem, scenarios: Array, settings: DataSettings, label:
         SolveError: if the solvers fail on the nominal scenario, or no scenario has an optimum.
     """
     with Workers(settings.workers, settings.cluster, settings.deadline) as workers:
-        outcomes = Searcher(problem, workers, label, len(scenarios)).outcomes(scenarios)
+        searcher = Searcher(problem, workers, label, len(scenarios))
+        outcomes = searcher.outcomes(scenarios)
     key = f"{problem.key()}-{hashlib.sha256(scenarios.tobytes()).hexdigest()[:12]}"
-    solved = Solved(scenarios, outcomes, key)
+    solved = Solved(scenarios, outcomes, key, searcher.solver)
     if not solved.usable.size:
         raise SolveError(
             f"No feasible scenario among the {label} of {problem.case.name!r}: {solved.summary()}. "
             "Check the bounds, the constraints and the ranges of what is uncertain."
         )
-    log.info("%s: %s", label.capitalize(), solved.summary())
+    how = f" (by the slower {solved.solver} solver)" * (solved.solver != problem.solver)
+    log.info("%s: %s%s", label.capitalize(), solved.summary(), how)
     return solved
 
 

@@ -1,6 +1,5 @@
 """Solve a few scenarios with care before the rest, to learn which solver a case needs."""
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,8 +11,6 @@ from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import ONE_START, Problem, Search
 from dcv.optimal.structure import is_convex, require_slopes
 from dcv.process.distributions import quantiles
-
-log = logging.getLogger(__name__)
 
 DIFFERENT = 2e-3  # optima whose costs differ by less than this share are as good as one
 _SURVEYED, _CHUNKS = 12, 4
@@ -58,11 +55,6 @@ def survey(problem: Problem, workers: Workers, ahead: int = 0) -> Survey:
         rivals = solve.around(other, _SURE, nominal)
         pairs = list(zip(examples, rivals, strict=True))[1:]
         if sum(_behind(problem, own[1], rival[1]) for own, rival in pairs) > _FEW * len(pairs):
-            log.info(
-                "Collocation fails on %r, so its inputs are optimised on runs of the plant, which "
-                "is slower. data.solver=sequential goes there at once.",
-                problem.case.name,
-            )
             return Survey(other, rivals)
     return Survey(problem, examples)
 

@@ -58,13 +58,14 @@ class Mpc(Method):
         assert isinstance(case, DynamicCase)
         columns = chosen_measurements(case, self.measurements)
         seen = np.concatenate([optimum.measurements for optimum in solved.best])[:, columns]
-        estimator = kalman_filter(case, columns)
+        estimator = kalman_filter(case, columns, solved.solver)
         signals = replace(signals_for(case, columns, seen, clock=True), filter=estimator)
         signals = replace(signals, steps=0 if case.horizon == "infinite" else case.steps)
         several = any(len(outcome.optima) > 1 for outcome in solved.outcomes)
         tolerance, starts = job.data.source.settings.tolerance, _STARTS if several else 1
         steps = len(solved.best[0].inputs) if case.horizon == "infinite" else case.steps
-        law = self._tuned(MpcLaw(estimator.model, steps, {}, tolerance, 0, starts), solved)
+        solver = "sequential" if solved.solver == "sequential" else "fatrop"  # never IPOPT alone
+        law = self._tuned(MpcLaw(estimator.model, steps, {}, tolerance, 0, starts, solver), solved)
         job.record.config["method"]["horizon"] = law.horizon
 
         def backed_off(backoff: dict[str, float]) -> Controller:

@@ -12,8 +12,9 @@ import numpy as np
 
 from dcv.arrays import Array, Indices
 from dcv.optimal.paths import Path, stages
-from dcv.optimal.scaling import Scale, Scaling
-from dcv.process.plant import Plant
+from dcv.optimal.scaling import Scale, Scaling, probe
+from dcv.process.dynamic import DynamicCase
+from dcv.process.plant import ROUGH, Plant
 from dcv.process.ranges import relative_violation
 
 _KNOTS = 8  # values of each input, between which it is interpolated
@@ -22,6 +23,12 @@ _ALONG, _ACROSS = (
     1.3,
     0.3,
 )  # new runs scatter like the elite, and in each knot alone
+
+
+def scaling_for(plant: Plant, solver: str) -> Scaling:
+    """Return the scales of a case. If it needs the sequential solver, probes do not show them."""
+    scaling = probe(plant)
+    return CrossEntropy(plant.case, scaling).scaling() if solver == "sequential" else scaling
 
 
 class _Runs(NamedTuple):
@@ -38,8 +45,8 @@ class _Runs(NamedTuple):
 class CrossEntropy:
     """Searches for the least violation and then cost, within the scale of the inputs."""
 
-    def __init__(self, plant: Plant, scaling: Scaling) -> None:
-        self._plant, self._scaling = plant, scaling
+    def __init__(self, case: DynamicCase, scaling: Scaling) -> None:
+        self._plant, self._scaling = Plant(case, ROUGH), scaling
 
     def starts(self, scenario: Array, count: int) -> Iterator[Path]:
         """Yield the best run of each of so many searches."""
@@ -53,9 +60,13 @@ class CrossEntropy:
 
     def scaling(self) -> Scaling:
         """Return the scales of good runs of the nominal scenario."""
-        runs, known = self._elite(self._plant.case.nominal, 0), self._scaling
+        case, known = self._plant.case, self._scaling
+        runs = self._elite(case.nominal, 0)
+        (d, t), x = case.schedule(case.nominal, n := runs.lengths[0]), runs.states[0, : n + 1]
         return replace(
             known,
+            probes=(x[:-1], runs.inputs[0, :n], d, t[:, None], x[1:]),
+            probed_algebraics=x[1:, :0],
             states=_spanning(runs.states, known.states),
             constrained=_spanning(runs.constrained, known.constrained),
             cost=float(np.fmax(known.cost, abs(runs.cost[0]) / 4)),

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.cross_entropy import CrossEntropy
+from dcv.optimal.cross_entropy import CrossEntropy, scaling_for
 from dcv.optimal.dead_zones import DeadZones
 from dcv.optimal.feasibility import Feasibility
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, of_kind
@@ -15,11 +15,10 @@ from dcv.optimal.paths import Path, following, stages
 from dcv.optimal.problem import ONE_START, Problem, Search
 from dcv.optimal.refinement import Descent, Refinement
 from dcv.optimal.rollouts import Rollouts
-from dcv.optimal.scaling import probe
 from dcv.optimal.shooting import Shooting
 from dcv.optimal.verification import Verifier
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import Plant
+from dcv.process.plant import ROUGH, Plant
 
 _DISTINCT = 0.1  # optima are distinct if an input differs by this share of half its range
 _WIDE, _NARROW = 48, 4  # states in a beam, where a simulation is cheap and where it is not
@@ -54,17 +53,18 @@ class DynamicSolver:
         assert isinstance(problem.case, DynamicCase)
         self._problem, self._case = problem, problem.case
         plant = Plant(self._case, min(problem.tolerance / 300, 1e-7))
-        rough, scaling = Plant(self._case, 1e-4), probe(plant)
-        cross_entropy = CrossEntropy(rough, scaling)
         self._sequential = problem.solver == "sequential"
-        self._scaling = scaling = cross_entropy.scaling() if self._sequential else scaling
+        self._scaling = scaling = scaling_for(plant, problem.solver)
         self._shooting = shooting = Shooting(problem, plant, scaling)
         self._verifier = verifier = Verifier(problem, plant, scaling, shooting.checks)
         self._refinement = Refinement(problem, scaling, shooting, verifier)
         self._feasibility = Feasibility(plant, shooting, verifier, problem.recover)
         self._dead_zones = DeadZones(self._case, scaling)
-        beams = Rollouts(rough, scaling, _WIDE if shooting.cheap else _NARROW)
-        self._rollouts = cross_entropy if self._sequential else beams
+        self._rollouts = (
+            CrossEntropy(self._case, scaling)
+            if self._sequential
+            else Rollouts(Plant(self._case, ROUGH), scaling, _WIDE if shooting.cheap else _NARROW)
+        )
 
     def compile(self) -> None:
         self._shooting.compile()

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.cross_entropy import scaling_for
 from dcv.optimal.dynamic import DynamicSolver
 from dcv.optimal.outcome import DynamicOptimum, of_kind
 from dcv.optimal.paths import Path, following, stages
 from dcv.optimal.problem import Problem, Search
 from dcv.optimal.program import ROUGH_BARRIER, Iterate, NotConverged
-from dcv.optimal.scaling import probe
 from dcv.optimal.shooting import Shooting, Task
 from dcv.process.dynamic import DynamicCase
 from dcv.process.plant import Plant
@@ -32,7 +32,7 @@ class Planner:
         assert isinstance(problem.case, DynamicCase)
         self._problem, self._case, self._starts = problem, problem.case, starts
         plant = Plant(self._case)
-        self.shooting = Shooting(problem, plant, probe(plant))
+        self.shooting = Shooting(problem, plant, scaling_for(plant, problem.solver))
         self._scheme = self.shooting.schemes[min(scheme, len(self.shooting.schemes) - 1)]
         stage, case = self.shooting.stage(self._scheme), self._case
         multipliers = stage.n_rows + 2 * (stage.inputs.stop - stage.states.stop)

@@ -13,6 +13,7 @@ from dcv.process.rowwise import Rowwise
 from dcv.process.variables import limits
 
 POINTS = 8  # parts of a sample interval, at whose ends constraints are checked
+ROUGH = 1e-4  # a tolerance for runs that only serve as guesses
 _STIFF = 400  # the fastest rate times the sample time, from which implicit steps are cheaper
 
 

@@ -316,7 +316,7 @@ class OptimalDataModule(LightningDataModule):
     def _filter(self) -> Filter | None:
         if self.settings.memory == "kalman":
             assert isinstance(self.case, DynamicCase)
-            return kalman_filter(self.case, self._columns)
+            return kalman_filter(self.case, self._columns, self.training.solver)
         if self.settings.memory == "recurrent":
             runs = [
                 [replace(run, measurements=run.measurements[:, self._columns]) for run in runs]

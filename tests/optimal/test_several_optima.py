@@ -32,6 +32,26 @@ def swing(period, cost=lambda v: 2 * (1 - ca.cos(v.angle))):
     )
 
 
+def hanging():
+    """A damped pendulum whose angle is taken from the bottom."""
+    return dcv.DynamicCase(
+        "hanging",
+        states=[
+            dcv.State("angle", initial=dcv.Uniform(-np.pi, np.pi), period=2 * np.pi),
+            dcv.State("speed", initial=dcv.Uniform(-2, 2)),
+        ],
+        inputs=[dcv.Input("u", bounds=(-2.5, 2.5))],
+        dynamics=lambda v: {
+            "angle": v.speed,
+            "speed": v.u - 9.81 * ca.sin(v.angle) - 0.1 * v.speed,
+        },
+        stage_cost=lambda v: 2 * (1 + ca.cos(v.angle)) + 0.05 * v.speed**2 + 0.02 * v.u**2,
+        sample_time=0.08,
+        steps=150,
+        horizon="infinite",
+    )
+
+
 def wells():
     """Two wells, of which the one on the left is the deeper."""
     return dcv.DynamicCase(
@@ -59,6 +79,16 @@ def test_a_pendulum_is_swung_up_as_cheaply_as_by_dynamic_programming_even_with_n
     starts = np.array([[s.scenario[name] for s in solutions] for name in ("angle", "speed")])
     bounds = 1.02 * DynamicProgramming(dcv.cases.pendulum()).costs(starts)
     assert np.mean([solution.best.cost for solution in solutions] < bounds) >= 0.95
+
+
+@pytest.mark.parametrize(
+    ("state", "cheapest"),
+    [([-2.902, -0.023], 0.13), ([2.978, 1.299], 0.16)],
+)
+def test_a_pendulum_that_can_just_be_caught_is_not_let_fall(state, cheapest):
+    """The costs are those of dynamic programming on a grid. A fall and a swing cost 3.8."""
+    outcome = DynamicSolver(Problem(hanging())).solve(np.array([0, *state]), None)
+    assert outcome.optima[0].cost < cheapest
 
 
 def test_an_optimum_serves_as_a_start_whole_periods_away():

@@ -39,6 +39,19 @@ def test_a_run_that_blows_up_leaves_the_others_alone():
     assert path.states[1, -1, 0] == pytest.approx(-0.3 / (1 + 0.3 * 5 * 0.5), rel=1e-6)
 
 
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-9])
+def test_a_substrate_runs_out_and_does_not_leap_over_the_pole_of_its_kinetics(tolerance):
+    case = tank(dynamics=lambda v: {"x": -20 * v.x / (1e-6 + v.x) + 0 * v.u})
+    ends = Plant(case, tolerance).advance(np.abs(X), NONE, U, NONE, NOW, parts=1).states[:, -1]
+    np.testing.assert_allclose(ends, 0, atol=1e-6)
+
+
+def test_a_state_passes_a_divisor_that_is_no_pole():
+    case = tank(dynamics=lambda v: {"x": -4 * (v.x - 0.123) / (v.x - 0.123) + 0 * v.u})
+    ends = Plant(case).advance(X, NONE, U, NONE, NOW).states[:, -1]
+    np.testing.assert_allclose(ends, X - 2)
+
+
 @pytest.mark.parametrize("fast", [1, 1e4])
 def test_a_nonlinear_model_follows_scipy_whether_stiff_or_not(fast):
     def rates(t, x, y, u, sin=np.sin):

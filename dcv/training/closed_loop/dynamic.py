@@ -47,14 +47,22 @@ class _Step:
 class DynamicLoop:
     """Runs a module's present weights in the place of its controller's.
 
-    Each constraint is tightened by its margin, and its excess is divided by its spread.
+    Each constraint is tightened by its margin, and its excess is divided by its spread. `solver`
+    is the one that found the optima.
     """
 
     def __init__(
-        self, controller: Controller, module: DCV, case: DynamicCase, spreads: Array, margins: Array
+        self,
+        controller: Controller,
+        module: DCV,
+        case: DynamicCase,
+        spreads: Array,
+        margins: Array,
+        solver: str,
     ) -> None:
         self._case, self._plant, self._spreads = case, Plant(case, _TOLERANCE), spreads
         self._signals, self._module, self._margins = controller.signals, module, margins
+        self._solver = solver
         self.follow(controller)
         self._read = [names(case.measurements).index(name) for name in controller.measurements]
         observer = self._signals.observer
@@ -227,7 +235,7 @@ class DynamicLoop:
 
     @cached_property
     def _intervals(self) -> Intervals:
-        return Intervals(self._plant)
+        return Intervals(self._plant, self._solver)
 
     @cached_property
     def _sizes(self) -> tuple[int, int]:

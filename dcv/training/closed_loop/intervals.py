@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.scaling import probe
+from dcv.optimal.cross_entropy import scaling_for
 from dcv.process.linearisation import fastest_rate, halvings, total_jacobian, transition
 from dcv.process.plant import POINTS, Plant
 from dcv.process.rowwise import Rowwise
@@ -25,7 +25,7 @@ class Intervals:
             with the end time following.
     """
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, solver: str) -> None:
         self._case = case = plant.case
         self._point = x, z, u, _, _ = case.rates.sx_in()
         self._v, self._z = ca.vertcat(x, u), z
@@ -34,7 +34,7 @@ class Intervals:
         self._parts = 1 if case.discrete else POINTS // self._stride
 
         rates = ca.densify(self._slopes(case.rates(*self._point))[:, : x.numel()])
-        scaling = probe(plant)
+        scaling = scaling_for(plant, solver)
         states, inputs, d, t, _ = scaling.probes
         jacobians = Rowwise(ca.Function("rates", self._point, [rates]))(
             states, scaling.probed_algebraics, inputs, d, t

@@ -277,7 +277,9 @@ class ClosedLoopTraining(LightningModule):
         optimal = np.concatenate([optimum.constrained for optimum in data.training.paths])
         margins = Problem(case, backoff=data.source.backoff).margins
         spreads = variation(optimal, *limits(case.constraints))
-        return DynamicLoop(self.controller, self.module, case, spreads, margins)
+        return DynamicLoop(
+            self.controller, self.module, case, spreads, margins, data.training.solver
+        )
 
 
 def _next_length(length: float, share: float) -> float:
