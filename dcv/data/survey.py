@@ -16,7 +16,7 @@ DIFFERENT = 2e-3  # optima whose costs differ by less than this share are as goo
 _SURVEYED, _CHUNKS = 12, 4
 _SURE = Search(4, thorough=True)
 _QUICK = replace(_SURE, sure=False)
-_FEW = 1 / 6  # the share of the scenarios that the quick solvers may leave to slower ones
+_FEW = 2  # surveyed scenarios, that the quick solvers may leave to slower ones
 
 
 @dataclass(frozen=True)
@@ -46,15 +46,17 @@ def survey(problem: Problem, workers: Workers, ahead: int = 0) -> Survey:
         nominal = _required(problem, solve.nominal(problem, _SURE))
         return Survey(problem, solve.around(problem, _SURE, nominal))
 
-    nominal = solve.nominal(problem, _QUICK)
-    if doubtful := _failures(nominal) > 0:
+    nominal, needed_other = solve.nominal(problem, _QUICK), False
+    if _failures(nominal):
         nominal = solve.nominal(other, _SURE)
-        nominal = solve.nominal(problem, _SURE) if _failures(nominal) else nominal
+        needed_other = bool(nominal[0][1].optima)
+        nominal = nominal if needed_other else solve.nominal(problem, _SURE)
     examples = solve.around(problem, _QUICK, _required(problem, nominal))
-    if doubtful or _failures(examples) > _FEW * len(examples):
+    if needed_other or _failures(examples) > _FEW:
         rivals = solve.around(other, _SURE, nominal)
-        pairs = list(zip(examples, rivals, strict=True))[1:]
-        if sum(_behind(problem, own[1], rival[1]) for own, rival in pairs) > _FEW * len(pairs):
+        pairs = zip(examples, rivals, strict=True)
+        behind = sum(_behind(problem, own, rival) for (_, own), (_, rival) in pairs)
+        if behind > _FEW or len(examples) == 1:
             return Survey(other, rivals)
     return Survey(problem, examples)
 

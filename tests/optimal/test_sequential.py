@@ -6,7 +6,6 @@ import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.optimize import minimize
 
 import dcv
 from dcv.control.kalman_tuning import kalman_filter
@@ -44,15 +43,15 @@ def yeast():
         inputs=[dcv.Input("feed", bounds=(0, 2))],
         dynamics=dynamics,
         terminal_cost=lambda v: -v.secreted * v.volume,
-        sample_time=1.5,
-        steps=10,
+        sample_time=0.5,
+        steps=30,
     )
 
 
 def yield_by_scipy(feeds):
     x = list(START.values())
     for feed in feeds:
-        x = solve_ivp(lambda _, y, u=feed: secretion(*y, u), (0, 1.5), x, "LSODA", rtol=1e-9).y
+        x = solve_ivp(lambda _, y, u=feed: secretion(*y, u), (0, 0.5), x, "LSODA", rtol=1e-9).y
         x = x[:, -1]
     return x[0] * x[-1]
 
@@ -63,9 +62,11 @@ def test_a_culture_that_constant_feeds_leave_barren_is_solved_by_default(caplog)
     assert "by the slower sequential solver" in caplog.text
     feeds = solution.best.inputs[:, 0]
     assert -solution.best.cost == pytest.approx(yield_by_scipy(feeds), rel=1e-4)
-    guess, options = np.linspace(0.2, 1.2, 10), {"eps": 1e-4, "maxiter": 15}
-    rival = minimize(lambda u: -yield_by_scipy(u), guess, bounds=[(0, 2)] * 10, options=options)
-    assert solution.best.cost < rival.fun + 1e-2 < -25
+    for change in 0.01 * np.random.default_rng(0).normal(size=(4, 30)):
+        for nearby in np.clip([feeds + change, feeds - change], 0, 2):
+            assert yield_by_scipy(nearby) < -solution.best.cost
+    coarse = np.repeat([0.17, 0.29, 0.45, 0.66, 1.44, 2, 0.06, 0.77, 0.78, 0.99], 3)
+    assert -solution.best.cost > yield_by_scipy(coarse) > 32
 
 
 def test_the_filter_of_such_a_culture_has_the_scale_of_its_product():
