@@ -112,7 +112,6 @@ class Augmented:
         loop = while_loop(turn, lambda now: (now[n] < 1) * (now[n + 1] > 1e-12), _STEPS)
         w, z, k = (ca.MX.sym("argument", a.numel()) for a in self.arguments)
         n_x = self.x.numel()
-        end = loop(
-            ca.vertcat(w[:n_x], z, 0, 1, _STEPS), ca.vertcat(w[n_x : n_x + given.numel() - 1], k)
-        )
+        start = ca.vertcat(w[:n_x], z, 0, 1, _STEPS)
+        end = loop(start, ca.vertcat(w[n_x : n_x + given.numel() - 1], k))
         return ca.Function("flow", [w, z, k], [end[:n] + ca.if_else(end[n] < 1, np.nan, 0)])

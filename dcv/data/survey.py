@@ -58,6 +58,8 @@ def survey(problem: Problem, workers: Workers, ahead: int = 0) -> Survey:
         behind = sum(_behind(problem, own, rival) for (_, own), (_, rival) in pairs)
         if behind > _FEW or len(examples) == 1:
             return Survey(other, rivals)
+    if _failures(examples) > _FEW:
+        examples = solve.around(problem, _SURE, nominal)
     return Survey(problem, examples)
 
 
@@ -83,7 +85,7 @@ class _Solves:
         scenarios = quantiles(uncertainties, shares.T)
         parts = np.split(scenarios, _CHUNKS)
         chunks = [Chunk(part, (search,) * len(part), nominal) for part in parts]
-        key, label = f"{problem.key()}-survey", "Looking for several optima"
+        key, label = f"{problem.key()}-survey-{search.sure}", "Looking for several optima"
         outcomes = self.workers.solve(problem, chunks, key, label)
         return *nominal, *zip(scenarios, outcomes, strict=True)
 

@@ -19,10 +19,7 @@ from dcv.process.ranges import relative_violation
 
 _KNOTS = 8  # values of each input, between which it is interpolated
 _RUNS, _ELITE, _GENERATIONS = 64, 12, 16
-_ALONG, _ACROSS = (
-    1.3,
-    0.3,
-)  # new runs scatter like the elite, and in each knot alone
+_ALONG, _ACROSS = 1.3, 0.3  # new runs scatter as the elite does, and in each knot alone
 
 
 def scaling_for(plant: Plant, solver: str) -> Scaling:
@@ -52,11 +49,8 @@ class CrossEntropy:
         """Yield the best run of each of so many searches."""
         for seed in range(count):
             runs = self._elite(scenario, seed)
-            states, inputs = (
-                runs.states[0, : runs.lengths[0] + 1],
-                runs.inputs[0, : runs.lengths[0]],
-            )
-            yield Path(states, inputs[:, :0], inputs, np.ones(len(inputs)), warm=True)
+            inputs = runs.inputs[0, : (n := runs.lengths[0])]
+            yield Path(runs.states[0, : n + 1], inputs[:, :0], inputs, np.ones(n), warm=True)
 
     def scaling(self) -> Scaling:
         """Return the scales of good runs of the nominal scenario."""
