@@ -19,7 +19,7 @@ from dcv.optimal.riccati import Riccati
 from dcv.optimal.stage import Stage
 
 FEW_STATES = 16  # up to which dense matrices of the states are quicker than sparse ones
-_ITERATIONS, _PATIENCE = 200, 15  # in all, and with one barrier before the rules change
+_PATIENCE = 15  # iterations with one barrier, before the rules change
 _ACCEPTABLE = 1e-5  # an error of stationarity, where rounding keeps it from getting less
 _SADDLE = 1e-4  # a stationary point whose Hessian needs more damping than this is no minimum
 _CRAWL = 0.02  # the least that the lengths of `_PATIENCE` steps must add up to
@@ -87,6 +87,8 @@ class InteriorPoint:
 class Iterations:
     """One solve."""
 
+    _most = 200  # iterations
+
     def __init__(self, method: InteriorPoint, program: Program, guess: Iterate) -> None:
         self._method, self._program, self._stage = method, program, program.stage
         stage, count, mu = program.stage, len(program.parameters), guess.barrier
@@ -116,7 +118,7 @@ class Iterations:
     def run(self, final: float, rough: bool) -> Iterate:
         needed, full, spent = np.inf, False, 0  # of the last step; and steps with this barrier
         lengths = [1.0] * _PATIENCE
-        for _ in range(_ITERATIONS):
+        for _ in range(self._most):
             if not np.isfinite(self._point.merit + self._point.error):
                 raise NotConverged("the model yields NaN at the guess")
             slope, jacobian, hessian, sigma = self._linearised()
@@ -143,7 +145,7 @@ class Iterations:
             if sum(lengths) < _CRAWL:
                 raise NotConverged("the steps have shrunk to nothing")
             full, spent = length > 0.6 and needed <= _SADDLE, spent + 1
-        raise NotConverged(f"no optimum within {_ITERATIONS} iterations")
+        raise NotConverged(f"no optimum within {self._most} iterations")
 
     def _lower(self, barrier: float) -> None:
         self._mu, self._p, self._filter = barrier, self._program.parameters_at(barrier), []

@@ -27,6 +27,7 @@ class Sequential(InteriorPoint):
 class _Simulations(Iterations):
     """One solve. The slacks are always the best for their path, so the merit alone judges it."""
 
+    _most = 500  # as each iteration gains, and IPOPT does not stand behind
     _real = False  # whether the point is a run, and no longer the guess
 
     def _placed(self, w: Array, t: Array, s: Array, g: Array, defects: Array, cost: float) -> Point:

@@ -9,8 +9,8 @@ from dcv.optimal.scaling import Scaling
 from dcv.optimal.stage import Checks, Stage
 from dcv.process.plant import POINTS, Plant
 
-_STEP = 1e-3  # of a scaled unknown: long enough for second differences to show above the noise
-_LEAST = 1e-2  # the share of that step which is left for a state near zero
+_STEP = 1e-5  # of a scaled unknown: long enough for second differences to show above rounding
+_TOLERANCE = 1e-6  # of the runs that give them
 
 
 class SimulatedStage(Stage):
@@ -19,11 +19,17 @@ class SimulatedStage(Stage):
     def __init__(self, plant: Plant, scaling: Scaling, checks: Checks) -> None:
         super().__init__(plant, scaling, checks, nodes=np.zeros(0))
         self._plant, self._scaling = plant, scaling
+        self._abreast = Plant(plant.case, _TOLERANCE, abreast=3)
         own, self._pairs = np.eye(self.n_w), np.array([*combinations(range(self.n_w), 2)]).T
-        self._stencil = np.vstack([0 * own[:1], own, -own, own[self._pairs].sum(axis=0)])
+        # A centre and a point on either side, along each unknown and each pair of them.
+        lines = np.vstack([own, own[self._pairs].sum(axis=0)])
+        self._stencil = np.stack([0 * lines, lines, -lines], axis=1).reshape(-1, self.n_w)
 
     def value(self, w: Array, p: Array) -> list[Array]:
-        plant, scaling, checks, case = self._plant, self._scaling, self.checks, self._plant.case
+        return self._simulated(self._plant, w, p)
+
+    def _simulated(self, plant: Plant, w: Array, p: Array) -> list[Array]:
+        scaling, checks, case = self._scaling, self.checks, self._plant.case
         d, rest = np.hsplit(p, [len(case.disturbances)])
         t, whole, share, *_, last, weight, _ = rest.T
         x = scaling.states.unscaled(w[:, self.states])
@@ -39,16 +45,15 @@ class SimulatedStage(Stage):
         return [rows, (weight * cost / scaling.cost)[:, None]]
 
     def derivatives(self, w: Array, p: Array, multipliers: Array, curvature: Array) -> list[Array]:
-        n, (centre, h) = self.n_w, self._differences(w)
-        points = (centre[:, None] + h[:, None] * self._stencil).reshape(-1, n)
-        values = np.hstack(self.value(points, np.repeat(p, len(self._stencil), axis=0)))
-        values = values.reshape(len(w), len(self._stencil), -1)
-        middle, up, down, both = np.split(values, [1, n + 1, 2 * n + 1], axis=1)
-        (i, j), second = self._pairs, np.zeros((len(w), n, n, values.shape[2]))
-        second[:, range(n), range(n)] = up + down - 2 * middle
-        second[:, i, j] = second[:, j, i] = both - up[:, i] - up[:, j] + middle
-        second /= (h[:, None] * h[:, :, None])[..., None]
-        first = (up - down) / (2 * h[..., None]) + np.einsum("kijm,kj->kim", second, w - centre)
+        n, centre = self.n_w, self._centres(w)
+        points, p = centre[:, None] + _STEP * self._stencil, p.repeat(len(self._stencil), axis=0)
+        values = np.hstack(self._simulated(self._abreast, points.reshape(-1, n), p))
+        middle, up, down = np.moveaxis(values.reshape(len(w), -1, 3, values.shape[1]), 2, 0)
+        bends = ((up - middle) + (down - middle)) / _STEP**2
+        (i, j), second = self._pairs, np.zeros((len(w), n, n, values.shape[1]))
+        second[:, range(n), range(n)] = bends[:, :n]
+        second[:, i, j] = second[:, j, i] = (bends[:, n:] - bends[:, i] - bends[:, j]) / 2
+        first = (up - down)[:, :n] / (2 * _STEP) + np.einsum("kijm,kj->kim", second, w - centre)
         checks = first[..., self.n_equal : -1]
         hessian = np.einsum("kijm,km->kij", second[..., :-1], multipliers) + second[..., -1]
         hessian += (checks * curvature[:, None]) @ checks.mT
@@ -57,16 +62,13 @@ class SimulatedStage(Stage):
     def entries(self, output: int) -> tuple[Indices, Indices]:
         return np.divmod(np.arange((self.n_rows if output == 1 else self.n_w) * self.n_w), self.n_w)
 
-    def _differences(self, w: Array) -> tuple[Array, Array]:
-        """Return the points to take differences about, and their steps.
+    def _centres(self, w: Array) -> Array:
+        """Return the points to take differences about.
 
         No step takes an input beyond its bounds, or a state below zero that the path keeps above.
         """
-        scale, h = self._scaling.states, np.full(w.shape, _STEP)
-        sizes = scale.unscaled(w[:, self.states]) / scale.span
-        positive = sizes.min(axis=0) > -_STEP * _LEAST
-        h[:, self.states] *= np.where(positive, np.clip(sizes, _LEAST, 1), 1)
+        zero = self._scaling.states.scaled(0 * w[0, self.states])
         low, high = np.full(self.n_w, -np.inf), np.full(self.n_w, np.inf)
-        low[self.states] = np.where(positive, -scale.centre / scale.span, -np.inf)
+        low[self.states] = np.where(w[:, self.states].min(axis=0) > zero - _STEP, zero, -np.inf)
         low[self.stretch], low[self.inputs], high[self.inputs] = 0, self.lower, self.upper
-        return np.clip(w, low + h, high - h), h
+        return np.clip(w, low + _STEP, high - _STEP)

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.process.abreast import Abreast
 from dcv.process.dynamic import DynamicCase
 from dcv.process.integrator import Integrator
 from dcv.process.rowwise import Rowwise
@@ -28,9 +29,12 @@ class Segments:
 
 
 class Plant:
-    """Advances many independent copies of a case by one sample interval."""
+    """Advances many independent copies of a case by one sample interval.
 
-    def __init__(self, case: DynamicCase, tolerance: float = 1e-9) -> None:
+    For finite differences, so many consecutive copies may be integrated `abreast`.
+    """
+
+    def __init__(self, case: DynamicCase, tolerance: float = 1e-9, abreast: int = 1) -> None:
         self.case = case
         self._measure = Rowwise(case.measure)
         self.constrained = Rowwise(case.constrained)
@@ -58,7 +62,11 @@ class Plant:
         slopes = ca.Function("slopes", [x, z, u, d, t], [ca.jacobian(case.rates(x, z, u, d, t), x)])
         jacobian = np.nan_to_num(slopes(*case.nominal_point).full(), posinf=0, neginf=0)
         stiff = np.abs(np.linalg.eigvals(jacobian)).max() * case.sample_time > _STIFF
-        self._integrate = Integrator(flow, z.numel(), tolerance, stiff)
+        self._integrate = (
+            Integrator(flow, z.numel(), tolerance, stiff)
+            if abreast == 1
+            else Abreast(flow, abreast, tolerance, stiff)
+        )
 
     def measure(self, x: Array, z: Array, u: Array, d: Array, t: Array) -> Array:
         """Return the exact measurements (n, n_y), `u` being the input applied until now."""
