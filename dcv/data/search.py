@@ -64,7 +64,7 @@ class Searcher:
             outcomes = self._solved(scenarios, ONE_START, examples, _AUDIT)
             if not any(map(self._has_several, outcomes)):
                 return [replace(outcome, optima=outcome.optima[:2]) for outcome in outcomes]
-        wide = ONE_START if self.solver == "sequential" else _WIDE  # too slow for more
+        wide = ONE_START if self._problem.sequential else _WIDE  # too slow for more
         outcomes = [
             replace(o, optima=o.optima[:2]) for o in self._solved(scenarios, wide, examples)
         ]

@@ -49,8 +49,9 @@ def survey(problem: Problem, workers: Workers, ahead: int = 0) -> Survey:
     nominal, needed_other = solve.nominal(problem, _QUICK), False
     if _failures(nominal):
         nominal = solve.nominal(other, _SURE)
-        needed_other = bool(nominal[0][1].optima)
-        nominal = nominal if needed_other else solve.nominal(problem, _SURE)
+        if not (needed_other := bool((outcome := nominal[0][1]).optima)):
+            also = f", and for the sequential solver, {outcome.reason}"
+            nominal = _required(problem, solve.nominal(problem, _SURE), also)
     examples = solve.around(problem, _QUICK, _required(problem, nominal))
     if needed_other or _failures(examples) > _FEW:
         rivals = solve.around(other, _SURE, nominal)
@@ -90,13 +91,13 @@ class _Solves:
         return *nominal, *zip(scenarios, outcomes, strict=True)
 
 
-def _required(problem: Problem, nominal: Examples) -> Examples:
+def _required(problem: Problem, nominal: Examples, also: str = "") -> Examples:
     """The nominal scenario may be infeasible, but the solvers must not fail on it."""
     if (outcome := nominal[0][1]).status in ("failed", "lost"):
         raise SolveError(
-            f"The nominal scenario of {problem.case.name!r} cannot be solved: {outcome.reason}. "
-            "Check that the equations are smooth and finite within the bounds, or give a slow "
-            "model more time with data.deadline."
+            f"The nominal scenario of {problem.case.name!r} cannot be solved: {outcome.reason}"
+            f"{also}. Check that the equations are smooth and finite within the bounds, or give a "
+            "slow model more time with data.deadline."
         )
     return nominal
 

@@ -53,7 +53,7 @@ class DynamicSolver:
         assert isinstance(problem.case, DynamicCase)
         self._problem, self._case = problem, problem.case
         plant = Plant(self._case, min(problem.tolerance / 300, 1e-7))
-        self._sequential = problem.solver == "sequential"
+        self._sequential = problem.sequential
         self._scaling = scaling = scaling_for(plant, problem.solver)
         self._shooting = shooting = Shooting(problem, plant, scaling)
         self._verifier = verifier = Verifier(problem, plant, scaling, shooting.checks)

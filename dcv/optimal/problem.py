@@ -12,7 +12,7 @@ from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome
 from dcv.process.case import Case
 from dcv.process.ranges import relative_violation
 
-REVISION = 4  # raise this when a change to the solvers should outdate cached solutions
+REVISION = 5  # raise this when a change to the solvers should outdate cached solutions
 _SEQUENTIAL = 15  # the most states for that solver, whose simulations grow with their square
 
 
@@ -36,7 +36,7 @@ class Problem:
     recover: bool = False
 
     def __post_init__(self) -> None:
-        if self.solver == "sequential" and not _small_ode(self.case):
+        if self.sequential and not _small_ode(self.case):
             raise ConfigError(
                 f"data.solver=sequential needs a dynamic model of up to {_SEQUENTIAL} states, with "
                 f"no algebraic variables, and {self.case.name!r} is none."
@@ -50,6 +50,10 @@ class Problem:
                     f"The back-off of {name!r} must be 0 or more and leave room between its "
                     f"bounds, not {margin!r}."
                 )
+
+    @property
+    def sequential(self) -> bool:
+        return self.solver == "sequential"
 
     @property
     def alternative(self) -> "Problem | None":

@@ -49,7 +49,7 @@ class Refinement:
         # Relabelled states, which come by the thousand, are content with the time to about 1e-4.
         looser = (100 if problem.recover else 10) if problem.case.horizon == "free" else 1
         # Finite differences give no more digits either.
-        self._barrier = (100 if problem.solver == "sequential" else looser) * FINAL_BARRIER
+        self._barrier = (100 if problem.sequential else looser) * FINAL_BARRIER
 
     def descend(
         self, scenario: Array, start: Path | Descent, iterations: int = _ITERATIONS

@@ -83,14 +83,14 @@ class Shooting:
         case, few = plant.case, len(plant.case.states) < FEW_STATES
         # An explicit scheme makes a sparse model dense, so a large one gets collocation.
         self.schemes = ladder(case, scaling, problem.tolerance) if few or case.discrete else []
-        if problem.solver == "sequential":
+        if problem.sequential:
             self.schemes = [ADAPTIVE]
         elif not self.schemes or self.schemes[0].implicit:
             self.schemes = list(COLLOCATION)
         self.cheap = few and not self.schemes[0].implicit and problem.solver != "ipopt"
         self.uses_ddp = self.cheap and not (checks.terminal.any() or has_kinks(case))
         self.stage = cache(partial(_stage, plant, scaling, checks))
-        method = Sequential if problem.solver == "sequential" else InteriorPoint
+        method = Sequential if problem.sequential else InteriorPoint
         self._ddp, self._interior_point = cache(DDP), cache(method)
         self._ipopt = lru_cache(16)(Transcription)
         self._limits, self._constrained = limits(self._case.inputs), plant.constrained

@@ -34,18 +34,11 @@ class Integrator:
         path[:, 0], floor = start, self._tolerance * size
         rows = np.flatnonzero(np.isfinite(start.sum(axis=1) + parameters.sum(axis=1)))
         if rows.size and not self._stiff:
-            rows = _march(
-                self._explicit, path, rows, parameters, (floor, self._tolerance), _EXPLICIT_STEPS
-            )
+            tolerances = floor, self._tolerance
+            rows = _march(self._explicit, path, rows, parameters, tolerances, _EXPLICIT_STEPS)
         if rows.size:
-            _march(
-                self._implicit,
-                path,
-                rows,
-                parameters,
-                (floor, 10 * self._tolerance),
-                _IMPLICIT_STEPS,
-            )
+            looser = floor, 10 * self._tolerance
+            _march(self._implicit, path, rows, parameters, looser, _IMPLICIT_STEPS)
         if self._n_z and (rows := rows[np.isnan(path[rows, -1, 0])]).size:
             self._idas(path, rows, parameters, floor)
         return path
@@ -91,7 +84,7 @@ def _march(
 ) -> np.ndarray:
     """Fill in these rows of `path`. Return those that used up the budget of steps."""
     (floor, relative), parts, unfinished = tolerances, path.shape[1] - 1, [rows[:0]]
-    state, given = np.zeros((len(rows), path.shape[2] + 3)), (parameters[rows], floor[rows])
+    state, given = np.zeros((len(rows), path.shape[2] + 3)), [parameters[rows], floor[rows]]
     state[:, :-3], state[:, -2] = path[rows, 0], 1 / parts
     for part in range(1, parts + 1):
         state[:, -1] = budget // (2 if part == 1 else min(parts, 4))  # an input starts a transient
@@ -99,10 +92,6 @@ def _march(
         arrived = state[:, -3] == part / parts
         if not arrived.all():
             unfinished.append(rows[~arrived & (state[:, -2] > steppers.SHORTEST)])
-            rows, state, given = (
-                rows[arrived],
-                state[arrived],
-                (given[0][arrived], given[1][arrived]),
-            )
+            rows, state, given = rows[arrived], state[arrived], [a[arrived] for a in given]
         path[rows, part] = state[:, :-3]
     return np.concatenate(unfinished)

@@ -15,6 +15,7 @@ from dcv.errors import ConfigError
 from dcv.optimal.dynamic import DynamicSolver
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
+from dcv.process.plant import Plant
 from tests.processes import tank
 
 SEQUENTIAL = {"solver": "sequential"}
@@ -67,6 +68,61 @@ def test_a_culture_that_constant_feeds_leave_barren_is_solved_by_default(caplog)
             assert yield_by_scipy(nearby) < -solution.best.cost
     coarse = np.repeat([0.17, 0.29, 0.45, 0.66, 1.44, 2, 0.06, 0.77, 0.78, 0.99], 3)
     assert -solution.best.cost > yield_by_scipy(coarse) > 32
+
+
+def sharp_culture():
+    """Its substrate falls from 4 to 0.01 within a sample, and its kinetics turn at 0.002."""
+
+    def dynamics(v):
+        growth, dilution = 0.2 * v.S / (0.005 + v.S), v.F / v.V
+        making = 0.2 * v.S / (0.002 + v.S) / (1 + 2 * v.S)
+        return {
+            "X": (growth - dilution) * v.X,
+            "S": dilution * (80 - v.S) - (2 * growth + 1.5 * making) * v.X,
+            "P": making * v.X - dilution * v.P,
+            "V": v.F,
+        }
+
+    start = {"X": 0.5, "S": 4.0, "P": 0.0, "V": 1.0}
+    return dcv.DynamicCase(
+        "sharp_culture",
+        states=[dcv.State(name, initial=value) for name, value in start.items()],
+        inputs=[dcv.Input("F", bounds=(0, 0.4))],
+        dynamics=dynamics,
+        terminal_cost=lambda v: -v.P * v.V,
+        constraints=[dcv.Constraint("V", bounds=(None, 3))],
+        sample_time=1,
+        steps=24,
+    )
+
+
+def test_sharp_kinetics_are_solved():
+    """SLSQP on CVODES's exact slopes has crept to a yield of 43.54 after 500 iterations."""
+    case = sharp_culture()
+    (best,) = DynamicSolver(Problem(case, "sequential")).solve(case.nominal, None).optima
+    assert 43.54 < -best.cost < 43.7
+    assert best.states[:, 3].max() <= 3
+
+
+def test_runs_abreast_give_the_slopes_of_a_substrate_that_just_runs_out():
+    case, step = sharp_culture(), 1e-6
+    x, z, u, d, _ = case.rates.sx_in()
+    dae = {"x": x, "p": u, "ode": case.rates(x, z, u, d, 0)}
+    cvodes = ca.integrator("exact", "cvodes", dae, 0, 1, {"reltol": 1e-11, "abstol": 1e-13})
+    start, feed = np.array([8, 0.5, 0.4, 1.3]), ca.MX.sym("feed")
+    end = cvodes(x0=start, p=feed)["xf"]
+    exact = ca.Function("slope", [feed], [end, ca.jacobian(end, feed)])
+    assert float(exact(0.06)[0][1]) < 0.05
+
+    feeds, none = 0.06 + step * np.array([[0], [1], [-1]]), np.zeros((3, 0))
+    runs = Plant(case, 1e-6, abreast=3).advance(
+        np.tile(start, (3, 1)), none, feeds, none, np.zeros(3)
+    )
+    middle, up, down = runs.states[:, -1]
+    slopes = [exact(feed)[1].full().ravel() for feed in feeds]
+    assert (up - down) / (2 * step) == pytest.approx(slopes[0], rel=5e-3)
+    bends = (slopes[1] - slopes[2]) / (2 * step)
+    assert (up + down - 2 * middle) / step**2 == pytest.approx(bends, abs=np.abs(bends).max() / 100)
 
 
 def test_the_filter_of_such_a_culture_has_the_scale_of_its_product():

@@ -150,7 +150,8 @@ def test_wide_bounds_change_no_steady_state(bounds):
 
 def test_a_nominal_scenario_that_the_solvers_fail_on_stops_the_run_with_their_reason():
     case = scalar(lambda v: v.x + 1 + v.u / 9, lambda v: ca.sqrt(1.5 - v.x), dcv.Uniform(0, 0.1))
-    with pytest.raises(SolveError, match=r"nominal scenario of 'scalar' cannot be solved: IPOPT"):
+    reasons = r"nominal scenario of 'scalar' cannot be solved: IPOPT.*for the sequential solver, \w"
+    with pytest.raises(SolveError, match=reasons):
         dcv.solve(case, 500)
 
 
