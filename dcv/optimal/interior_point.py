@@ -25,6 +25,7 @@ _SADDLE = 1e-4  # a stationary point whose Hessian needs more damping than this 
 _CRAWL = 0.02  # the least that the lengths of `_PATIENCE` steps must add up to
 _JAMMED = 0.2  # a step that the checks would cut shorter than this may cross them
 _ROUGH_ERROR = 1e-4  # of the equalities, so that it is not taken for an error of the scheme
+_HELD = 1e12  # a curvature that keeps an unknown where it is
 _EXACT = 1e-9  # an error of the equalities that is all rounding
 
 
@@ -114,6 +115,21 @@ class Iterations:
         t[:, self._soft] = np.maximum(-soft, mu / y)
         self._point = self._at(w, t, np.maximum(soft, mu / (self._rho - y)))
         self._ceiling = 1e3 * max(1, self._point.error)
+        if guess.multipliers is None and stage.n_equal > stage.n_x:
+            self._lam = self._costates()
+
+    def _costates(self) -> Array:
+        """Return the multipliers of the equalities that the guess has while its inputs are held.
+
+        Without them the Hessian lacks the model's curvature. An input that the cost is linear in
+        then asks for a huge step, which its bounds cut to nothing, and collocation never recovers.
+        """
+        slope, jacobian, hessian, _ = self._linearised()
+        held, q = np.zeros(hessian.shape), self._pulled(slope, self._lam, self._y)
+        held[:, self._method.diagonal] = _HELD
+        self._method.newton.load(jacobian, held, q, 0 * self._point.defects)
+        step = self._method.newton.step(0.0)
+        return step[1] if step and np.isfinite(step[1]).all() else self._lam
 
     def run(self, final: float, rough: bool) -> Iterate:
         needed, full, spent = np.inf, False, 0  # of the last step; and steps with this barrier

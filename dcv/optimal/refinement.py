@@ -142,7 +142,10 @@ class Refinement:
             done &= task.barrier == self._barrier
             if reason := verifier.violated(solution.excess - (0 if done else min(10 * error, 0.1))):
                 return path, Outcome("infeasible", reason)
-            if not (error < _CORRECTABLE and self._priced(task, solution.cost, real)):
+            # A state that starts far outside its usual range is judged by the size of its move.
+            moves = np.maximum(np.abs(np.diff(path.states, axis=0)) / self._scaling.states.span, 1)
+            small = max(np.abs(real.errors / moves).max(), misses.max(initial=0)) < _CORRECTABLE
+            if not (small and self._priced(task, solution.cost, real)):
                 break
             if done:
                 return path, verifier.outcome(task.scenario, path, real)

@@ -1,4 +1,4 @@
-"""The optima of `polymer` and `column`, against plain Radau collocation and IPOPT."""
+"""Large and stiff models, solved without IPOPT. References are by plain collocation and IPOPT."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from dcv.data.scenarios import listed
 from dcv.optimal.dynamic import DynamicSolver
 from dcv.optimal.neighbours import Library
 from dcv.optimal.problem import Problem
+from dcv.optimal.shooting import Shooting
 
 
 @pytest.fixture(autouse=True)
@@ -55,3 +56,52 @@ def test_many_states_with_a_constraint_cost_what_one_does():
         return DynamicSolver(Problem(case)).solve(case.nominal, None).optima[0].cost
 
     assert lags(20) == pytest.approx(lags(1), rel=1e-5)
+
+
+def test_a_stiff_model_whose_cost_is_linear_in_the_inputs_needs_no_ipopt():
+    """Acid speeds a reaction, and base takes it out at once. IPOPT finds -0.546119 too."""
+
+    def dynamics(v):
+        neutralised, reaction = 1e4 * v.H * v.B, 2.5 * v.H * v.A
+        return {
+            "A": -reaction - 2 * v.B * v.A,
+            "P": reaction - 8 * v.H**2 * v.P,
+            "H": reaction / 2 - neutralised + v.acid,
+            "B": v.base - neutralised,
+        }
+
+    case = dcv.DynamicCase(
+        "neutralised",
+        states=[dcv.State(n, initial=x) for n, x in {"A": 1, "P": 0, "H": 0.01, "B": 0}.items()],
+        inputs=[dcv.Input("acid", bounds=(0, 0.2)), dcv.Input("base", bounds=(0, 0.4))],
+        dynamics=dynamics,
+        stage_cost=lambda v: 0.05 * (v.acid + v.base),
+        terminal_cost=lambda v: -v.P,
+        sample_time=0.25,
+        steps=20,
+    )
+    (optimum,) = DynamicSolver(Problem(case)).solve(case.nominal, None).optima
+    assert optimum.cost == pytest.approx(-0.546119, abs=2e-6)
+
+
+def test_a_start_far_from_the_usual_range_needs_no_finer_scheme(monkeypatch):
+    """Fast lags fall from 1 to near 0 in the first sample, and move little from then on."""
+    names, schemes, solve = [f"x{i}" for i in range(20)], set(), Shooting.solve
+    case = dcv.DynamicCase(
+        "lags",
+        states=[dcv.State(name, initial=1) for name in names],
+        inputs=[dcv.Input("u", bounds=(0, 0.1))],
+        dynamics=lambda v: {name: 300 * (v.u - v[name]) for name in names},
+        stage_cost=lambda v: (v.u - 0.05) ** 2,
+        sample_time=1,
+        steps=30,
+    )
+
+    def noted(self, task, *rest):
+        schemes.add(task.scheme.parts)
+        return solve(self, task, *rest)
+
+    monkeypatch.setattr(Shooting, "solve", noted)
+    (optimum,) = DynamicSolver(Problem(case)).solve(case.nominal, None).optima
+    assert optimum.states[1:] == pytest.approx(0.05, abs=1e-5)
+    assert schemes == {1}
