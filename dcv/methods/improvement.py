@@ -19,10 +19,9 @@ _BRIEF = 4  # epochs, after which a network has the shape of the policy but not 
 
 def improved(
     job: Job,
-    module: DCV,
+    stage: ClosedLoopTraining,
     steps: int | None,
     risk: float | None,
-    cascade: bool,
     may_widen: bool,
     untrained: Callable[[int], DCV] | None,
 ) -> Controller:
@@ -30,7 +29,7 @@ def improved(
 
     `untrained` makes a new module for each attempt, in case the given one is a poor start.
     """
-    stage = ClosedLoopTraining(module, job.data, risk, cascade)
+    module = stage.module
     trainable = any(weight.requires_grad for weight in module.parameters())
     if not (trainable and (steps or stage.worthwhile)):
         job.record.config["method"]["closed_loop"] = 0

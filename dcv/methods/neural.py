@@ -1,6 +1,7 @@
 """The neural methods: train a module on optimal data, and then on the states that it visits."""
 
 import copy
+import logging
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -22,11 +23,13 @@ from dcv.process.case import Case
 from dcv.process.variables import names
 from dcv.settings import require_positive
 from dcv.training import parts
-from dcv.training.closed_loop.stage import require_closed_loop
-from dcv.training.data import OptimalDataModule
+from dcv.training.closed_loop.stage import ClosedLoopTraining, require_closed_loop
+from dcv.training.data import RELABELLED, OptimalDataModule
 from dcv.training.dcv import DCV, ExplicitPolicy, Form
 from dcv.training.forecast import require_predictable
 from dcv.training.settings import Memory
+
+log = logging.getLogger(__name__)
 
 _ROUNDS = 2  # of DAgger, where optimal runs alone are not enough
 _WIDTH_FOR_JUMPS, _ATTEMPTS = 24, 3
@@ -175,8 +178,13 @@ class Neural(Method):
             if case.kind == "dynamic" and not self.pretrained:
                 untrained = partial(self.module, case)
         if trains_on:
-            options = self.closed_loop, self.risk, self.cascade, self._sized_freely, untrained
-            controller = improved(job, module, *options)
+            stage = ClosedLoopTraining(module, data, self.risk, self.cascade)
+            unset = self.perturbed is None and self.rounds is None and not data.perturbed
+            if untrained and unset and not data.leaks and stage.strays:
+                log.info("The closed loop strays from the optimal runs, so states off them follow.")
+                return replace(self, perturbed=RELABELLED)._fit(job, backoff)
+            options = self.closed_loop, self.risk, self._sized_freely, untrained
+            controller = improved(job, stage, *options)
         else:
             controller, job.record.config["method"]["closed_loop"] = module.to_controller(), 0
         if count := sum(data.dominated.values()):

@@ -49,7 +49,7 @@ log = logging.getLogger(__name__)
 
 Split = Literal["training", "validation", "test"]
 _SPLITS: tuple[Split, ...] = ("training", "validation", "test")
-_RELABELLED = 500
+RELABELLED = 500
 _GAP, _LEAST_RADIUS = 4, 0.05  # the radii between two branches, and the smallest one
 _RIDING = 0.2  # the share of the optimal samples that have an active constraint
 
@@ -228,12 +228,12 @@ class OptimalDataModule(LightningDataModule):
         """The number of states that are pushed off the optimal runs."""
         if self.settings.perturbed is not None:
             return self.settings.perturbed
-        return _RELABELLED if not self.leaks and self.rides_constraints else 0
+        return RELABELLED if not self.leaks and self.rides_constraints else 0
 
     @property
     def usual_visits(self) -> int:
         """The states of a round of DAgger. Where inputs leak, they are all the examples."""
-        return 3 * _RELABELLED if self.leaks else _RELABELLED
+        return 3 * RELABELLED if self.leaks else RELABELLED
 
     def relabel(self, controller: Controller, visits: int | None = None) -> None:
         """Add states that a controller visits, each labelled by solving from there (DAgger)."""

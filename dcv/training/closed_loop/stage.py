@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 from dcv.arrays import Array
 from dcv.cascade.installation import Installation
 from dcv.cascade.settings import CascadeSettings
+from dcv.control.observing import is_noisy
 from dcv.data.examples import column_scales
 from dcv.data.ranges import variation
 from dcv.data.scenarios import stream
@@ -35,6 +36,8 @@ from dcv.training.dcv import DCV
 
 _LEAST_RISK = 1e-4
 _GOOD = 2e-4  # of the scatter of the optimal costs: a mean loss that is not worth training on
+_STRAYING, _NOTABLE = 0.05, 0.005  # a large mean loss, over that scatter and over the mean cost
+_SKEWED = 4  # a mean loss over the median one, that a few runs must have caused
 _TRIES = 3  # at a step, each shorter than the last
 _LEAST_DAMPING = 1e-4  # or weights that the runs hardly fix would drift, and the gains with them
 _GROSS = 0.1  # a typical violation, as a share of the constrained quantity's range
@@ -111,6 +114,18 @@ class ClosedLoopTraining(LightningModule):
     def violates_grossly(self) -> bool:
         """Whether the first weights break limits so far that they are a poor start."""
         return self._first_loss[1].typical_violation > _GROSS
+
+    @property
+    def strays(self) -> bool:
+        """Whether the first weights lose so much that the loop must have left the optimal runs.
+
+        Noise is no such cause, and takes about as much from one run as from the next.
+        """
+        (loss, trial), optimal = self._first_loss, self._optimal_costs
+        if loss <= max(_STRAYING * self._scatter, _NOTABLE * abs(optimal.mean())):
+            return False
+        typical = np.nanmedian(np.abs(trial.cost - optimal))
+        return not is_noisy(self._data.case) or loss > _SKEWED * typical
 
     @property
     def cv_gain(self) -> Array | None:
@@ -259,8 +274,11 @@ class ClosedLoopTraining(LightningModule):
         trial = self._run(
             solved.scenarios[solved.usable], stream("calibration", self._data.seed, 1)
         )
-        optimal = np.array([optimum.cost for optimum in solved.best])
-        return max(_paired(trial.cost, optimal), 0.0), trial
+        return max(_paired(trial.cost, self._optimal_costs), 0.0), trial
+
+    @property
+    def _optimal_costs(self) -> Array:
+        return np.array([optimum.cost for optimum in self._data.validation.best])
 
     @cached_property
     def _scenarios(self) -> Scenarios | SolvedScenarios:
