@@ -119,7 +119,9 @@ class Searcher:
         """Give the other solver a try at what failed. A relabelled state is not worth that."""
         rows = [i for i, outcome in enumerate(outcomes) if outcome.status == "failed"]
         if rows and self._other and not self._other.recover:
-            again = self._solved(scenarios[rows], ONE_START, self._examples, problem=self._other)
+            # The quick solvers' own starts may be what made the survey turn them down.
+            search = ONE_START if self._other.sequential else Search(0)
+            again = self._solved(scenarios[rows], search, self._examples, problem=self._other)
             self._merged(outcomes, rows, again)
         return outcomes
 

@@ -71,6 +71,7 @@ class _Solves:
 
     def nominal(self, problem: Problem, search: Search) -> Examples:
         problem, scenario = replace(problem, recover=False), problem.case.nominal
+        search = replace(search, challenged=search.thorough)
         chunks, label = [Chunk(scenario[None], (search,))], "Solving the nominal scenario"
         key = f"{problem.key()}-nominal-{search.sure}"
         (outcome,) = self.workers.solve(problem, chunks, key, label, -(-self.ahead // CHUNK))

@@ -158,8 +158,7 @@ class Neural(Method):
         return module
 
     def _fit(self, job: Job, backoff: dict[str, float]) -> Controller:
-        data = job.data = self._data(job.case, job.seed, job.data.source.settings, backoff)
-        data.batch_rows = self.batch_size
+        data = self._supplied(job, backoff)
         if backoff or self.backoff:
             job.record.metrics["backoff"] = backoff
         case, module = job.case, self.first_module(job)
@@ -181,12 +180,12 @@ class Neural(Method):
             stage = ClosedLoopTraining(module, data, self.risk, self.cascade)
             unset = self.perturbed is None and self.rounds is None and not data.perturbed
             if untrained and unset and not data.leaks and stage.strays:
-                log.info("The closed loop strays from the optimal runs, so states off them follow.")
-                return replace(self, perturbed=RELABELLED)._fit(job, backoff)
+                stage = self._steadied(job, stage)
             options = self.closed_loop, self.risk, self._sized_freely, untrained
             controller = improved(job, stage, *options)
         else:
             controller, job.record.config["method"]["closed_loop"] = module.to_controller(), 0
+        data = job.data
         if count := sum(data.dominated.values()):
             job.record.notes.append(
                 f"{count} runs were left out of the fit as only locally optimal: runs from similar "
@@ -203,6 +202,24 @@ class Neural(Method):
         if "radius" in config:
             config["radius"] = data.radius
         return controller
+
+    def _steadied(self, job: Job, stage: ClosedLoopTraining) -> ClosedLoopTraining:
+        """Fit again with perturbed states, and go on with that fit if its loop does better."""
+        log.info("The closed loop strays from the optimal runs, so states off them are added.")
+        before = job.data, dict(job.record.metrics)
+        data = replace(self, perturbed=RELABELLED)._supplied(job, job.data.source.backoff)
+        other = ClosedLoopTraining(self.first_module(job), data, self.risk, self.cascade)
+        if other.starts_ahead_of(stage):
+            return other
+        log.info("That did not help, so the first fit stays.")
+        job.data, job.record.metrics = before
+        return stage
+
+    def _supplied(self, job: Job, backoff: dict[str, float]) -> OptimalDataModule:
+        """Give a job this method's data."""
+        job.data = self._data(job.case, job.seed, job.data.source.settings, backoff)
+        job.data.batch_rows = self.batch_size
+        return job.data
 
     def _suits(self, case: Case) -> bool:
         """Closed-loop training would use up a back-off, and lose the roots that it never takes."""

@@ -33,6 +33,7 @@ class _Runs(NamedTuple):
 
     inputs: Array
     states: Array
+    algebraics: Array
     constrained: Array
     cost: Array
     violation: Array
@@ -49,8 +50,8 @@ class CrossEntropy:
         """Yield the best run of each of so many searches."""
         for seed in range(count):
             runs = self._elite(scenario, seed)
-            inputs = runs.inputs[0, : (n := runs.lengths[0])]
-            yield Path(runs.states[0, : n + 1], inputs[:, :0], inputs, np.ones(n), warm=True)
+            x, z, u = runs.states[0], runs.algebraics[0], runs.inputs[0, : (n := runs.lengths[0])]
+            yield Path(x[: n + 1], z[:n], u, np.ones(n), warm=True)
 
     def scaling(self) -> Scaling:
         """Return the scales of good runs of the nominal scenario."""
@@ -60,7 +61,7 @@ class CrossEntropy:
         return replace(
             known,
             probes=(x[:-1], runs.inputs[0, :n], d, t[:, None], x[1:]),
-            probed_algebraics=x[1:, :0],
+            probed_algebraics=runs.algebraics[0, :n],
             states=_spanning(runs.states, known.states),
             constrained=_spanning(runs.constrained, known.constrained),
             cost=float(np.fmax(known.cost, abs(runs.cost[0]) / 4)),
@@ -94,13 +95,14 @@ def _offspring(elite: Array, rng: np.random.Generator) -> Array:
 def _simulated(plant: Plant, scenario: Array, inputs: Array) -> _Runs:
     case, (n, count, _) = plant.case, inputs.shape
     d, t = (np.repeat(a[:, None], n, axis=1) for a in case.schedule(scenario, count))
-    states, z = np.tile(case.initial(scenario), (n, count + 1, 1)), np.zeros((n, 0))
+    states = np.tile(case.initial(scenario), (n, count + 1, 1))
+    z = np.tile(case.nominal_point.z, (n, count, 1))
     constrained = np.zeros((n, count, len(case.constraints)))
     cost, lengths, live = np.zeros(n), np.zeros(n, np.intp), np.arange(n)
     for k in range(count):
         now = inputs[live, k], d[k, live], t[k, live]
-        path = plant.advance(states[live, k], z[live], *now, parts=1)
-        states[live, k + 1 :] = path.states[:, -1:]
+        path = plant.advance(states[live, k], z[live, k], *now, parts=1)
+        states[live, k + 1 :], z[live, k:] = path.states[:, -1:], path.algebraics[:, -1:]
         constrained[live, k:] = path.constrained[:, -1:]
         cost[live] += path.cost[:, -1]
         lengths[live] += 1
@@ -110,12 +112,12 @@ def _simulated(plant: Plant, scenario: Array, inputs: Array) -> _Runs:
             break
     last = lengths - 1, np.arange(n)
     end = inputs[last[::-1]], d[last], t[last] + case.sample_time
-    cost += plant.terminal_cost(states[:, -1], z, *end)
+    cost += plant.terminal_cost(states[:, -1], z[:, -1], *end)
     violation = np.zeros(n)
     for j, constraint in enumerate(case.constraints):
         checked = constrained[:, -1:, [j]] if constraint.terminal else constrained[:, :, [j]]
         violation += relative_violation(checked, [constraint]).max(axis=1)
-    return _Runs(inputs, states, constrained, cost, violation + 0 * cost, lengths)
+    return _Runs(inputs, states, z, constrained, cost, violation + 0 * cost, lengths)
 
 
 def _spanning(samples: Array, known: Scale) -> Scale:

@@ -25,6 +25,7 @@ _WIDE, _NARROW = 48, 4  # states in a beam, where a simulation is cheap and wher
 _TRIAL = 7  # iterations, after which the guesses of a search are compared
 _HOPELESS = 0.2  # a guess that then costs this share more than a known optimum is given up
 _REMOTE = 0.15  # a scenario so far from every known optimum is likely to have none
+_CLEARLY = 2e-3  # the share of its cost by which a challenger must do better
 _FALLBACKS = 2  # beams, where no other guess leads to an optimum
 
 
@@ -105,6 +106,8 @@ class DynamicSolver:
         for guess in stuck[: 2 * bool(sure and (self._shooting.cheap or not outside))]:
             if all(outcome.status == "failed" for outcome in found.outcomes):
                 found.add(self._refinement.solve(scenario, guess, found.known, sure=True))
+        if search.challenged and not self._sequential and self._beaten(scenario, found, search):
+            return Outcome("failed", "a simulated run does better than any optimum that was found")
         if found.optima:
             return Outcome("optimal", optima=self._ranked(scenario, found))
         rejections = [
@@ -171,6 +174,25 @@ class DynamicSolver:
         reason = test(scenario) if search.starts else ""
         beams = self._rollouts.starts(scenario, _FALLBACKS) if reason and search.starts > 1 else []
         return "" if any(self._feasibility.refuted_by(scenario, run) for run in beams) else reason
+
+    def _beaten(self, scenario: Array, found: _Findings, search: Search) -> bool:
+        """Whether a cross-entropy run beats the optima, even with the one that it leads to added.
+
+        Beams favour the ends of each input's range, so they can all miss a narrow way between.
+        """
+        (run,) = CrossEntropy(self._case, self._scaling).starts(scenario, 1)
+        real = self._verifier.simulated(scenario, run)
+        cost = real.costs.sum() if (real.excess <= 0).all() else np.inf
+
+        def beats() -> bool:
+            margin = _CLEARLY * np.abs(real.costs).sum()
+            return cost + margin < min((o.cost for o in found.optima), default=np.inf)
+
+        outcome = self._refinement.solve(scenario, run, found.known, search.sure and beats())
+        for new in outcome.optima:
+            if all(self._problem.improves(new, known, _CLEARLY) for known in found.optima):
+                found.add(outcome)
+        return beats()
 
     def _ranked(self, scenario: Array, found: _Findings) -> tuple[Optimum, ...]:
         """Sort the optima. An input in a dead zone is stationary, but may do better outside it."""

@@ -101,12 +101,14 @@ class Search:
         thorough: follows each guess to its optimum, even one that will plainly be worse.
         to_beat: is the cost of an optimum that is known already.
         sure: lets IPOPT try where the quick solvers fail, which can take a minute.
+        challenged: sets the result against a search of another kind, and fails if that beats it.
     """
 
     starts: int = 1
     thorough: bool = False
     to_beat: float = np.inf
     sure: bool = True
+    challenged: bool = False
 
 
 ONE_START = Search()

@@ -106,6 +106,39 @@ def test_optima_on_a_constraint_get_relabelled_states_unasked():
     assert controller.step([1.2]) == pytest.approx(1 - 1.5 * 1.2, abs=0.02)
 
 
+def ramp():
+    """An unstable x follows a parabola from a fixed start, so no optimal run shows an error."""
+    return dcv.DynamicCase(
+        "ramp",
+        states=[dcv.State("x", initial=0)],
+        inputs=[dcv.Input("u", bounds=(-30, 30))],
+        disturbances=[dcv.Disturbance("d", distribution=dcv.Uniform(0.5, 1))],
+        measurements=[dcv.Measurement("x"), dcv.Measurement("d")],
+        dynamics=lambda v: {"x": 1.6 * v.x + v.u},
+        stage_cost=lambda v: (v.x - v.d * (v.t / 10) ** 2) ** 2 + 0.01 * v.u**2,
+        sample_time=1,
+        steps=20,
+        discrete=True,
+    )
+
+
+def test_a_loop_that_strays_from_the_optimal_runs_gets_perturbed_states_unasked():
+    case, options = ramp(), QUICK | {"closed_loop": 2}
+    plain, steadied = (dcv.fit(case, perturbed=count, **options) for count in (0, None))
+    results = [dcv.evaluate(c, case, scenarios=16, trials=0) for c in (plain, steadied)]
+    assert steadied.record.config["method"]["perturbed"] == 500
+    assert results[1].metrics["loss_mean"] < results[0].metrics["loss_mean"] / 100
+
+
+def test_perturbed_states_that_do_not_help_are_dropped(monkeypatch):
+    monkeypatch.setattr(dcv.ClosedLoopTraining, "starts_ahead_of", lambda self, other: False)
+    case, options = ramp(), QUICK | {"closed_loop": 2}
+    plain, tried = (dcv.fit(case, perturbed=count, **options) for count in (0, None))
+    assert tried.record.config["method"]["perturbed"] == 0
+    assert tried.record.metrics == plain.record.metrics
+    assert tried.step([0.0, 0.7]) == plain.step([0.0, 0.7])
+
+
 def test_a_poor_fit_at_a_jump_is_mended_in_closed_loop():
     """x is to go to the nearer of two wells, so the best input jumps at x = 0."""
     case = scalar(

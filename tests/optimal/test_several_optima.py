@@ -6,6 +6,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import dcv
 from dcv.data.solving import DataSettings, solve_all
@@ -164,3 +165,39 @@ def test_an_evaluation_reports_the_optima_that_its_closed_loop_beats(monkeypatch
     for d, cost in zip([0.25, 0.35], evaluation.scenarios["optimal_cost"], strict=True):
         u = np.roots([4, 0, -4, d]).min()
         assert cost == pytest.approx((u**2 - 1) ** 2 + d * u)
+
+
+def overflowing_culture():
+    """Fed gently, its cells grow fast. Overfed, they make acetate, which all but stops them."""
+
+    def dynamics(v):
+        uptake, dilution = 1.25 * v.S / (0.05 + v.S), v.F / v.V
+        oxidised = 0.6 * uptake / (0.6**6 + uptake**6) ** (1 / 6)
+        return {
+            "X": (0.5 * oxidised / (1 + v.A / 2) - dilution) * v.X,
+            "S": dilution * (200 - v.S) - uptake * v.X,
+            "A": 0.6 * (uptake - oxidised) * v.X - dilution * v.A,
+            "V": v.F,
+        }
+
+    return dcv.DynamicCase(
+        "overflow",
+        states=[dcv.State(n, initial=x) for n, x in {"X": 2, "S": 0.5, "A": 0, "V": 2}.items()],
+        inputs=[dcv.Input("F", bounds=(0, 0.5))],
+        dynamics=dynamics,
+        terminal_cost=lambda v: -v.X * v.V,
+        constraints=[dcv.Constraint("V", bounds=(None, 4))],
+        sample_time=0.5,
+        steps=24,
+    )
+
+
+def test_a_narrow_way_that_every_beam_misses_is_found():
+    """Flooding the tank at once is a local optimum too, which yields 15.7."""
+    case = overflowing_culture()
+    (solution,) = dcv.solve(case)
+    gentle, x = 0.0105 * np.exp(0.12 * np.arange(24)), case.initial(case.nominal)
+    for feed in gentle:
+        x = solve_ivp(lambda _, y, u=feed: case.rates(y, [], u, [], 0).full()[:, 0], (0, 0.5), x).y
+        x = x[:, -1]
+    assert -solution.best.cost > x[0] * x[3] > 30

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -36,8 +37,8 @@ from dcv.training.dcv import DCV
 
 _LEAST_RISK = 1e-4
 _GOOD = 2e-4  # of the scatter of the optimal costs: a mean loss that is not worth training on
-_STRAYING, _NOTABLE = 0.05, 0.005  # a large mean loss, over that scatter and over the mean cost
-_SKEWED = 4  # a mean loss over the median one, that a few runs must have caused
+_STRAYING, _STRAYING_WITH_NOISE = 0.05, 0.25  # of that scatter: a large mean loss
+_NOTABLE = 0.005  # of the mean optimal cost, which a large loss passes too
 _TRIES = 3  # at a step, each shorter than the last
 _LEAST_DAMPING = 1e-4  # or weights that the runs hardly fix would drift, and the gains with them
 _GROSS = 0.1  # a typical violation, as a share of the constrained quantity's range
@@ -117,15 +118,11 @@ class ClosedLoopTraining(LightningModule):
 
     @property
     def strays(self) -> bool:
-        """Whether the first weights lose so much that the loop must have left the optimal runs.
-
-        Noise is no such cause, and takes about as much from one run as from the next.
-        """
-        (loss, trial), optimal = self._first_loss, self._optimal_costs
-        if loss <= max(_STRAYING * self._scatter, _NOTABLE * abs(optimal.mean())):
-            return False
-        typical = np.nanmedian(np.abs(trial.cost - optimal))
-        return not is_noisy(self._data.case) or loss > _SKEWED * typical
+        """Whether the first weights lose so much that the loop may have left the optimal runs."""
+        share = _STRAYING_WITH_NOISE if is_noisy(self._data.case) else _STRAYING
+        large = max(share * self._scatter, _NOTABLE * abs(self._optimal_costs.mean()))
+        loss, trial = self._first_loss
+        return bool(loss > large or trial.blown)
 
     @property
     def cv_gain(self) -> Array | None:
@@ -136,6 +133,11 @@ class ClosedLoopTraining(LightningModule):
     def in_cascade(self) -> bool:
         """Whether a cascade guards any constraint of a static case."""
         return isinstance(self._loop, StaticLoop) and bool(self._loop.installed.in_use.guarded)
+
+    def starts_ahead_of(self, other: Self) -> bool:
+        """Whether the first weights fail in fewer runs than another's, or else lose less."""
+        (loss, trial), (other_loss, other_trial) = self._first_loss, other._first_loss
+        return (trial.failures, loss) < (other_trial.failures, other_loss)
 
     def start_from(self, other: DCV) -> None:
         """Step from the weights of a twin of the module. Its own remain the ones to beat."""
