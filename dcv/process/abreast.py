@@ -29,7 +29,8 @@ class Abreast:
         start, size = (a.reshape(n, count, -1).copy() for a in (start, size))
         start[:, 1:] -= start[:, :1]
         size[:, 1:] *= _FINER
-        path = self._integrate(*(a.reshape(n, -1) for a in (start, parameters, size)), parts)
+        start, parameters, size = (a.reshape(n, -1) for a in (start, parameters, size))
+        path = self._integrate(start, parameters, size, parts)
         path = path.reshape(n, parts + 1, count, -1).swapaxes(1, 2)
         path[:, 1:] += path[:, :1]
         return path.reshape(n * count, parts + 1, -1)

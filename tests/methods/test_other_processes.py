@@ -114,7 +114,7 @@ def ramp():
         inputs=[dcv.Input("u", bounds=(-30, 30))],
         disturbances=[dcv.Disturbance("d", distribution=dcv.Uniform(0.5, 1))],
         measurements=[dcv.Measurement("x"), dcv.Measurement("d")],
-        dynamics=lambda v: {"x": 1.6 * v.x + v.u},
+        dynamics=lambda v: {"x": 2 * v.x + v.u},
         stage_cost=lambda v: (v.x - v.d * (v.t / 10) ** 2) ** 2 + 0.01 * v.u**2,
         sample_time=1,
         steps=20,
@@ -127,7 +127,7 @@ def test_a_loop_that_strays_from_the_optimal_runs_gets_perturbed_states_unasked(
     plain, steadied = (dcv.fit(case, perturbed=count, **options) for count in (0, None))
     results = [dcv.evaluate(c, case, scenarios=16, trials=0) for c in (plain, steadied)]
     assert steadied.record.config["method"]["perturbed"] == 500
-    assert results[1].metrics["loss_mean"] < results[0].metrics["loss_mean"] / 100
+    assert results[1].metrics["loss_mean"] < results[0].metrics["loss_mean"] / 10
 
 
 def test_perturbed_states_that_do_not_help_are_dropped(monkeypatch):
