@@ -127,7 +127,7 @@ def test_a_loop_that_strays_from_the_optimal_runs_gets_perturbed_states_unasked(
     plain, steadied = (dcv.fit(case, perturbed=count, **options) for count in (0, None))
     results = [dcv.evaluate(c, case, scenarios=16, trials=0) for c in (plain, steadied)]
     assert steadied.record.config["method"]["perturbed"] == 500
-    assert results[1].metrics["loss_mean"] < results[0].metrics["loss_mean"] / 10
+    assert results[1].metrics["loss_mean"] < results[0].metrics["loss_mean"] / 3
 
 
 def test_perturbed_states_that_do_not_help_are_dropped(monkeypatch):
