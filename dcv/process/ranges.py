@@ -12,15 +12,17 @@ RUNS = 16
 _DECADES, _LEVELS = 8, 24  # how far below their size, or below 1, bounds are shrunk; in most steps
 _USUAL = 10  # times its size, the reach of an input with no bound, if no value of it is ruinous
 _RUINOUS = 100  # a cost or a violation of this many times the usual one
+_SLIGHT = 0.1  # of the largest change that a decade makes
 
 
 def useful_range(
     inputs: Sequence[Input], judge: Callable[[Array], tuple[Array, Array]]
 ) -> tuple[Array, Array]:
-    """Return the bounds of the inputs, cut to the part that is not ruinous if that is far less.
+    """Return the bounds of the inputs, cut to the useful part if that is far less.
 
-    Bounds are shrunk by decades toward the nominal value, if one is given, or else toward zero.
-    `judge` maps inputs (m, runs, n_u) to the cost and the relative violation (m, runs) of each.
+    Beyond that part an input is ruinous, or its effect has saturated. Bounds are shrunk by decades
+    toward the nominal value, if one is given, or else toward zero. `judge` maps inputs
+    (m, runs, n_u) to the cost and the relative violation (m, runs) of each.
     """
     low, high = finite_limits(inputs)
     anchor = np.clip([variable.nominal or 0 for variable in inputs], low, high)
@@ -30,12 +32,15 @@ def useful_range(
         radius = reach / 10.0**decades
         return np.maximum(low, anchor - radius), np.minimum(high, anchor + radius)
 
+    def judged(decades: Array) -> tuple[Array, Array]:
+        least, most = shrunk(decades[:, None])
+        return judge(least + hypercube(len(low)) * (most - least))
+
     def choose(decades: Array) -> tuple[int, int]:
         """Return the first row of these (m, n_u) that is not ruinous, and the best row."""
-        least, most = shrunk(decades[:, None])
         cost, violation = (
             np.sort(np.where(np.isfinite(values), values, np.inf))[:, RUNS // 2]
-            for values in judge(least + hypercube(len(low)) * (most - least))
+            for values in judged(decades)
         )
         best = int(np.argmin(np.where(violation <= violation.min() + 0.1, cost, np.inf)))
         if not np.isfinite(cost[best]) or 2 * abs(cost[best]) < abs(cost[-2]) <= abs(cost[-3]) / 2:
@@ -50,9 +55,21 @@ def useful_range(
     decades = np.zeros(len(low))
     if levels[first] >= 2:
         decades = levels[[choose(np.where(alone, levels, levels[best]))[0] for alone in own], 0]
+    for j, alone in enumerate(own):  # the widest level may be lopsided, so it is left out
+        saturated = _unchanged(*judged(np.where(alone, levels[1:], decades)))
+        decades[j] = max(decades[j], levels[1 + saturated, 0] if saturated else 0)
     (least, most), usual = shrunk(decades), _USUAL * np.maximum(np.abs(anchor), 1)
     low, high = np.where(np.isinf(limits(inputs)), [anchor - usual, anchor + usual], [low, high])
     return np.where(decades < 2, low, least), np.where(decades < 2, high, most)
+
+
+def _unchanged(*figures: Array) -> int:
+    """Count the leading rows of figures (m, runs) that hardly differ from the next row."""
+    with np.errstate(all="ignore"):
+        changes = np.abs(np.diff(figures, axis=1)).mean(axis=2)
+    if not np.isfinite(changes).all():
+        return 0
+    return int((changes > _SLIGHT * changes.max(axis=1, keepdims=True)).any(axis=0).argmax())
 
 
 def relative_violation(constrained: Array, constraints: Sequence[Bounded]) -> Array:

@@ -115,6 +115,16 @@ def test_wide_bounds_give_the_riccati_solution(bounds):
     assert best.inputs[0, 0] == pytest.approx(0.8 * 0.55 * p / (1 + 0.25 * p), rel=1e-5)
 
 
+@pytest.mark.parametrize("bounds", [(-1e5, 3e5), (0, 1e6), (0, None)])
+@pytest.mark.parametrize("valve", [ca.tanh, lambda u: ca.fmin(u, 1)])
+def test_wide_bounds_change_nothing_where_an_input_saturates(valve, bounds):
+    """One move takes x from 0 to 0.5, so only the first sample costs anything."""
+    case = scalar(
+        lambda v: v.x / 2 + valve(v.u), lambda v: (v.x - 0.5) ** 2, dcv.Uniform(0, 0.1), bounds
+    )
+    assert optimum(case, 0).cost == pytest.approx(0.25, abs=1e-6)
+
+
 def test_wide_bounds_change_nothing_on_a_nonlinear_model_with_a_constraint():
     def filling(bounds):
         return scalar(
