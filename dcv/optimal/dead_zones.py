@@ -13,6 +13,7 @@ from dcv.process.dynamic import DynamicCase
 from dcv.process.rowwise import Rowwise
 
 _LEVELS = np.linspace(-0.97, 0.97, 24)  # scaled values of an input, at which its slope is tried
+_ACTING = 1e-3  # of the steepest of those slopes; the tail of a saturation has less
 
 
 class DeadZones:
@@ -31,7 +32,8 @@ class DeadZones:
         x, z, u = optimum.states[:-1], optimum.algebraics, optimum.inputs.copy()
         for k, j in np.argwhere(self._slopes(x, z, u, d, t[:, None]) == 0):
             tried = np.where(np.arange(u.shape[1]) == j, self._levels, u[k])
-            acting = tried[self._slopes(x[k], z[k], tried, d[k], t[k])[:, j] > 0, j]
+            slopes = self._slopes(x[k], z[k], tried, d[k], t[k])[:, j]
+            acting = tried[slopes > _ACTING * np.fmax.reduce(slopes), j]
             if acting.size:
                 u[k, j] = acting[np.abs(acting - u[k, j]).argmin()]
         if np.array_equal(u, optimum.inputs):

@@ -186,7 +186,7 @@ class DynamicSolver:
 
         def beats() -> bool:
             margin = _CLEARLY * np.abs(real.costs).sum()
-            return cost + margin < min((o.cost for o in found.optima), default=np.inf)
+            return bool(cost + margin < min((o.cost for o in found.optima), default=np.inf))
 
         outcome = self._refinement.solve(scenario, run, found.known, search.sure and beats())
         for new in outcome.optima:

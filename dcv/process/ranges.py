@@ -57,7 +57,7 @@ def useful_range(
         decades = levels[[choose(np.where(alone, levels, levels[best]))[0] for alone in own], 0]
     for j, alone in enumerate(own):  # the widest level may be lopsided, so it is left out
         saturated = _unchanged(*judged(np.where(alone, levels[1:], decades)))
-        decades[j] = max(decades[j], levels[1 + saturated, 0] if saturated else 0)
+        decades[j] = max(decades[j], levels[2 + saturated, 0] if saturated else 0)
     (least, most), usual = shrunk(decades), _USUAL * np.maximum(np.abs(anchor), 1)
     low, high = np.where(np.isinf(limits(inputs)), [anchor - usual, anchor + usual], [low, high])
     return np.where(decades < 2, low, least), np.where(decades < 2, high, most)
