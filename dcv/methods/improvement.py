@@ -38,7 +38,8 @@ def improved(
     # Without noise, what is lost is mostly what the network cannot hold.
     if widens := may_widen and job.case.kind == "dynamic" and not is_noisy(job.case):
         stage.widen(_WIDTH)
-    steps = job.record.config["method"]["closed_loop"] = steps or _usual_steps(job, risk)
+    steps = steps or _usual_steps(job, far_to_go=bool(risk or restart))
+    job.record.config["method"]["closed_loop"] = steps
     for attempt in range(_ATTEMPTS):
         if restart:
             log.info("Limits are broken too far, so training starts from a brief imitation.")
@@ -82,9 +83,9 @@ def improved(
     return stage.controller
 
 
-def _usual_steps(job: Job, risk: float | None) -> int:
+def _usual_steps(job: Job, far_to_go: bool) -> int:
     steps, epochs = _STEPS, job.training.settings["max_epochs"] or -1
     if isinstance(job.case, DynamicCase):
-        share = max(_LONG_RUN / job.case.steps, 0.75 if risk else 0.5)
+        share = max(_LONG_RUN / job.case.steps, 0.75 if far_to_go else 0.5)
         steps = round(min(share, 1) * steps)
     return min(steps, epochs) if epochs > 0 else steps
