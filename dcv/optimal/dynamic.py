@@ -182,6 +182,8 @@ class DynamicSolver:
         """
         (run,) = CrossEntropy(self._case, self._scaling).starts(scenario, 1)
         real = self._verifier.simulated(scenario, run)
+        if not np.isfinite(real.error + real.costs.sum()):
+            return False
         cost = real.costs.sum() if (real.excess <= 0).all() else np.inf
 
         def beats() -> bool:

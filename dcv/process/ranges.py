@@ -55,21 +55,24 @@ def useful_range(
     decades = np.zeros(len(low))
     if levels[first] >= 2:
         decades = levels[[choose(np.where(alone, levels, levels[best]))[0] for alone in own], 0]
-    for j, alone in enumerate(own):  # the widest level may be lopsided, so it is left out
-        saturated = _unchanged(*judged(np.where(alone, levels[1:], decades)))
-        decades[j] = max(decades[j], levels[2 + saturated, 0] if saturated else 0)
+    for j, alone in enumerate(own):
+        unsaturated = _first_to_differ(*judged(np.where(alone, levels, decades)))
+        decades[j] = max(decades[j], levels[unsaturated, 0])
     (least, most), usual = shrunk(decades), _USUAL * np.maximum(np.abs(anchor), 1)
     low, high = np.where(np.isinf(limits(inputs)), [anchor - usual, anchor + usual], [low, high])
     return np.where(decades < 2, low, least), np.where(decades < 2, high, most)
 
 
-def _unchanged(*figures: Array) -> int:
-    """Count the leading rows of figures (m, runs) that hardly differ from the next row."""
+def _first_to_differ(*figures: Array) -> int:
+    """Return the row of figures (m, runs) that ends a stretch of like rows, or 0 if none leads.
+
+    The first row is not counted, as lopsided bounds make it differ.
+    """
     with np.errstate(all="ignore"):
         changes = np.abs(np.diff(figures, axis=1)).mean(axis=2)
-    if not np.isfinite(changes).all():
-        return 0
-    return int((changes > _SLIGHT * changes.max(axis=1, keepdims=True)).any(axis=0).argmax())
+    notable = changes[:, 1:] > _SLIGHT * changes.max(axis=1, keepdims=True)
+    alike = int(notable.any(axis=0).argmax())
+    return alike + 2 if alike and np.isfinite(changes).all() else 0
 
 
 def relative_violation(constrained: Array, constraints: Sequence[Bounded]) -> Array:

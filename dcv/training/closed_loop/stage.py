@@ -191,11 +191,8 @@ class ClosedLoopTraining(LightningModule):
             self._batches = min(2 * self._batches, self._loop.most_batches)
         gained = sum(self._gains[-_PATIENCE:])
         late = self._other and not self._risk and len(self._gains) >= _LATE
-        done = (
-            gained < (_BRISK if late else _PROGRESS) * left
-            and self._goal.settled
-            and not now.failures
-        )
+        slow = gained < (_BRISK if late else _PROGRESS) * left
+        done = slow and self._goal.settled and not now.failures
         done |= not self._risk and len(self._gains) - self._best_step >= _FRUITLESS
         if len(self._gains) >= _PATIENCE and (done or not gained):
             self.trainer.should_stop = True
