@@ -44,7 +44,7 @@ _LEAST_DAMPING = 1e-4  # or weights that the runs hardly fix would drift, and th
 _GROSS = 0.1  # a typical violation, as a share of the constrained quantity's range
 _NOISY = 0.6  # if steps that gain must be so short, more scenarios would help
 _PATIENCE, _PROGRESS = 4, 0.01  # training ends once so many steps gain so little of the loss
-_LATE, _BRISK = 30, 0.1  # from a twin, it goes on beyond so many steps only for such gains
+_LATE = 30  # steps from a twin, after which they must gain that share of the scatter too
 _FRUITLESS = 12  # steps. Unless a risk is stated, it also ends once so many give no better weights.
 
 
@@ -191,7 +191,7 @@ class ClosedLoopTraining(LightningModule):
             self._batches = min(2 * self._batches, self._loop.most_batches)
         gained = sum(self._gains[-_PATIENCE:])
         late = self._other and not self._risk and len(self._gains) >= _LATE
-        slow = gained < (_BRISK if late else _PROGRESS) * left
+        slow = gained < _PROGRESS * (max(left, self._scatter) if late else left)
         done = slow and self._goal.settled and not now.failures
         done |= not self._risk and len(self._gains) - self._best_step >= _FRUITLESS
         if len(self._gains) >= _PATIENCE and (done or not gained):
