@@ -13,12 +13,12 @@ from itertools import chain
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.data.survey import DIFFERENT, survey
+from dcv.data.survey import survey
 from dcv.data.workers import CHUNK, Workers
 from dcv.optimal.chunk import Chunk, Examples
 from dcv.optimal.neighbours import course, diverge, nearest_pairs
 from dcv.optimal.outcome import Optimum, Outcome
-from dcv.optimal.problem import ONE_START, Problem, Search
+from dcv.optimal.problem import DIFFERENT, ONE_START, Problem, Search
 
 log = logging.getLogger(__name__)
 

@@ -8,11 +8,10 @@ from dcv.data.workers import CHUNK, Workers
 from dcv.errors import SolveError
 from dcv.optimal.chunk import Chunk, Examples
 from dcv.optimal.outcome import Outcome
-from dcv.optimal.problem import ONE_START, Problem, Search
+from dcv.optimal.problem import DIFFERENT, ONE_START, Problem, Search
 from dcv.optimal.structure import is_convex, require_slopes
 from dcv.process.distributions import quantiles
 
-DIFFERENT = 2e-3  # optima whose costs differ by less than this share are as good as one
 _SURVEYED, _CHUNKS = 12, 4
 _SURE = Search(4, thorough=True)
 _QUICK = replace(_SURE, sure=False)

@@ -12,7 +12,7 @@ from dcv.optimal.dead_zones import DeadZones
 from dcv.optimal.feasibility import Feasibility
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, of_kind
 from dcv.optimal.paths import Path, following, stages
-from dcv.optimal.problem import ONE_START, Problem, Search
+from dcv.optimal.problem import DIFFERENT, ONE_START, Problem, Search
 from dcv.optimal.refinement import Descent, Refinement
 from dcv.optimal.rollouts import Rollouts
 from dcv.optimal.shooting import Shooting
@@ -25,7 +25,6 @@ _WIDE, _NARROW = 48, 4  # states in a beam, where a simulation is cheap and wher
 _TRIAL = 7  # iterations, after which the guesses of a search are compared
 _HOPELESS = 0.2  # a guess that then costs this share more than a known optimum is given up
 _REMOTE = 0.15  # a scenario so far from every known optimum is likely to have none
-_CLEARLY = 2e-3  # the share of its cost by which a challenger must do better
 _FALLBACKS = 2  # beams, where no other guess leads to an optimum
 
 
@@ -187,12 +186,12 @@ class DynamicSolver:
         cost = real.costs.sum() if (real.excess <= 0).all() else np.inf
 
         def beats() -> bool:
-            margin = _CLEARLY * np.abs(real.costs).sum()
+            margin = DIFFERENT * np.abs(real.costs).sum()
             return bool(cost + margin < min((o.cost for o in found.optima), default=np.inf))
 
         outcome = self._refinement.solve(scenario, run, found.known, search.sure and beats())
         for new in outcome.optima:
-            if all(self._problem.improves(new, known, _CLEARLY) for known in found.optima):
+            if all(self._problem.improves(new, known, DIFFERENT) for known in found.optima):
                 found.add(outcome)
         return beats()
 

@@ -13,6 +13,7 @@ from dcv.process.case import Case
 from dcv.process.ranges import relative_violation
 
 REVISION = 5  # raise this when a change to the solvers should outdate cached solutions
+DIFFERENT = 2e-3  # optima whose costs differ by less than this share are as good as one
 _SEQUENTIAL = 15  # the most states for that solver, whose simulations grow with their square
 
 
