@@ -7,13 +7,14 @@ if TYPE_CHECKING:
     from dcv import callbacks, cases, design, losses, methods, networks, options
     from dcv.cascade.transient import Transient
     from dcv.control.controller import Controller
-    from dcv.control.signals import Status
     from dcv.data.dataset import Dataset
     from dcv.data.source import dataset
     from dcv.data.table import TableCase
     from dcv.errors import DcvError
+    from dcv.estimation.signals import Status
     from dcv.evaluation.result import Evaluation
     from dcv.evaluation.solutions import Solution, solve
+    from dcv.examples.datamodule import OptimalDataModule
     from dcv.loading import load
     from dcv.methods.base import Job, Method
     from dcv.optimal.supervisor import stop_solvers
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from dcv.run import evaluate, fit, with_cascade
     from dcv.tracking import log_to_wandb
     from dcv.training.closed_loop.stage import ClosedLoopTraining
-    from dcv.training.data import OptimalDataModule
     from dcv.training.dcv import DCV, ExplicitPolicy
     from dcv.training.levenberg_marquardt import LevenbergMarquardt
     from dcv.training.linear import LinearCV
@@ -90,12 +90,12 @@ _HOMES = {
     "loading": "load",
     "methods.base": "Job Method",
     "training.closed_loop.stage": "ClosedLoopTraining",
-    "training.data": "OptimalDataModule",
+    "examples.datamodule": "OptimalDataModule",
     "training.dcv": "DCV ExplicitPolicy",
     "training.levenberg_marquardt": "LevenbergMarquardt",
     "training.linear": "LinearCV",
     "tracking": "log_to_wandb",
-    "control.signals": "Status",
+    "estimation.signals": "Status",
     "data.dataset": "Dataset",
     "data.source": "dataset",
     "data.table": "TableCase",

@@ -10,10 +10,10 @@ from lightning import Callback, LightningModule, Trainer
 from dcv.control.controller import Controller
 from dcv.errors import ConfigError, DesignError
 from dcv.evaluation.validation import validation_loss
-from dcv.evaluation.zero_set import zero_set
+from dcv.examples.datamodule import OptimalDataModule
+from dcv.report.zero_set import zero_set
 from dcv.settings import require_positive
 from dcv.storage import replacing
-from dcv.training.data import OptimalDataModule
 
 __all__ = ["ClosedLoopLoss", "ZeroSet"]
 

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from lightning.pytorch.loggers import Logger
 
     from dcv.evaluation.result import Evaluation
-    from dcv.evaluation.simulator import Simulator
     from dcv.methods.base import Method
+    from dcv.simulation.simulator import Simulator
 
 
 def fit(
@@ -62,9 +62,9 @@ def fit(
     # Lightning takes seconds to import, and evaluating does not need it.
     from dcv.callbacks import ClosedLoopLoss, ZeroSet
     from dcv.evaluation.result import outcomes_table
+    from dcv.examples.datamodule import OptimalDataModule
     from dcv.methods import method_for
     from dcv.methods.base import Job
-    from dcv.training.data import OptimalDataModule
     from dcv.training.trainer import Training, listed
 
     chosen = method_for(case, method, options)
@@ -112,7 +112,8 @@ def evaluate(
     """
     from dcv.evaluation.evaluate import evaluate_on, with_record  # Matplotlib is slow to import
     from dcv.evaluation.settings import EvaluationSettings
-    from dcv.evaluation.simulator import Simulator, SimulatorSettings, evaluate_simulator
+    from dcv.evaluation.simulator import SimulatorSettings, evaluate_simulator
+    from dcv.simulation.simulator import Simulator
 
     if not isinstance(controller, Controller):
         raise ConfigError(

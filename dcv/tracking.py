@@ -11,8 +11,8 @@ from typing import Any, Literal
 from dcv.control.controller import Controller
 from dcv.errors import ConfigError
 from dcv.evaluation.comparison import Comparison
-from dcv.evaluation.report import flattened, shown
 from dcv.evaluation.result import Evaluation
+from dcv.report.page import flattened, shown
 
 _LONGEST_TAG = 64
 _NOT_IN_PROJECTS = "/\\#?%:"

@@ -6,11 +6,11 @@ import numpy as np
 
 from dcv.cascade.controlled_plant import ControlledPlant
 from dcv.cascade.structure import Cascade
-from dcv.control.cascade import CascadeLaw
 from dcv.control.controller import Controller
-from dcv.control.law import FeedbackLaw
-from dcv.control.roots import RootLaw
-from dcv.control.signals import Signals
+from dcv.estimation.signals import Signals
+from dcv.laws.cascade import CascadeLaw
+from dcv.laws.law import FeedbackLaw
+from dcv.laws.roots import RootLaw
 from dcv.process.variables import limits, names
 
 

@@ -12,9 +12,9 @@ from dcv.cascade.settings import CascadeSettings
 from dcv.cascade.steady_loop import SteadyLoop
 from dcv.cascade.structure import Cascade
 from dcv.cascade.tuning import LinearModel, simc
-from dcv.control.pi import PI, Chain, Loop
 from dcv.errors import ConfigError, DesignError, SolveError, suggestion
-from dcv.process.steady import SteadyState
+from dcv.laws.pi import PI, Chain, Loop
+from dcv.plant.steady import SteadyState
 from dcv.process.variables import limits, names
 
 # Closed-loop times, as shares of the plant's slowest time constant.

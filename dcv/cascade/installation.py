@@ -12,18 +12,18 @@ from dcv.cascade.settings import CascadeSettings
 from dcv.cascade.steady_loop import SteadyLoop
 from dcv.cascade.steps import Programme, requested, tour
 from dcv.cascade.structure import Cascade, design_cascade
-from dcv.control.cascade import CascadeLaw, of_measurements
 from dcv.control.controller import Controller
-from dcv.control.law import FeedbackLaw
-from dcv.data.ranges import working_range
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, solve_all
 from dcv.errors import CheckpointError, ConfigError, DesignError
+from dcv.laws.cascade import CascadeLaw, of_measurements
+from dcv.laws.law import FeedbackLaw
 from dcv.optimal.outcome import StaticOptimum
 from dcv.optimal.problem import Problem
+from dcv.plant.steady import SteadyPlant, SteadyState
 from dcv.process.static import StaticCase
-from dcv.process.steady import SteadyPlant, SteadyState
 from dcv.process.variables import limits, names
+from dcv.scales import working_range
 
 _SCENARIOS = 256  # that the cascade is chosen on: no test scenarios, and alike for all controllers
 _SETTLING = 30  # closed-loop times between steps

@@ -8,9 +8,9 @@ import numpy as np
 
 from dcv.arrays import Array, Indices, Mask
 from dcv.cascade.structure import Cascade
-from dcv.process.rowwise import Rowwise
-from dcv.process.steady import SteadyPlant, SteadyState, inverses
+from dcv.plant.steady import SteadyPlant, SteadyState, inverses
 from dcv.process.variables import limits
+from dcv.symbolic.rowwise import Rowwise
 
 CV, BOUND = -1, -2  # what an input may be holding, apart from a constraint
 _PATIENCE, _ITERATIONS = 120, 300

@@ -11,14 +11,14 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.cascade.controlled_plant import ControlledPlant
 from dcv.cascade.steps import Programme, Steps
-from dcv.control.cascade import CascadeLaw
 from dcv.control.controller import Controller
-from dcv.control.opaque import original_errors
 from dcv.data.scenarios import noise
 from dcv.errors import SolveError
-from dcv.process.interrupts import interruptible
-from dcv.process.rowwise import Rowwise, Scan
-from dcv.process.steppers import DORMAND_PRINCE, mix
+from dcv.laws.cascade import CascadeLaw
+from dcv.plant.steppers import DORMAND_PRINCE, mix
+from dcv.symbolic.interrupts import interruptible
+from dcv.symbolic.opaque import original_errors
+from dcv.symbolic.rowwise import Rowwise, Scan
 
 _MANY, _MOST_SAMPLES = 24_000, 2_000_000  # a longer run is compiled, and shown with fewer samples
 _BLOCK = 500  # samples in one call: CasADi takes longer to build a long scan than to run it

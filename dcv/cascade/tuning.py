@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import expm, matrix_balance
 
 from dcv.arrays import Array
-from dcv.control.pi import PI, Chain
 from dcv.errors import DesignError
+from dcv.laws.pi import PI, Chain
 
 _PEAK = 1.7  # the largest sensitivity that a loop may have
 _FILTER = 0.25  # the lag of a loop's filter, as a share of its closed-loop time

@@ -24,11 +24,11 @@ from dcv.data.solving import DataSettings
 from dcv.data.table import TableCase
 from dcv.evaluation.comparison import compare
 from dcv.evaluation.evaluate import evaluate_on
-from dcv.evaluation.report import headlines, shown
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.loading import load
 from dcv.options import section_for
 from dcv.process.case import Case
+from dcv.report.page import headlines, shown
 from dcv.run import fit
 from dcv.settings import configured
 from dcv.storage import replacing

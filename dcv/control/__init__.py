@@ -1,1 +1,1 @@
-"""Controllers: holding a controlled variable at zero, online and in exported code."""
+"""The controller: one function around a law, and its stored form."""

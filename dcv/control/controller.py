@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 
 from dcv.arrays import Array
 from dcv.checkpoint import write_checkpoint
-from dcv.compiler import compiled
-from dcv.control.export import export
-from dcv.control.law import Law
-from dcv.control.opaque import original_errors
 from dcv.control.record import Record
-from dcv.control.signals import Signals, Status
 from dcv.control.stored import content_of
 from dcv.control.transition import transition
 from dcv.errors import ControlError
+from dcv.estimation.signals import Signals, Status
+from dcv.export.formats import export
+from dcv.laws.law import Law
+from dcv.symbolic.compiler import compiled
+from dcv.symbolic.opaque import original_errors
 
 _REFUSED = (float(Status.BAD_MEASUREMENT), float(Status.ENDED))
 _SAME_ROOT = 1e-4  # of the input range

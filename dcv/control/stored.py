@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from dcv.checkpoint import FORMAT, as_arrays, as_tensors
-from dcv.control.cascade import CascadeLaw
-from dcv.control.causal import CausalLaw
-from dcv.control.filters import Filter, RecurrentState
-from dcv.control.formula import Formula
-from dcv.control.graph import Graph
-from dcv.control.kalman import KalmanFilter
-from dcv.control.law import Combination, FeedbackLaw, Law
-from dcv.control.linear import with_H
-from dcv.control.model import Model
-from dcv.control.mpc import MpcLaw
-from dcv.control.opaque import Opaque
-from dcv.control.pi import PI, Chain, Loop
 from dcv.control.record import Record
-from dcv.control.roots import Branches, RootLaw, Rule
-from dcv.control.signals import Signals
+from dcv.estimation.filters import Filter, RecurrentState
+from dcv.estimation.kalman import KalmanFilter
+from dcv.estimation.signals import Signals
+from dcv.laws.cascade import CascadeLaw
+from dcv.laws.causal import CausalLaw
+from dcv.laws.law import Combination, FeedbackLaw, Law
+from dcv.laws.linear import with_H
+from dcv.laws.mpc import MpcLaw
+from dcv.laws.pi import PI, Chain, Loop
+from dcv.laws.roots import Branches, RootLaw, Rule
+from dcv.process.nominal_model import Model
+from dcv.symbolic.formula import Formula
+from dcv.symbolic.opaque import Opaque
+from dcv.tracing.graph import Graph
 
 LAWS: dict[str, type[Law]] = {
     law.kind: law for law in (CascadeLaw, CausalLaw, FeedbackLaw, MpcLaw, RootLaw)
@@ -75,8 +75,8 @@ def law_in(checkpoint: dict[str, Any], signals: Signals) -> Law:
     if "branches" in members:
         members["branches"] = Branches(**members["branches"])
     elif kind is RootLaw:
-        from dcv.control.branches import root_law  # slow to import
         from dcv.data.examples import Examples
+        from dcv.laws.branches import root_law  # slow to import
 
         examples = Examples(**as_arrays(checkpoint["dcv_module"]["examples"]))
         return root_law(members["formula"], signals.lower, signals.upper, examples, members["rule"])

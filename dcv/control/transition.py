@@ -3,9 +3,9 @@
 import casadi as ca
 import numpy as np
 
-from dcv.compiler import compiled
-from dcv.control.law import Law
-from dcv.control.signals import Signals, Status
+from dcv.estimation.signals import Signals, Status
+from dcv.laws.law import Law
+from dcv.symbolic.compiler import compiled
 
 
 def transition(signals: Signals, law: Law) -> ca.Function:

@@ -1,1 +1,1 @@
-"""Training data: scenarios, the cache, observation windows and tables."""
+"""Optimal operation in many scenarios: drawn, solved in parallel and cached."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from dcv.arrays import Array, Indices, Mask
 from dcv.data.dataset import Trajectory
+from dcv.scales import column_scales
 
 _CELL = 0.2  # in standard deviations
 
@@ -59,9 +60,3 @@ class Examples:
 
     def picked(self, rows: Indices | Mask) -> "Examples":
         return Examples(*(column[rows] for column in vars(self).values()))
-
-
-def column_scales(samples: Array) -> Array:
-    """Return each column's standard deviation, or a harmless scale if the column is constant."""
-    deviation, size = samples.std(axis=0), np.abs(samples).max(axis=0)
-    return np.where(deviation > 1e-7 * size, deviation, np.where(size > 0, size, 1.0))

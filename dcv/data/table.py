@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from dcv.arrays import Array, Indices
 from dcv.data.solving import Solved
-from dcv.data.stretches import Stretches, split_at_gaps
-from dcv.data.timeline import TimeColumn, counted, run_numbers
 from dcv.errors import CaseError, DataError, suggestion
+from dcv.logs.stretches import Stretches, split_at_gaps
+from dcv.logs.timeline import TimeColumn, counted, run_numbers
 from dcv.optimal.outcome import LoggedRun, Outcome
 from dcv.process.case import Case
 from dcv.process.distributions import Normal

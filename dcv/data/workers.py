@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import joblib
 
-from dcv.compiler import compiler
 from dcv.data import cluster
 from dcv.data.cache import ChunkCache
 from dcv.optimal.chunk import Chunk
@@ -16,6 +15,7 @@ from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
 from dcv.optimal.supervisor import prepare_solver, solve_chunk, start_solvers
 from dcv.progress import progress
+from dcv.symbolic.compiler import compiler
 
 Task = tuple[Problem, Chunk, list[Outcome], float]  # the arguments of `solve_chunk`
 Results = Generator[tuple[int, list[Outcome]], None, None]

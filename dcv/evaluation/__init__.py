@@ -1,1 +1,1 @@
-"""Judging a controller: the closed loop, metrics, indices, figures and the report."""
+"""Judging a controller on test scenarios: losses, violations, risk and stability."""

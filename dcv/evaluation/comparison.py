@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.evaluation import figures
-from dcv.evaluation.headlines import mean_loss
 from dcv.evaluation.jobs import Job, read_jobs, variants
-from dcv.evaluation.precision import duration, half_width, to_within
-from dcv.evaluation.violations import violated
+from dcv.report import figures
+from dcv.report.headlines import mean_loss, violated
+from dcv.report.precision import duration, half_width, to_within
 from dcv.storage import replacing
 from dcv.tables import spreadsheet_text
 

@@ -3,27 +3,29 @@
 import numpy as np
 
 from dcv.arrays import Array, Indices, Mask
-from dcv.control.closed_loop import Runs, simulate
 from dcv.control.controller import Controller
 from dcv.data.dataset import trajectories
 from dcv.data.examples import Examples
-from dcv.data.ranges import variation
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import CheckpointError
 from dcv.evaluation.beaten import corrected
 from dcv.evaluation.held_out import seen_by
 from dcv.evaluation.indices import Response, add_indices
-from dcv.evaluation.result import Evaluation, Plot, for_every_scenario, summarise
+from dcv.evaluation.result import Evaluation, for_every_scenario, summarise
 from dcv.evaluation.risk import Risk
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.stability import add_stability
-from dcv.evaluation.trajectories import trajectories_plot
-from dcv.evaluation.violations import Violations, violated
-from dcv.evaluation.zero_set import CAPTION, zero_set
+from dcv.evaluation.violations import Violations
 from dcv.optimal.outcome import DynamicOptimum, Optimum
+from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import Plant
 from dcv.process.variables import limits, names
+from dcv.report.headlines import violated
+from dcv.report.plot import Plot
+from dcv.report.trajectories import trajectories_plot
+from dcv.report.zero_set import CAPTION, zero_set
+from dcv.scales import variation
+from dcv.simulation.closed_loop import Runs, simulate
 
 _MOST_LAG = 12  # the largest index of a CV that is looked for
 

@@ -11,18 +11,19 @@ from dcv.control.controller import Controller
 from dcv.control.record import Record
 from dcv.data.solving import DataSettings
 from dcv.errors import CheckpointError
-from dcv.evaluation import figures
 from dcv.evaluation.dynamic import evaluate_dynamic
 from dcv.evaluation.held_out import evaluate_table
 from dcv.evaluation.overlap import seen_in_training
 from dcv.evaluation.relation import evaluate_relation
-from dcv.evaluation.result import Evaluation, Plot
+from dcv.evaluation.result import Evaluation
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.static import evaluate_static
 from dcv.evaluation.timing import step_seconds
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.variables import names
+from dcv.report import figures
+from dcv.report.plot import Plot
 
 _TIMED = 100  # the most runs that steps are timed on
 _BY_KIND: dict[str, Callable[..., Evaluation]] = {

@@ -11,13 +11,14 @@ from dcv.data.examples import Examples
 from dcv.data.scenarios import stream
 from dcv.data.solving import DataSettings, Solved
 from dcv.data.table import TableCase
-from dcv.evaluation import figures
 from dcv.evaluation.indices import Response, add_indices
-from dcv.evaluation.result import Evaluation, Plot
+from dcv.evaluation.result import Evaluation
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.process.case import Case
-from dcv.process.rowwise import Rowwise
 from dcv.process.variables import names
+from dcv.report import figures
+from dcv.report.plot import Plot
+from dcv.symbolic.rowwise import Rowwise
 
 
 def seen_by(

@@ -10,10 +10,10 @@ import numpy as np
 from dcv.arrays import Array, Indices
 from dcv.control.controller import Controller
 from dcv.data.dataset import Trajectory
-from dcv.data.ranges import variation
-from dcv.evaluation.precision import significant
 from dcv.evaluation.result import Evaluation
-from dcv.process.rowwise import Rowwise
+from dcv.report.precision import significant
+from dcv.scales import variation
+from dcv.symbolic.rowwise import Rowwise
 
 _MEANINGS = {
     "setpoint_error": "alpha: mean size of c along optimal operation",

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from dcv.evaluation.report import flattened
+from dcv.report.page import flattened
 from dcv.tables import read_table
 
 _SIGNS_OF_A_JOB = ("metrics.json", "config.yaml", "model.ckpt")

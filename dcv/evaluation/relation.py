@@ -10,13 +10,14 @@ from dcv.control.controller import Controller
 from dcv.data.dataset import Trajectory, trajectories
 from dcv.data.examples import Examples
 from dcv.data.solving import DataSettings, solve_all
-from dcv.evaluation import figures
 from dcv.evaluation.held_out import seen_by
 from dcv.evaluation.indices import Response, add_indices
-from dcv.evaluation.result import Evaluation, Plot, summarise
+from dcv.evaluation.result import Evaluation, summarise
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.evaluation.zero_set import CAPTION, draw_zero_set
 from dcv.process.relation import RelationCase
+from dcv.report import figures
+from dcv.report.plot import Plot
+from dcv.report.zero_set import CAPTION, draw_zero_set
 
 
 def evaluate_relation(

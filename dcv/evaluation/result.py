@@ -13,18 +13,19 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.cascade.transient import Transient
-from dcv.control.closed_loop import Runs
 from dcv.control.controller import Controller
 from dcv.control.record import Record
-from dcv.control.signals import Status
 from dcv.data.solving import Solved
 from dcv.errors import SolveError
-from dcv.evaluation.headlines import mean_loss
-from dcv.evaluation.precision import half_width
-from dcv.evaluation.report import write_report
+from dcv.estimation.signals import Status
 from dcv.evaluation.violations import Violations, violations_table
-from dcv.process.steady import SteadyState
+from dcv.plant.steady import SteadyState
+from dcv.report.headlines import mean_loss
+from dcv.report.page import write_report
+from dcv.report.plot import Plot
+from dcv.report.precision import half_width
 from dcv.settings import plain
+from dcv.simulation.closed_loop import Runs
 from dcv.storage import replacing
 from dcv.tables import write_table
 
@@ -33,15 +34,6 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 Rows = TypeVar("Rows", Runs, SteadyState)
-
-
-@dataclass(frozen=True)
-class Plot:
-    """A figure that is drawn only when it is asked for."""
-
-    title: str
-    caption: str
-    draw: Callable[[], "Figure"]
 
 
 @dataclass

@@ -3,13 +3,13 @@
 import numpy as np
 
 from dcv.arrays import Array, Indices
-from dcv.compiler import compiled_if_large
 from dcv.control.controller import Controller
-from dcv.control.opaque import original_errors
 from dcv.evaluation.result import Evaluation
-from dcv.process.plant import Plant
-from dcv.process.rowwise import Rowwise
+from dcv.plant.dynamic import Plant
 from dcv.process.variables import names
+from dcv.symbolic.compiler import compiled_if_large
+from dcv.symbolic.opaque import original_errors
+from dcv.symbolic.rowwise import Rowwise
 
 _SCENARIOS = 8  # or one, where each step is a call of Python
 _NUDGE, _AT_REST = 1e-3, 1e-5  # shares of each variable's range along the runs

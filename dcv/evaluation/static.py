@@ -9,25 +9,27 @@ from dcv.arrays import Array, Mask
 from dcv.cascade.installation import Installation
 from dcv.cascade.steady_loop import Equilibrium
 from dcv.cascade.transient import simulate
-from dcv.control.cascade import CascadeLaw
 from dcv.control.controller import Controller
 from dcv.data.dataset import Trajectory
-from dcv.data.ranges import variation
 from dcv.data.scenarios import noise, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import DesignError, SolveError
-from dcv.evaluation import static_figures
 from dcv.evaluation.beaten import corrected
 from dcv.evaluation.indices import Response, add_indices
-from dcv.evaluation.precision import significant
-from dcv.evaluation.result import Evaluation, Plot, for_every_scenario, summarise
+from dcv.evaluation.result import Evaluation, for_every_scenario, summarise
 from dcv.evaluation.risk import Risk
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.evaluation.violations import Violations, violated
+from dcv.evaluation.violations import Violations
+from dcv.laws.cascade import CascadeLaw
 from dcv.optimal.outcome import Optimum
+from dcv.plant.steady import SteadyState
 from dcv.process.static import StaticCase
-from dcv.process.steady import SteadyState
 from dcv.process.variables import limits, names
+from dcv.report import static_figures
+from dcv.report.headlines import violated
+from dcv.report.plot import Plot
+from dcv.report.precision import significant
+from dcv.scales import variation
 
 _OPTIMAL_POINTS = 96  # along a simulation, at which its optimum is drawn
 _ACCURACY = 1e-8  # of an optimal cost, relative to its size

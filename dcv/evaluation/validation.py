@@ -4,20 +4,20 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.cascade.steady_loop import SteadyLoop
-from dcv.control.closed_loop import simulate
 from dcv.control.controller import Controller
-from dcv.control.law import FeedbackLaw
-from dcv.data.ranges import working_range
 from dcv.data.scenarios import noise, stream
 from dcv.data.solving import Solved
+from dcv.laws.law import FeedbackLaw
 from dcv.optimal.outcome import lagrangians
+from dcv.plant.dynamic import Plant
+from dcv.plant.steady import SteadyPlant
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import Plant
-from dcv.process.rowwise import Rowwise
 from dcv.process.static import StaticCase
-from dcv.process.steady import SteadyPlant
 from dcv.process.variables import names
+from dcv.scales import working_range
+from dcv.simulation.closed_loop import simulate
+from dcv.symbolic.rowwise import Rowwise
 
 
 def validation_loss(controller: Controller, case: Case, solved: Solved, seed: int) -> float:

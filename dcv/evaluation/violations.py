@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from dcv.arrays import Array, Mask
-from dcv.evaluation.precision import significant
 from dcv.process.variables import Constraint, limits
+from dcv.report.headlines import violated
+from dcv.report.precision import significant
 
 ROUNDING = 1e-7  # of a constrained quantity's spread: anything less is no violation
 
@@ -52,12 +53,6 @@ class Violations:
             "violation_share": by_name((amounts > ROUNDING * self.spreads).mean(axis=0)),
             "violation_relative": float((amounts / self.spreads).max(initial=0.0)),
         }
-
-
-def violated(metrics: dict[str, Any]) -> list[str]:
-    """Return the constraints that were broken by more than rounding, the most often first."""
-    shares = metrics.get("violation_share", metrics.get("violation_max", {}))
-    return sorted((name for name in shares if shares[name] > 0), key=lambda name: -shares[name])
 
 
 def violations_table(constraints: Sequence[Constraint], metrics: dict[str, Any]) -> dict[str, Any]:

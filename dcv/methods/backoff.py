@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dcv.control.closed_loop import simulate
 from dcv.control.controller import Controller
 from dcv.data.scenarios import stream
 from dcv.methods.base import Job
+from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import Plant
+from dcv.simulation.closed_loop import simulate
 
 log = logging.getLogger(__name__)
 

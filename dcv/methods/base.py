@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 
 from dcv.control.controller import Controller
 from dcv.control.record import Record
+from dcv.examples.datamodule import OptimalDataModule
 from dcv.process.case import Case
-from dcv.training.data import OptimalDataModule
 from dcv.training.module import CVModule
 from dcv.training.trainer import Training
 

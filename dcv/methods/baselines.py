@@ -7,15 +7,13 @@ import casadi as ca
 import numpy as np
 
 from dcv.control.controller import Controller
-from dcv.control.formula import Formula
-from dcv.control.kalman_tuning import kalman_filter
-from dcv.control.law import FeedbackLaw
-from dcv.control.mpc import MpcLaw
-from dcv.control.observing import chosen_measurements, filter_objection, signals_for
 from dcv.data.dataset import trajectories
-from dcv.data.ranges import variation
 from dcv.data.solving import Solved
 from dcv.errors import ConfigError
+from dcv.estimation.kalman_tuning import kalman_filter
+from dcv.estimation.observing import chosen_measurements, filter_objection, signals_for
+from dcv.laws.law import FeedbackLaw
+from dcv.laws.mpc import MpcLaw
 from dcv.methods.backoff import calibrated
 from dcv.methods.base import Job, Method
 from dcv.optimal.paths import following
@@ -24,7 +22,9 @@ from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.schedule import looked_up
 from dcv.process.variables import limits
+from dcv.scales import variation
 from dcv.settings import require_positive
+from dcv.symbolic.formula import Formula
 
 _TRIED = 12  # optima, on which the horizon and the discretisation are chosen
 _SAME_MOVE = 2e-3  # of an input's range in optimal operation

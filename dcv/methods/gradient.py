@@ -6,16 +6,16 @@ import casadi as ca
 import numpy as np
 
 from dcv.control.controller import Controller
-from dcv.control.formula import Formula
-from dcv.control.law import FeedbackLaw
-from dcv.control.observing import signals_for
-from dcv.data.ranges import variation
 from dcv.errors import DesignError
+from dcv.estimation.observing import signals_for
+from dcv.laws.law import FeedbackLaw
 from dcv.methods.base import Job, Method
+from dcv.plant.steady import SteadyPlant
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
-from dcv.process.steady import SteadyPlant
 from dcv.process.variables import limits, names
+from dcv.scales import variation
+from dcv.symbolic.formula import Formula
 
 
 @dataclass(frozen=True)

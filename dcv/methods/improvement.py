@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 
 from dcv.control.controller import Controller
-from dcv.control.observing import is_noisy
+from dcv.estimation.observing import is_noisy
 from dcv.methods.base import Job
 from dcv.process.dynamic import DynamicCase
 from dcv.training.closed_loop.stage import ClosedLoopTraining

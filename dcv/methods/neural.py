@@ -9,10 +9,12 @@ from functools import partial
 from typing import Any, Literal, Self
 
 from dcv.control.controller import Controller
-from dcv.control.observing import chosen_measurements, usual_window
-from dcv.control.roots import Rule
 from dcv.errors import ConfigError, DesignError
+from dcv.estimation.observing import chosen_measurements, usual_window
 from dcv.evaluation.result import outcomes_table
+from dcv.examples.datamodule import RELABELLED, OptimalDataModule
+from dcv.examples.settings import Memory
+from dcv.laws.roots import Rule
 from dcv.loading import load
 from dcv.methods.backoff import calibrated
 from dcv.methods.base import Job, Method
@@ -24,10 +26,8 @@ from dcv.process.variables import names
 from dcv.settings import require_positive
 from dcv.training import parts
 from dcv.training.closed_loop.stage import ClosedLoopTraining, require_closed_loop
-from dcv.training.data import RELABELLED, OptimalDataModule
 from dcv.training.dcv import DCV, ExplicitPolicy, Form
 from dcv.training.forecast import require_predictable
-from dcv.training.settings import Memory
 
 log = logging.getLogger(__name__)
 

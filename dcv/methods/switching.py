@@ -10,15 +10,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.control.closed_loop import simulate
 from dcv.control.controller import Controller
-from dcv.control.roots import Rule
-from dcv.data.examples import column_scales
 from dcv.data.scenarios import draw, stream
+from dcv.examples.datamodule import OptimalDataModule
+from dcv.laws.roots import Rule
 from dcv.methods.base import Job
+from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import Plant
-from dcv.training.data import OptimalDataModule
+from dcv.scales import column_scales
+from dcv.simulation.closed_loop import simulate
 from dcv.training.dcv import DCV
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from scipy.linalg.lapack import dgbtrf, dgbtrs
 
 from dcv.arrays import Array
 from dcv.optimal.stage import Stage
-from dcv.process.steppers import banded_order
+from dcv.plant.steppers import banded_order
 
 
 class Banded:

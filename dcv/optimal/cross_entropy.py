@@ -13,9 +13,9 @@ import numpy as np
 from dcv.arrays import Array, Indices
 from dcv.optimal.paths import Path, stages
 from dcv.optimal.scaling import Scale, Scaling, probe
+from dcv.plant.dynamic import ROUGH, Plant
+from dcv.plant.ranges import relative_violation
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import ROUGH, Plant
-from dcv.process.ranges import relative_violation
 
 _KNOTS = 8  # values of each input, between which it is interpolated
 _RUNS, _ELITE, _GENERATIONS = 64, 12, 16

@@ -10,7 +10,7 @@ from dcv.optimal.outcome import DynamicOptimum
 from dcv.optimal.paths import Path, following
 from dcv.optimal.scaling import Scaling
 from dcv.process.dynamic import DynamicCase
-from dcv.process.rowwise import Rowwise
+from dcv.symbolic.rowwise import Rowwise
 
 _LEVELS = np.linspace(-0.97, 0.97, 24)  # scaled values of an input, at which its slope is tried
 _ACTING = 1e-3  # of the steepest of those slopes; the tail of a saturation has less

@@ -17,8 +17,8 @@ from dcv.optimal.refinement import Descent, Refinement
 from dcv.optimal.rollouts import Rollouts
 from dcv.optimal.shooting import Shooting
 from dcv.optimal.verification import Verifier
+from dcv.plant.dynamic import ROUGH, Plant
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import ROUGH, Plant
 
 _DISTINCT = 0.1  # optima are distinct if an input differs by this share of half its range
 _WIDE, _NARROW = 48, 4  # states in a beam, where a simulation is cheap and where it is not

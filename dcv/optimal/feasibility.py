@@ -10,7 +10,7 @@ from dcv.optimal.paths import Path, stages
 from dcv.optimal.program import NotConverged
 from dcv.optimal.shooting import Shooting, Task
 from dcv.optimal.verification import OVERSHOOT, Verifier
-from dcv.process.plant import Plant
+from dcv.plant.dynamic import Plant
 
 _CERTAIN = 3e-3  # a scaled violation that no error of a scheme explains
 _LOOK_AHEAD = 8  # the longer test takes one part in so many of the horizon

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import casadi as ca
 
 from dcv.arrays import Array
-from dcv.process.rowwise import Rowwise, Scan
+from dcv.symbolic.rowwise import Rowwise, Scan
 
 _START_SECONDS, _SECONDS_PER_OPERATION = 0.02, 3e-5
 

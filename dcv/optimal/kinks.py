@@ -9,7 +9,7 @@ import numpy as np
 
 from dcv.optimal.scaling import Scaling
 from dcv.process.dynamic import DynamicCase
-from dcv.process.rowwise import Rowwise
+from dcv.symbolic.rowwise import Rowwise
 
 _EQUATIONS = ("rates", "residuals", "stage_cost", "terminal_cost", "constrained")
 _KINKS = (ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN)

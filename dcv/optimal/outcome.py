@@ -7,7 +7,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.process.steady import SteadyState
+from dcv.plant.steady import SteadyState
 
 Status = Literal["optimal", "infeasible", "failed", "lost"]
 

@@ -9,8 +9,8 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.errors import ConfigError, suggestion
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome
+from dcv.plant.ranges import relative_violation
 from dcv.process.case import Case
-from dcv.process.ranges import relative_violation
 
 REVISION = 5  # raise this when a change to the solvers should outdate cached solutions
 DIFFERENT = 2e-3  # optima whose costs differ by less than this share are as good as one

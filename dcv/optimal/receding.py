@@ -14,8 +14,8 @@ from dcv.optimal.paths import Path, following, stages
 from dcv.optimal.problem import Problem, Search
 from dcv.optimal.program import ROUGH_BARRIER, Iterate, NotConverged
 from dcv.optimal.shooting import Shooting, Task
+from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import Plant
 
 _BARRIER = 1e-8
 _AT_END = 0.02  # samples: a plan so short says nothing of the input

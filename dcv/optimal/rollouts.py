@@ -14,7 +14,7 @@ import numpy as np
 from dcv.arrays import Array, Indices
 from dcv.optimal.paths import Path, nominal_path, stages
 from dcv.optimal.scaling import Scaling
-from dcv.process.plant import Plant
+from dcv.plant.dynamic import Plant
 from dcv.process.variables import limits
 
 _DECISIONS = 24

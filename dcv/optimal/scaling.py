@@ -8,10 +8,10 @@ import numpy as np
 
 from dcv.arrays import Array, Indices, Mask
 from dcv.errors import CaseError
+from dcv.plant.dynamic import Plant
+from dcv.plant.ranges import RUNS, hypercube, relative_violation, useful_range
 from dcv.process.distributions import quantiles
 from dcv.process.past_inputs import move_of
-from dcv.process.plant import Plant
-from dcv.process.ranges import RUNS, hypercube, relative_violation, useful_range
 from dcv.process.variables import Bounded, limits, names
 
 _EARLY = 10  # samples, too few for a run to run away

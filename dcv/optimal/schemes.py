@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 
 from dcv.optimal.scaling import Scaling
+from dcv.plant.steppers import DORMAND_PRINCE, mix
 from dcv.process.dynamic import DynamicCase
-from dcv.process.rowwise import Rowwise
-from dcv.process.steppers import DORMAND_PRINCE, mix
+from dcv.symbolic.rowwise import Rowwise
 
 NODES = tuple(ca.collocation_points(3, "radau"))
 

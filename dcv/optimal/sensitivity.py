@@ -14,9 +14,9 @@ from dcv.arrays import Array
 from dcv.errors import SolveError
 from dcv.optimal.scaling import Scaling, probe
 from dcv.optimal.schemes import Scheme, discretise, ladder
+from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import Plant
-from dcv.process.rowwise import Rowwise
+from dcv.symbolic.rowwise import Rowwise
 
 _MISMATCH = 1e-3  # of a state's range: the most by which a scheme may miss the given path
 

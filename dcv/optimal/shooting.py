@@ -21,7 +21,7 @@ from dcv.optimal.simulated_stage import SimulatedStage
 from dcv.optimal.stage import NO_EXCESS, Checks, Stage
 from dcv.optimal.symbolic_stage import SymbolicStage
 from dcv.optimal.transcription import Transcription
-from dcv.process.plant import Plant
+from dcv.plant.dynamic import Plant
 from dcv.process.variables import limits
 
 _FEASIBILITY, _COLD, _WARM = 1.0, 1e-2, 1e-4  # weights of the barrier

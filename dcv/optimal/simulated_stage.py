@@ -7,7 +7,7 @@ import numpy as np
 from dcv.arrays import Array, Indices
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.stage import Checks, Stage
-from dcv.process.plant import POINTS, Plant
+from dcv.plant.dynamic import POINTS, Plant
 
 _STEP = 1e-5  # of a scaled unknown: long enough for second differences to show above rounding
 _TOLERANCE = 1e-6  # of the runs that give them
@@ -19,7 +19,7 @@ class SimulatedStage(Stage):
     def __init__(self, plant: Plant, scaling: Scaling, checks: Checks) -> None:
         super().__init__(plant, scaling, checks, nodes=np.zeros(0))
         self._plant, self._scaling = plant, scaling
-        self._abreast = Plant(plant.case, _TOLERANCE, abreast=3)
+        self._batched = Plant(plant.case, _TOLERANCE, batch=3)
         own, self._pairs = np.eye(self.n_w), np.array([*combinations(range(self.n_w), 2)]).T
         # A centre and a point on either side, along each unknown and each pair of them.
         lines = np.vstack([own, own[self._pairs].sum(axis=0)])
@@ -47,7 +47,7 @@ class SimulatedStage(Stage):
     def derivatives(self, w: Array, p: Array, multipliers: Array, curvature: Array) -> list[Array]:
         n, centre = self.n_w, self._centres(w)
         points, p = centre[:, None] + _STEP * self._stencil, p.repeat(len(self._stencil), axis=0)
-        values = np.hstack(self._simulated(self._abreast, points.reshape(-1, n), p))
+        values = np.hstack(self._simulated(self._batched, points.reshape(-1, n), p))
         middle, up, down = np.moveaxis(values.reshape(len(w), -1, 3, values.shape[1]), 2, 0)
         bends = ((up - middle) + (down - middle)) / _STEP**2
         (i, j), second = self._pairs, np.zeros((len(w), n, n, values.shape[1]))

@@ -9,7 +9,7 @@ import numpy as np
 from dcv.arrays import Array, Indices
 from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import Scaling
-from dcv.process.plant import POINTS, Plant
+from dcv.plant.dynamic import POINTS, Plant
 from dcv.process.variables import limits, names
 
 NO_EXCESS = 1e-6  # a scaled violation that counts as none

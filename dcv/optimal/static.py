@@ -9,9 +9,9 @@ from scipy.linalg import null_space
 from dcv.arrays import Array
 from dcv.optimal.outcome import Optimum, Outcome, StaticOptimum
 from dcv.optimal.problem import ONE_START, Problem, Search
-from dcv.process.ranges import relative_violation
+from dcv.plant.ranges import relative_violation
+from dcv.plant.steady import SteadyPlant
 from dcv.process.static import StaticCase
-from dcv.process.steady import SteadyPlant
 from dcv.process.variables import limits
 
 _RETRIES = 4  # further starts, if those that the case asks for find nothing

@@ -11,7 +11,7 @@ from dcv.optimal.hot import Hot
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.schemes import NODES, Scheme, discretise
 from dcv.optimal.stage import Checks, Stage
-from dcv.process.plant import POINTS, Plant
+from dcv.plant.dynamic import POINTS, Plant
 
 
 class SymbolicStage(Stage):

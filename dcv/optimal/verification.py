@@ -10,7 +10,7 @@ from dcv.optimal.paths import Path
 from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.stage import NO_EXCESS, UNBOUNDED, Checks
-from dcv.process.plant import POINTS, Plant, Segments
+from dcv.plant.dynamic import POINTS, Plant, Segments
 from dcv.process.variables import limits
 
 OVERSHOOT = 1e-4  # a scaled violation between samples that counts as none

@@ -1,1 +1,1 @@
-"""The process: how a case is declared and checked, and the plant that follows its equations."""
+"""How a case is declared and checked."""

@@ -16,7 +16,6 @@ from dcv.process.case import Case
 from dcv.process.distributions import Uniform
 from dcv.process.functions import is_integrator, right_hand_side
 from dcv.process.past_inputs import PastInputs
-from dcv.process.rowwise import Rowwise
 from dcv.process.schedule import Schedule
 from dcv.process.tracing import Equations, Expression, Tracer
 from dcv.process.variables import (
@@ -28,6 +27,7 @@ from dcv.process.variables import (
     State,
     names,
 )
+from dcv.symbolic.rowwise import Rowwise
 
 HORIZONS = ("fixed", "infinite")
 EQUATIONS = ("rates", "residuals", "stage_cost", "terminal_cost", "constrained", "measure")

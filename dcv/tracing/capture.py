@@ -14,11 +14,11 @@ from torch import Tensor, nn
 from torch.export import ExportedProgram
 from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
 
-from dcv.control.graph import Graph
-from dcv.control.operations import OPERATIONS
 from dcv.errors import TraceError
-from dcv.process.rowwise import Rowwise
+from dcv.symbolic.rowwise import Rowwise
 from dcv.tracing.conversion import aten_name, graph_of, unknown_operations
+from dcv.tracing.graph import Graph
+from dcv.tracing.operations import OPERATIONS
 from dcv.tracing.replica import converted, evaluated, float64, replica
 
 _TOLERANCE = 1e-9  # relative to the largest value of each CV

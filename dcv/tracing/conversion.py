@@ -9,9 +9,9 @@ from torch.export import ExportedProgram
 from torch.export.graph_signature import OutputKind
 
 from dcv.arrays import Array
-from dcv.control.graph import Graph
-from dcv.control.operations import OPERATIONS
 from dcv.errors import TraceError
+from dcv.tracing.graph import Graph
+from dcv.tracing.operations import OPERATIONS
 
 # Our table knows no types, so these are renamed by the type of their result.
 _CASTS = {"_to_copy", "to.dtype", "to.dtype_layout", "to.device", "to.other", "type_as"}

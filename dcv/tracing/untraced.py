@@ -5,8 +5,8 @@ import torch
 from torch import Tensor, nn
 
 from dcv.arrays import Array
-from dcv.control.opaque import Opaque
-from dcv.data.examples import column_scales
+from dcv.scales import column_scales
+from dcv.symbolic.opaque import Opaque
 from dcv.tracing.replica import converted, evaluated, replica
 
 _BATCH, _TRIED = 4096, 64  # rows

@@ -1,1 +1,1 @@
-"""Training with Lightning: the data module, the modules, their optimiser and the Trainer."""
+"""Training with Lightning: the modules, their optimiser and the Trainer."""

@@ -13,25 +13,25 @@ from torch import Tensor, nn
 
 from dcv import losses, networks
 from dcv.checkpoint import as_arrays, as_tensors
-from dcv.control.branches import root_law
 from dcv.control.controller import Controller
-from dcv.control.formula import Formula
-from dcv.control.graph import Graph
-from dcv.control.law import FeedbackLaw, Law
 from dcv.control.record import Record
-from dcv.control.roots import Branches, RootLaw, Rule
-from dcv.control.signals import Signals
 from dcv.control.stored import content_of, description_in, unranked_content
 from dcv.data.examples import Examples
 from dcv.errors import CheckpointError, ConfigError, DesignError, suggestion
+from dcv.estimation.signals import Signals
+from dcv.examples.datamodule import OptimalDataModule
+from dcv.examples.scaling import Scaling
+from dcv.laws.branches import root_law
+from dcv.laws.law import FeedbackLaw, Law
+from dcv.laws.roots import Branches, RootLaw, Rule
+from dcv.networks.seeding import seeded
 from dcv.settings import require_positive
-from dcv.tracing import Untraced
+from dcv.symbolic.formula import Formula
+from dcv.tracing.graph import Graph
+from dcv.tracing.untraced import Untraced
 from dcv.training import parts
-from dcv.training.data import OptimalDataModule
 from dcv.training.forecast import Forecast, predictor
 from dcv.training.module import MOST_WEIGHTS_FOR_LM, CVModule, Scheduler
-from dcv.training.scaling import Scaling
-from dcv.training.seeding import seeded
 from dcv.training.tracer import Physical, Tracer
 
 log = logging.getLogger(__name__)

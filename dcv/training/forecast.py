@@ -8,16 +8,16 @@ import casadi as ca
 import torch
 from torch import Tensor, nn
 
-from dcv.control.formula import Formula
-from dcv.control.signals import Signals
 from dcv.errors import ConfigError
+from dcv.estimation.signals import Signals
+from dcv.examples.scaling import Standardiser
 from dcv.optimal.scaling import probe
 from dcv.optimal.schemes import discretise, ladder
+from dcv.plant.dynamic import Plant
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import Plant
 from dcv.process.variables import names
-from dcv.training.scaling import Standardiser
+from dcv.symbolic.formula import Formula
 
 _SAME_NAME = """
     neg exp log sqrt sin cos tan asin acos atan floor ceil sign erf erfinv sinh cosh tanh asinh

@@ -9,18 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dcv.control.causal import CausalLaw
 from dcv.control.controller import Controller
-from dcv.control.law import FeedbackLaw, Law
-from dcv.control.linear import factors, with_H
 from dcv.control.record import Record
-from dcv.control.signals import Signals
 from dcv.control.stored import content_of
 from dcv.errors import ConfigError
+from dcv.estimation.signals import Signals
+from dcv.examples.datamodule import OptimalDataModule
+from dcv.examples.scaling import Scaling
+from dcv.laws.causal import CausalLaw
+from dcv.laws.law import FeedbackLaw, Law
+from dcv.laws.linear import factors, with_H
 from dcv.training import parts
-from dcv.training.data import OptimalDataModule
 from dcv.training.module import CVModule, Scheduler
-from dcv.training.scaling import Scaling
 
 
 class LinearCV(CVModule):

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from dcv.control.controller import Controller
-from dcv.control.roots import RootLaw
 from dcv.errors import CheckpointError
+from dcv.laws.roots import RootLaw
 from dcv.networks.mlp import Perceptron
-from dcv.process.rowwise import Rowwise
+from dcv.networks.seeding import seeded
+from dcv.symbolic.rowwise import Rowwise
 from dcv.training.dcv import DCV, ExplicitPolicy
-from dcv.training.seeding import seeded
 
 
 def migrated(controller: Controller) -> DCV:

@@ -18,16 +18,16 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from dcv.control.controller import Controller
 from dcv.control.record import Record
-from dcv.control.signals import Signals
 from dcv.errors import ConfigError
+from dcv.estimation.signals import Signals
+from dcv.examples.datamodule import OptimalDataModule
+from dcv.examples.scaling import Scaling
 from dcv.losses import Batch, LeastSquares
 from dcv.losses.base import as_rows
+from dcv.networks.seeding import seeded
 from dcv.settings import plain
 from dcv.training import parts
-from dcv.training.data import OptimalDataModule
 from dcv.training.jacobian import blocks, length
-from dcv.training.scaling import Scaling
-from dcv.training.seeding import seeded
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from dcv.control.graph import Graph
 from dcv.errors import TraceError
-from dcv.tracing import Untraced, check, trace
+from dcv.tracing.capture import check, trace
+from dcv.tracing.graph import Graph
+from dcv.tracing.untraced import Untraced
 
 
 class Tracer:

@@ -24,9 +24,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 
 from dcv.checkpoint import is_whole
 from dcv.errors import ConfigError, suggestion
+from dcv.examples.datamodule import OptimalDataModule
 from dcv.progress import progress
 from dcv.storage import cache_directory
-from dcv.training.data import OptimalDataModule
 from dcv.training.module import CVModule
 
 log = logging.getLogger(__name__)

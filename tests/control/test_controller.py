@@ -9,9 +9,9 @@ import pytest
 import torch
 
 import dcv
-from dcv.control.formula import Formula
-from dcv.control.law import FeedbackLaw
 from dcv.errors import CheckpointError, ControlError
+from dcv.laws.law import FeedbackLaw
+from dcv.symbolic.formula import Formula
 
 
 @pytest.fixture

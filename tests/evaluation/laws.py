@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 
 import dcv
-from dcv.control.law import Law
 from dcv.control.record import Record
-from dcv.control.signals import Signals
+from dcv.estimation.signals import Signals
+from dcv.laws.law import Law
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from dcv.cascade.transient import simulate
 from dcv.data.solving import DataSettings
 from dcv.errors import ConfigError, DesignError
 from dcv.evaluation.settings import EvaluationSettings
-from dcv.process.steady import SteadyPlant
+from dcv.plant.steady import SteadyPlant
 
 DATA = {"scenarios": 16, "workers": 1}
 TOY_H = [0.3773, -0.1487, 1.1377]

@@ -11,7 +11,7 @@ from scipy import stats
 
 import dcv
 from dcv.evaluation.comparison import compare
-from dcv.evaluation.report import headlines
+from dcv.report.page import headlines
 from tests.evaluation.laws import stepping, written
 
 ONE = {"workers": 1}

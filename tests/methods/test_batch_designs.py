@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dcv
-from dcv.compiler import compiler
 from dcv.errors import ConfigError, ControlError, DesignError
+from dcv.symbolic.compiler import compiler
 
 PUBLISHED = {
     "gdsoc": [-1.8894e-4, 7.4750e-4, -3.1080e-4, 3.4359e-4, -1],

@@ -5,7 +5,7 @@ import pytest
 
 import dcv
 from dcv.errors import CheckpointError, ConfigError, DesignError
-from dcv.process.steady import SteadyPlant
+from dcv.plant.steady import SteadyPlant
 
 DATA = {"scenarios": 16, "workers": 1}
 

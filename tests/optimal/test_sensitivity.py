@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import dcv
 from dcv.optimal.sensitivity import Batches, Sensitivity
-from dcv.process.plant import Plant
+from dcv.plant.dynamic import Plant
 
 
 def tank(algebraic):

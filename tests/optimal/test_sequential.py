@@ -8,14 +8,14 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import dcv
-from dcv.control.kalman_tuning import kalman_filter
 from dcv.data import survey
 from dcv.data.workers import Workers
 from dcv.errors import ConfigError
+from dcv.estimation.kalman_tuning import kalman_filter
 from dcv.optimal.dynamic import DynamicSolver
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
-from dcv.process.plant import Plant
+from dcv.plant.dynamic import Plant
 from tests.processes import tank
 
 SEQUENTIAL = {"solver": "sequential"}
@@ -104,7 +104,7 @@ def test_sharp_kinetics_are_solved():
     assert best.states[:, 3].max() <= 3
 
 
-def test_runs_abreast_give_the_slopes_of_a_substrate_that_just_runs_out():
+def test_batched_runs_give_the_slopes_of_a_substrate_that_just_runs_out():
     case, step = sharp_culture(), 1e-6
     x, z, u, d, _ = case.rates.sx_in()
     dae = {"x": x, "p": u, "ode": case.rates(x, z, u, d, 0)}
@@ -115,7 +115,7 @@ def test_runs_abreast_give_the_slopes_of_a_substrate_that_just_runs_out():
     assert float(exact(0.06)[0][1]) < 0.05
 
     feeds, none = 0.06 + step * np.array([[0], [1], [-1]]), np.zeros((3, 0))
-    runs = Plant(case, 1e-6, abreast=3).advance(
+    runs = Plant(case, 1e-6, batch=3).advance(
         np.tile(start, (3, 1)), none, feeds, none, np.zeros(3)
     )
     middle, up, down = runs.states[:, -1]

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 import dcv
-from dcv.control.branches import root_law
-from dcv.control.signals import Signals
 from dcv.data.examples import Examples
+from dcv.estimation.signals import Signals
+from dcv.laws.branches import root_law
 from tests.tracing.networks import N_OBSERVATION, N_U
 
 U, OBSERVATION = np.split(np.random.default_rng(0).normal(size=(24, N_U + N_OBSERVATION)), [N_U], 1)

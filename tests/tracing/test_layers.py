@@ -2,11 +2,11 @@ import casadi as ca
 import numpy as np
 import pytest
 import torch
+from tests.control.test_export import Exported
 
 import dcv
-from dcv.process.rowwise import Rowwise
-from dcv.tracing import trace
-from tests.control.test_export import Exported
+from dcv.symbolic.rowwise import Rowwise
+from dcv.tracing.capture import trace
 from tests.tracing.controllers import OBSERVATION, ROWS, U, by_torch, controller_of
 from tests.tracing.networks import NETWORKS
 
@@ -35,7 +35,7 @@ def assert_same_values_and_slopes(graph, module, u, observation):
 @pytest.mark.parametrize("kind", NETWORKS)
 def test_torch_step_and_the_exported_c_agree(kind, tmp_path, monkeypatch):
     if kind not in ("mlp", "wide_mlp", "gru"):  # the export is compiled in any case
-        monkeypatch.setattr("dcv.compiler.compiler", list)
+        monkeypatch.setattr("dcv.symbolic.compiler.compiler", list)
     module = unusual(NETWORKS[kind]())
     graph = trace(module, *ROWS)
     for size in (1, 1000):

@@ -9,11 +9,11 @@ import torch
 from torch import nn
 
 import dcv
-from dcv.control.graph import Graph
-from dcv.control.law import FeedbackLaw
 from dcv.errors import TraceError
-from dcv.process.rowwise import Rowwise
-from dcv.tracing import check, trace
+from dcv.laws.law import FeedbackLaw
+from dcv.symbolic.rowwise import Rowwise
+from dcv.tracing.capture import check, trace
+from dcv.tracing.graph import Graph
 from tests.tracing.controllers import OBSERVATION, ROWS, U, by_torch, controller_of, signals
 from tests.tracing.networks import Network, mlp
 

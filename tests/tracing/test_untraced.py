@@ -6,10 +6,10 @@ import torch
 from torch import nn
 
 import dcv
-from dcv.control.law import FeedbackLaw
 from dcv.errors import ControlError
-from dcv.process.rowwise import Rowwise
-from dcv.tracing import Untraced
+from dcv.laws.law import FeedbackLaw
+from dcv.symbolic.rowwise import Rowwise
+from dcv.tracing.untraced import Untraced
 from tests.tracing.controllers import OBSERVATION, ROWS, controller_of, signals
 
 

@@ -8,9 +8,9 @@ import torch
 import dcv
 from dcv.data.scenarios import draw
 from dcv.errors import ConfigError
-from dcv.training.closed_loop.charge import Charge
 from dcv.training.closed_loop.dynamic import DynamicLoop
 from dcv.training.closed_loop.goals import SmallerViolations, StatedRisk
+from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.trial import Trial
 from tests.processes import FEW, QUICK, leaking, pushed_to_a_limit, tank
 
@@ -50,7 +50,7 @@ def test_the_slope_of_the_closed_loop_cost_is_that_of_finite_differences(
     case = leaking(**{"horizon": "fixed"} | changes)
     settings = {"data": FEW, "trainer": {"max_epochs": 8}, "examples": 300, "rounds": 0}
     controller = dcv.fit(case, network=Smooth, closed_loop=0, perturbed=0, **settings | options)
-    count, module, charge = len(case.constraints), controller.module, Charge(3.0, 0.2)
+    count, module, penalty = len(case.constraints), controller.module, Penalty(3.0, 0.2)
     loop = DynamicLoop(controller, module, case, np.ones(count), np.zeros(count), "fatrop")
     scenarios = draw(case, 24, "random", np.random.default_rng(0))
 
@@ -61,10 +61,10 @@ def test_the_slope_of_the_closed_loop_cost_is_that_of_finite_differences(
     def cv():
         return module.cv(*map(torch.tensor, (moves.u, moves.observation))).detach().numpy()
 
-    moves = run(0.05).moves(charge)
+    moves = run(0.05).moves(penalty)
     by_cv = (moves.saturation == 0) * moves.slope * moves.by_cv[:, 0]
-    before, above, after = cv(), run(1e-4).charged(charge), cv()
-    below = run(-2e-4).charged(charge)
+    before, above, after = cv(), run(1e-4).penalised(penalty), cv()
+    below = run(-2e-4).penalised(penalty)
     assert (by_cv * (after - before)).sum() == pytest.approx(np.nansum(above - below) / 2, rel=0.01)
 
 
@@ -167,7 +167,7 @@ def test_a_price_that_grew_for_long_falls_quickly_once_the_risk_is_kept():
     for trial in [runs(1.0, 0.05)] * 12 + [runs(1.1, -0.05)] * 3:
         goal.rank(trial)
         goal.adapt(trial)
-        prices.append(goal.charge.price)
+        prices.append(goal.penalty.price)
     assert prices[-1] < prices[11] / 100
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.control.law import Combination
-from dcv.control.observing import chosen_measurements
 from dcv.control.record import Record
 from dcv.data.solving import Solved
+from dcv.estimation.observing import chosen_measurements
+from dcv.laws.law import Combination
 from dcv.methods.base import Job, Method
 from dcv.process.case import Case
 from dcv.process.variables import Noisy, names

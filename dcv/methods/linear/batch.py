@@ -7,7 +7,6 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
-from dcv.data.ranges import working_range
 from dcv.design.descent import batch_shortcut, descend
 from dcv.design.expansion import Expansion
 from dcv.design.structure import Structure
@@ -17,6 +16,7 @@ from dcv.methods.linear.base import Structured, batch_objection, is_batch, nomin
 from dcv.methods.linear.stacked import Stacked, causal_fit, compact
 from dcv.process.case import Case
 from dcv.process.variables import limits, names
+from dcv.scales import working_range
 from dcv.settings import require_positive
 
 

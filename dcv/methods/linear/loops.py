@@ -12,7 +12,6 @@ import numpy as np
 from dcv.arrays import Array, Indices, Mask
 from dcv.cascade.installation import Installation
 from dcv.cascade.steady_loop import BOUND, CV, SteadyLoop
-from dcv.control.closed_loop import Runs, run_policy
 from dcv.data.scenarios import noise
 from dcv.data.solving import Solved
 from dcv.methods.linear.base import errors
@@ -20,9 +19,10 @@ from dcv.methods.linear.stacked import Stacked
 from dcv.methods.linear.steady import SteadyData
 from dcv.optimal.outcome import StaticOptimum, of_kind
 from dcv.optimal.sensitivity import Batches
+from dcv.plant.steady import inverses
 from dcv.process.case import Case
-from dcv.process.steady import inverses
 from dcv.process.variables import limits
+from dcv.simulation.closed_loop import Runs, run_policy
 
 
 class Trials:

@@ -18,9 +18,9 @@ from dcv.methods.base import Job
 from dcv.methods.linear.base import Linear, nominal_optimum
 from dcv.methods.linear.steady import feedback_fit
 from dcv.optimal.outcome import LoggedRun, of_kind
+from dcv.plant.steady import SteadyPlant
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
-from dcv.process.steady import SteadyPlant
 from dcv.process.variables import limits, names
 from dcv.settings import require_positive
 

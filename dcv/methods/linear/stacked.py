@@ -7,22 +7,22 @@ from dataclasses import replace
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.control.causal import CausalLaw
 from dcv.control.controller import Controller
-from dcv.control.law import Combination
-from dcv.control.observing import signals_for
-from dcv.data.ranges import working_range
 from dcv.data.solving import Solved
 from dcv.data.source import Source
 from dcv.design.closed_form import optimal_sensitivity
 from dcv.design.expansion import Expansion
 from dcv.design.structure import CONSTANT
 from dcv.errors import DesignError
+from dcv.estimation.observing import signals_for
+from dcv.laws.causal import CausalLaw
+from dcv.laws.law import Combination
 from dcv.methods.base import Job
 from dcv.methods.linear.base import errors, show
 from dcv.optimal.sensitivity import Batches, Derivatives, Sensitivity
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import limits, names
+from dcv.scales import working_range
 from dcv.training.linear import LinearCV
 
 _BLOCK = 2**21  # entries of dw/dq that are worked on at once

@@ -8,9 +8,6 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
-from dcv.control.law import Combination, FeedbackLaw
-from dcv.control.linear import factors, polynomial
-from dcv.control.observing import signals_for
 from dcv.data.dataset import trajectories
 from dcv.data.table import TableCase
 from dcv.design.checks import as_hessian
@@ -18,12 +15,15 @@ from dcv.design.closed_form import decouple
 from dcv.design.expansion import Expansion
 from dcv.design.polynomial import Polynomial
 from dcv.design.structure import CONSTANT
+from dcv.estimation.observing import signals_for
+from dcv.laws.law import Combination, FeedbackLaw
+from dcv.laws.linear import factors, polynomial
 from dcv.methods.base import Job
 from dcv.methods.linear.base import errors, nominal_optimum, show
 from dcv.optimal.outcome import StaticOptimum
+from dcv.plant.steady import SteadyPlant
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
-from dcv.process.steady import SteadyPlant
 from dcv.process.variables import names
 from dcv.training.linear import LinearCV
 

@@ -7,19 +7,19 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array, Indices, Mask
-from dcv.control.augmented import Augmented
-from dcv.control.closed_loop import Runs, run_policy
 from dcv.control.controller import Controller
-from dcv.control.filters import on_circle
-from dcv.control.kalman import KalmanFilter
 from dcv.data.scenarios import noise
+from dcv.estimation.augmented import Augmented
+from dcv.estimation.filters import on_circle
+from dcv.estimation.kalman import KalmanFilter
+from dcv.plant.dynamic import POINTS, Plant, Segments
 from dcv.process.dynamic import DynamicCase
-from dcv.process.plant import POINTS, Plant, Segments
-from dcv.process.rowwise import Rowwise
 from dcv.process.variables import limits, names
-from dcv.training.closed_loop.charge import Charge
+from dcv.simulation.closed_loop import Runs, run_policy
+from dcv.symbolic.rowwise import Rowwise
 from dcv.training.closed_loop.guard import Guard
 from dcv.training.closed_loop.intervals import Intervals, shaped
+from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.policy import Policy
 from dcv.training.closed_loop.trial import Moves, Trial
 from dcv.training.dcv import DCV
@@ -140,7 +140,7 @@ class DynamicLoop:
         steps: list[_Step],
         excess: Array,
         prices: Array,
-        charge: Charge,
+        penalty: Penalty,
     ) -> Moves:
         """Carry the slope and curvature of the cost-to-go back through the loop.
 
@@ -154,14 +154,14 @@ class DynamicLoop:
         V_s, V_ss = np.zeros((len(scenarios), size)), np.zeros((len(scenarios), size, size))
         middle = np.nan_to_num(np.mean(limits(case.constraints), axis=0))
         learnt = case.steps if case.horizon != "infinite" or case.reads_time else case.steps / 2
-        moves, sound, usual = [], _sound(runs), charge.usual_slope(excess)
+        moves, sound, usual = [], _sound(runs), penalty.usual_slope(excess)
         points = np.concatenate([runs.states[:, :-1], runs.applied], axis=2)
         guard = Guard(np.where(sound[:, None, None], points, np.nan))
         for k, step in reversed(list(enumerate(steps))):
             assert step.path
             path, live, d = step.path, step.live, disturbances[step.live, k]
             t, applied = runs.times[live, k : k + 2], runs.applied[live, k]
-            slopes, curvatures = charge.derivatives(excess[live, k], usual)
+            slopes, curvatures = penalty.derivatives(excess[live, k], usual)
             sides = np.where(path.constrained > middle, 1, -1) / self._spreads
             slopes = slopes * sides / (slopes.shape[1] - 1)
             curvatures = curvatures * sides**2 / (slopes.shape[1] - 1)

@@ -1,4 +1,4 @@
-"""What closed-loop training does about constraints: how it charges, and which weights it keeps."""
+"""What closed-loop training does about constraints: their penalty, and which weights it keeps."""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,17 +10,17 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.evaluation.risk import upper_bound
 from dcv.evaluation.violations import ROUNDING
-from dcv.training.closed_loop.charge import Charge
+from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.trial import Trial
 
 _NEGLIGIBLE = 1e-4  # a violation, as a share of the constrained quantity's range
-_NARROWEST, _WIDEST = 2e-3, 3e-2  # the first width of a charge, likewise
+_NARROWEST, _WIDEST = 2e-3, 3e-2  # the first width of a penalty, likewise
 _DEAREST = 32  # the highest price over the scatter of the costs, unless a risk is stated
 _AIM, _CLEAR = 0.8, 0.9  # shares of the violations at the start
 TOLERATED = 0.03  # a typical violation, likewise. What is beyond it is removed at any cost.
 _CHANCE = 1.1  # by which the largest violation, being that of one run, may grow
 _SLACK = 0.02  # of the loss, that smaller violations may cost below that
-_FALLING = 0.85  # of the last violations, below which the present charge is doing its work
+_FALLING = 0.85  # of the last violations, below which the present penalty is doing its work
 _CHECKS, _PER_EVENT, _RESERVE = 2000, 20, 4  # of the check that a stated risk is kept
 
 Rank = tuple[float, ...]
@@ -31,12 +31,12 @@ class Goal(ABC):
 
     def __init__(self, start: Trial, scatter: float, narrower: float = 1.0) -> None:
         self._size, self._scatter = start.typical_violation, scatter
-        # A limit that is broken for many samples is charged for each, so each is charged less.
+        # A limit that is broken for many samples is penalised for each, so each is penalised less.
         samples = start.share * int(np.sum(start.excess > 0))
         samples /= max(int(np.sum(start.violations > 0)), 1)
         self._cheapest_price = scatter / max(samples, 1)
         width = float(np.clip(self._size / narrower, _NARROWEST, _WIDEST))
-        self.charge = Charge(self._cheapest_price, width)
+        self.penalty = Penalty(self._cheapest_price, width)
         self.settled = True  # whether a lack of progress may end training
 
     @abstractmethod
@@ -45,11 +45,11 @@ class Goal(ABC):
 
     @abstractmethod
     def adapt(self, trial: Trial) -> None:
-        """Choose the charge of the next step."""
+        """Choose the penalty of the next step."""
 
-    def _priced(self, factor: float, dearest: float) -> Charge:
-        price = np.clip(factor * self.charge.price, self._cheapest_price, dearest * self._scatter)
-        return replace(self.charge, price=float(price))
+    def _priced(self, factor: float, dearest: float) -> Penalty:
+        price = np.clip(factor * self.penalty.price, self._cheapest_price, dearest * self._scatter)
+        return replace(self.penalty, price=float(price))
 
 
 class SmallerViolations(Goal):
@@ -57,16 +57,16 @@ class SmallerViolations(Goal):
 
     def __init__(self, start: Trial, scatter: float, loss: float) -> None:
         super().__init__(start, scatter)
-        self._worst, self._lowest = _CHANCE * start.violations.max(), self.charge
+        self._worst, self._lowest = _CHANCE * start.violations.max(), self.penalty
         self._each = start.typical_violations + _NEGLIGIBLE
         self._allowed = _mean(start.cost) + _SLACK * loss
 
     def rank(self, trial: Trial) -> Rank:
-        size, charged = trial.typical_violation, _mean(trial.charged(self._lowest))
+        size, penalised = trial.typical_violation, _mean(trial.penalised(self._lowest))
         larger = self._grown(trial) or trial.violations.max() > self._worst + _NEGLIGIBLE
         beyond, dear = max(size - TOLERATED, 0), _mean(trial.cost) > self._allowed
         alike = size > _CLEAR * self._size + _NEGLIGIBLE
-        return trial.failures, larger, beyond, dear, alike, charged
+        return trial.failures, larger, beyond, dear, alike, penalised
 
     def adapt(self, trial: Trial) -> None:
         size = trial.typical_violation
@@ -74,10 +74,10 @@ class SmallerViolations(Goal):
         if self._grown(trial):
             ratio = math.inf
         elif size < min(_CLEAR * self._size, TOLERATED) and _mean(trial.cost) > self._allowed:
-            self.charge, self.settled = self._priced(0.8, _DEAREST), False
+            self.penalty, self.settled = self._priced(0.8, _DEAREST), False
             return
-        self.charge = self._priced(float(np.clip(ratio, 0.7, 1.6)) ** 1.5, _DEAREST)
-        self.settled = ratio < _CLEAR / _AIM or self.charge.price >= _DEAREST * self._scatter
+        self.penalty = self._priced(float(np.clip(ratio, 0.7, 1.6)) ** 1.5, _DEAREST)
+        self.settled = ratio < _CLEAR / _AIM or self.penalty.price >= _DEAREST * self._scatter
 
     def _grown(self, trial: Trial) -> bool:
         """Whether any limit is broken by more than at first. Another being kept is no excuse."""
@@ -94,7 +94,7 @@ class StatedRisk(Goal):
         self, start: Trial, scatter: float, risk: float, check: Callable[[], Iterator[Trial]]
     ) -> None:
         super().__init__(start, scatter, narrower=4)
-        self.charge, self.settled = replace(self.charge, margin=self.charge.width), False
+        self.penalty, self.settled = replace(self.penalty, margin=self.penalty.width), False
         self._risk, self._check = risk, check
         self._safe, self._cheapest = False, math.inf
 
@@ -112,15 +112,15 @@ class StatedRisk(Goal):
         return (0, cost) if self._safe else (1, share, trial.typical_violation, cost)
 
     def adapt(self, trial: Trial) -> None:
-        size, before, width = trial.typical_violation, self._size, self.charge.width
-        if self._safe:  # at a very high price, steps would serve the charge and leave the cost
-            cheaper = min(0.6, math.sqrt(_DEAREST * self._scatter / self.charge.price))
-            self.charge, width = self._priced(cheaper, _DEAREST**3), 0.75 * width
+        size, before, width = trial.typical_violation, self._size, self.penalty.width
+        if self._safe:  # at a very high price, steps would serve the penalty and leave the cost
+            cheaper = min(0.6, math.sqrt(_DEAREST * self._scatter / self.penalty.price))
+            self.penalty, width = self._priced(cheaper, _DEAREST**3), 0.75 * width
         elif size >= _FALLING * before:
-            gross = size > width / 8  # then the charge is too cheap, and no margin would help
-            self.charge = self._priced(2.5 if gross else 1.4, _DEAREST**3)
+            gross = size > width / 8  # then the penalty is too cheap, and no margin would help
+            self.penalty = self._priced(2.5 if gross else 1.4, _DEAREST**3)
             width *= 1 if gross else 1.15
-        self.charge, self._size = replace(self.charge, width=width, margin=width), size
+        self.penalty, self._size = replace(self.penalty, width=width, margin=width), size
 
     def _confirmed(self) -> bool:
         events, trials, limit = 0, 0, self._risk / _RESERVE

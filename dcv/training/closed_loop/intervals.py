@@ -5,9 +5,9 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.optimal.cross_entropy import scaling_for
-from dcv.process.linearisation import fastest_rate, halvings, total_jacobian, transition
-from dcv.process.plant import POINTS, Plant
-from dcv.process.rowwise import Rowwise
+from dcv.plant.dynamic import POINTS, Plant
+from dcv.plant.linearisation import fastest_rate, halvings, total_jacobian, transition
+from dcv.symbolic.rowwise import Rowwise
 
 _SMALL = 8  # states and inputs, up to which every point of an interval is linearised
 
@@ -17,11 +17,11 @@ class Intervals:
 
     Attributes:
         stage: takes the states and algebraic variables at an interval's points, (u, d, t,
-            duration), the costate at its end, and the slopes and curvatures of the charges by each
+            duration), the costate at its end, and the slopes and curvatures of the penalty by each
             constrained quantity at each point. It gives the transposed transition matrix of v, and
-            the slope and the curvature by v of the interval's cost and charges.
+            the slope and the curvature by v of the interval's cost and penalties.
         end: takes (x, z, u, d, t), the price of a free end that was missed or else 0, and the
-            slopes of the charges there. It gives the slope and the curvature of the final cost,
+            slopes of the penalties there. It gives the slope and the curvature of the final cost,
             with the end time following.
     """
 
@@ -93,7 +93,7 @@ class Intervals:
 
     def _end(self) -> ca.Function:
         case, point, n_x = self._case, self._point, len(self._case.states)
-        missed, charges = ca.SX.sym("missed"), ca.SX.sym("charges", len(case.constraints))
+        missed, penalties = ca.SX.sym("missed"), ca.SX.sym("penalties", len(case.constraints))
         final, constrained = case.terminal_cost(*point), case.constrained(*point)
         multiplier, price = ca.SX.sym("multiplier"), ca.SX(0)
         if case.horizon == "free":
@@ -102,12 +102,12 @@ class Intervals:
                 along = self._slopes(value)[:, :n_x] @ case.rates(*point)
                 return along + ca.jacobian(value, point[-1])
 
-            waiting = case.stage_cost(*point) + rate(final + ca.dot(charges, constrained))
+            waiting = case.stage_cost(*point) + rate(final + ca.dot(penalties, constrained))
             price = ca.if_else(missed == 0, waiting / rate(constrained[-1]), -missed)
             final -= multiplier * constrained[-1]
         slope = self._slopes(final).T
         results = ca.substitute([slope, self._slopes(slope)], [multiplier], [price])
-        return ca.Function("end", [*point, missed, charges], list(map(ca.densify, results)))
+        return ca.Function("end", [*point, missed, penalties], list(map(ca.densify, results)))
 
 
 def shaped(rows: Array, height: int) -> Array:

@@ -10,12 +10,12 @@ import torch
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
-from dcv.control.graph import Graph
-from dcv.control.law import FeedbackLaw
-from dcv.control.roots import RootLaw
 from dcv.errors import TraceError
-from dcv.process.rowwise import Rowwise
-from dcv.process.steady import inverses
+from dcv.laws.law import FeedbackLaw
+from dcv.laws.roots import RootLaw
+from dcv.plant.steady import inverses
+from dcv.symbolic.rowwise import Rowwise
+from dcv.tracing.graph import Graph
 from dcv.training.dcv import DCV
 from dcv.training.module import MOST_WEIGHTS_FOR_LM
 from dcv.training.tracer import Physical

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dcv.arrays import Array, Mask
-from dcv.data.examples import column_scales
 from dcv.data.scenarios import draw
 from dcv.errors import SolveError
-from dcv.training.data import OptimalDataModule
+from dcv.examples.datamodule import OptimalDataModule
+from dcv.scales import column_scales
 
 _NEIGHBOURS = 3
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.examples.datamodule import OptimalDataModule
 from dcv.optimal.outcome import StaticOptimum
-from dcv.training.data import OptimalDataModule
 
 
 class SolvedScenarios:

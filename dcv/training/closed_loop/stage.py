@@ -15,16 +15,16 @@ from torch.utils.data import DataLoader
 from dcv.arrays import Array
 from dcv.cascade.installation import Installation
 from dcv.cascade.settings import CascadeSettings
-from dcv.control.observing import is_noisy
-from dcv.data.examples import column_scales
-from dcv.data.ranges import variation
 from dcv.data.scenarios import stream
 from dcv.errors import ConfigError
+from dcv.estimation.observing import is_noisy
+from dcv.examples.datamodule import OptimalDataModule
 from dcv.optimal.problem import Problem
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits
+from dcv.scales import column_scales, variation
 from dcv.training.closed_loop.dynamic import DynamicLoop
 from dcv.training.closed_loop.goals import TOLERATED, Goal, SmallerViolations, StatedRisk
 from dcv.training.closed_loop.scenarios import Scenarios
@@ -32,7 +32,6 @@ from dcv.training.closed_loop.solved_scenarios import SolvedScenarios
 from dcv.training.closed_loop.static import StaticLoop
 from dcv.training.closed_loop.step import Step, is_flat
 from dcv.training.closed_loop.trial import Loop, Trial
-from dcv.training.data import OptimalDataModule
 from dcv.training.dcv import DCV
 
 _LEAST_RISK = 1e-4
@@ -64,7 +63,7 @@ def require_closed_loop(case: Case, risk: float | None, cascade: bool) -> None:
 
 
 class ClosedLoopTraining(LightningModule):
-    """Lowers a trained module's simulated economic loss, with noise and a charge for violations.
+    """Lowers a trained module's simulated economic loss, with noise and a penalty for violations.
 
     Give it to a Trainer with no data. Each epoch is one step on new scenarios. It logs
     `closed_loop/loss` and `closed_loop/violation` of validation scenarios, and leaves the module
@@ -177,7 +176,7 @@ class ClosedLoopTraining(LightningModule):
         rng = stream("fitting", self._data.seed, 5, self.current_epoch)
         scenarios = self._scenarios.likely(self._batches * self._loop.batch, rng)
         self._gains.append(self._stepped(self._loop.run(scenarios, rng), rng))
-        now, charge = self._now, self._goal.charge
+        now, penalty = self._now, self._goal.penalty
         if (rank := self._goal.rank(now)) < self._best[0]:
             self._best, self._best_step = (rank, self._weights, now.cost), len(self._gains)
         self._goal.adapt(now)
@@ -185,8 +184,8 @@ class ClosedLoopTraining(LightningModule):
         self.losses.append(self.losses[0] + _paired(now.cost, self._first[2]))
         self.log("closed_loop/loss", self.losses[-1], prog_bar=True, on_epoch=True, batch_size=1)
         self.log("closed_loop/violation", float(now.violations.max()), on_epoch=True, batch_size=1)
-        charged = self.losses[-1] + _paired(now.charged(charge), now.cost)
-        left = max(charged, 0.05 * self.losses[0], _GOOD * self._scatter)
+        penalised = self.losses[-1] + _paired(now.penalised(penalty), now.cost)
+        left = max(penalised, 0.05 * self.losses[0], _GOOD * self._scatter)
         if self._length < _NOISY and self._gains[-1] > _PROGRESS * left:
             self._batches = min(2 * self._batches, self._loop.most_batches)
         gained = sum(self._gains[-_PATIENCE:])
@@ -215,18 +214,18 @@ class ClosedLoopTraining(LightningModule):
         self.risk_met = bool(self._risk) and not rank[0]
 
     def _stepped(self, trial: Trial, rng: np.random.Generator) -> float:
-        """Take a step that lowers the charged cost of the validation runs. Return by how much."""
-        charge, start = self._goal.charge, self._weights
+        """Take a step that lowers the penalised cost of the validation runs. Return by how much."""
+        penalty, start = self._goal.penalty, self._weights
         with self.module.evaluating():
-            if not len((moves := trial.moves(charge)).u):  # every run blew up
+            if not len((moves := trial.moves(penalty)).u):  # every run blew up
                 return 0.0
             self._hold_slope = self._hold_slope or is_flat(self.module, moves)
             step = Step(self.module, moves, rng, self._hold_slope)
-            before = self._now.charged(charge)
+            before = self._now.penalised(penalty)
             for _ in range(_TRIES):
                 self._weights = weights = step.weights(self._damping, self._length)
                 after = self._validated()
-                gain = _paired(before, after.charged(charge))
+                gain = _paired(before, after.penalised(penalty))
                 share = gain / max(step.promised(weights) / len(trial.cost), 1e-300)
                 # A few failures come and go with any step, and must not bar the way to none.
                 by_chance = self._now.blown + 2 * math.sqrt(self._now.blown)

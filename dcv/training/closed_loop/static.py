@@ -7,13 +7,13 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.cascade.installation import Installation
 from dcv.cascade.steady_loop import CV, Equilibrium, SteadyLoop
-from dcv.control.cascade import of_measurements
-from dcv.control.signals import Signals
 from dcv.data.scenarios import noise
+from dcv.estimation.signals import Signals
+from dcv.laws.cascade import of_measurements
 from dcv.optimal.outcome import StaticOptimum, lagrangians
-from dcv.process.rowwise import Rowwise
-from dcv.process.steady import inverses
-from dcv.training.closed_loop.charge import Charge
+from dcv.plant.steady import inverses
+from dcv.symbolic.rowwise import Rowwise
+from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.solved_scenarios import SolvedScenarios
 from dcv.training.closed_loop.trial import Moves, Trial
 from dcv.training.dcv import DCV
@@ -53,7 +53,7 @@ class StaticLoop:
         rest: Equilibrium,
         errors: Array,
         optima: list[StaticOptimum],
-        _: Charge,
+        _: Penalty,
     ) -> Moves:
         """By the implicit function theorem, on the loops that hold a CV and no limit."""
         cascade, state, n_y = self.installed.in_use, rest.state, len(loop.plant.case.measurements)

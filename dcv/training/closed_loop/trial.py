@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dcv.arrays import Array, Mask
-from dcv.training.closed_loop.charge import Charge
+from dcv.training.closed_loop.penalty import Penalty
 
 
 class Moves(NamedTuple):
@@ -36,15 +36,15 @@ class Trial:
         cost: (n,), NaN where a run blew up.
         excess: (n, ..., n_g), by how much each constraint passes its bounds, as a share of its
             range in optimal operation; minus infinity where it is not checked.
-        share: the weight of one entry of `excess` in the charge.
-        moves: differentiates the runs, under a charge.
+        share: the weight of one entry of `excess` in the penalty.
+        moves: differentiates the runs, under a penalty.
         late: (n,), the runs that missed a free end. Their cost includes what they lack.
     """
 
     cost: Array
     excess: Array
     share: float
-    moves: Callable[[Charge], Moves]
+    moves: Callable[[Penalty], Moves]
     late: Mask
 
     @property
@@ -71,9 +71,9 @@ class Trial:
     def failures(self) -> int:
         return self.blown + int(self.late.sum())
 
-    def charged(self, charge: Charge) -> Array:
-        charges = charge(self.excess).reshape(len(self.cost), -1)
-        return self.cost + self.share * np.sum(charges, axis=1)
+    def penalised(self, penalty: Penalty) -> Array:
+        penalties = penalty(self.excess).reshape(len(self.cost), -1)
+        return self.cost + self.share * np.sum(penalties, axis=1)
 
 
 class Loop(Protocol):

@@ -1,0 +1,229 @@
+"""An extended Kalman filter of the states and disturbances, on the nominal model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from dcv.arrays import Array, Indices
+from dcv.estimation.augmented import Augmented
+from dcv.estimation.filters import Filter, off_circle, on_circle
+from dcv.plant.linearisation import transition
+from dcv.process.nominal_model import Model
+from dcv.process.variables import Variable
+from dcv.symbolic.rowwise import Rowwise
+
+_LINEARISATION = 0.1  # the share of an uncertain change that a linear model may get wrong
+_FORGETTING, _ALARM, _OUTLIER = 0.2, 5.0, 100.0  # of the mean squared normalised innovation
+
+
+@dataclass(frozen=True)
+class KalmanFilter(Filter):
+    """The reading is the estimate of the states and of the disturbances that vary, and then one
+    number for their uncertainty, which is 1 before anything is known.
+
+    Vectors are laid out as `Augmented.w`, and variances are in units of `scale` squared.
+
+    Attributes:
+        sensors: the positions of the measurements that are read.
+        mean, covariance: before the first measurement.
+        process_noise: is added at each sample, beside what the case declares.
+        reopening: is added too, for as long as the innovations cannot be explained.
+        sensor_noise: the variance of each measurement, in its own unit.
+        lower, upper: the limits of the estimate.
+        weights: of the variances in the square of the uncertainty.
+        halvings: of the sample time, for the transition matrix.
+    """
+
+    kind = "kalman"
+    model: Model
+    sensors: list[int]
+    scale: Array
+    algebraic_scale: Array
+    mean: Array
+    covariance: Array
+    process_noise: Array
+    reopening: Array
+    sensor_noise: Array
+    lower: Array
+    upper: Array
+    weights: Array
+    halvings: int
+    stiff: bool
+
+    @property
+    def estimated(self) -> list[Variable]:
+        """The variables that the reading starts with."""
+        case = self.model.case
+        return [(*case.states, *case.disturbances)[i] for i in self._read]
+
+    @property
+    def periods(self) -> list[float]:
+        """The period of each of those, or 0."""
+        return [getattr(variable, "period", None) or 0.0 for variable in self.estimated]
+
+    @property
+    def fed_back(self) -> Indices:
+        """The estimate. At rest there is no innovation, so a change of the gain does nothing."""
+        return 1 + np.arange(len(self.scale))
+
+    def readings(self, values: Array, uncertainty: Array) -> Array:
+        """Return the readings (n, ...) of states and disturbances, given side by side."""
+        return self._conversions[0](values, uncertainty[:, None])
+
+    def values(self, readings: Array) -> Array:
+        """Undo `readings`. Whatever follows a reading is ignored."""
+        return self._conversions[1](readings[..., : self._reading(self._symbols, 0).numel()])
+
+    @cached_property
+    def function(self) -> ca.Function:
+        augmented, n = self._augmented, len(self.scale)
+        y, last = ca.MX.sym("y", len(self.sensors)), ca.MX.sym("last", augmented.u.numel())
+        k, memory = ca.MX.sym("k"), ca.MX.sym("memory", 1 + n + augmented.z.numel() + n * n)
+        edges = np.cumsum([0, 1, n, augmented.z.numel(), n * n]).tolist()
+        surprise, w, z, P = ca.vertsplit(memory, edges)
+        before = [w, z, ca.reshape(P, n, n), last, k - 1, surprise > _ALARM]
+
+        predict, restart = self._prediction(), self._restart()
+        *belief, lost = ca.Function.if_else("advance", predict, restart)(k > 0, *before)
+        w, z, P, misfit = self._correction()(*belief, y, k)
+        misfit = ca.if_else((misfit < _OUTLIER) * (1 - lost), misfit, _OUTLIER)
+        surprise += _FORGETTING * (misfit - surprise)
+
+        uncertainty = ca.fmin(ca.sqrt(ca.fmax(ca.dot(ca.diag(P), ca.DM(self.weights)), 0)), 1)
+        reading = self._reading(w, uncertainty)
+        results = [reading, ca.vertcat(surprise, w, z, ca.vec(P)), surprise > _ALARM]
+        return ca.Function("kalman", [y, last, k, memory], results)
+
+    def _restart(self) -> ca.Function:
+        """Return the belief before any measurement, with the arguments of `_prediction`."""
+        arguments, z = self._arguments(), self.model.case.nominal_point.z
+        w, _, _, last, k, _ = arguments
+        first = self._augmented.x.numel() + self._augmented.d.numel()
+        w = ca.vertcat(self.mean[:first], last, self.mean[first + last.numel() :])
+        P = self.covariance + (k >= 0) * ca.DM(np.diag(self.reopening))
+        return ca.Function("restart", arguments, [w, ca.MX(ca.DM(z)), P, k >= 0])
+
+    def _prediction(self) -> ca.Function:
+        """Return the belief a sample later. If the model fails from there, the filter restarts."""
+        augmented, case, n_x = self._augmented, self.model.case, self._augmented.x.numel()
+        commanded, (ended, gained) = ca.SX.sym("commanded", augmented.u.numel()), augmented.ended()
+        started, point = augmented.started(commanded), augmented.arguments
+        start = ca.Function("start", [*point, commanded], [started, self._scaled(started)])
+        end = ca.Function("end", point, [ended, self._scaled(ended), gained / self.scale**2])
+        rates = ca.diag(1 / self.scale) @ augmented.rates() @ ca.diag(self.scale)
+        slopes = ca.Function("slopes", point, [rates])
+        flow = augmented.flow(np.append(self.scale[:n_x], self.algebraic_scale), self.stiff)
+
+        w, z, P, last, k, alarmed = arguments = self._arguments()
+        w, B = start(w, z, k, last)
+        errors = augmented.padded(u=ca.DM([u.error.std for u in case.inputs])) / self.scale
+        P = _mapped(P, B, errors**2)
+        z = self._settle(w, z, k)
+        x_end, z_end = ca.vertsplit(flow(w, z, k), [0, n_x, n_x + z.numel()])
+        w_end = ca.vertcat(x_end, w[n_x:])
+        if case.discrete:
+            change = ca.densify(slopes(w, z, k))
+        else:
+            midway = case.sample_time * slopes((w + w_end) / 2, (z + z_end) / 2, k)
+            change = transition(midway, self.halvings) - np.eye(w.numel())
+        moved = change @ P
+        doubt = _LINEARISATION**2 * ca.sum2(moved * change)
+        moved += P
+        w, A, variance = end(w_end, z_end, k)
+        variance += (A * A) @ doubt + self.process_noise + alarmed * self.reopening
+        P = ca.mac(moved, change.T, moved)
+        P = _mapped(P + P.T, A / 2**0.5, variance)
+
+        belief = [w, z_end, P, ca.MX(0)]
+        sound = ca.sum1(w) + ca.sum1(z_end) + ca.trace(P) < np.inf
+        given = [ca.MX.sym("belief", *part.shape) for part in belief]
+        keep = ca.Function("keep", given + arguments, given)
+        restart = ca.Function("anew", given + arguments, self._restart()(*arguments))
+        checked = ca.Function.if_else("checked", keep, restart)(sound, *belief, *arguments)
+        return ca.Function("predict", arguments, checked)
+
+    def _correction(self) -> ca.Function:
+        """Return the belief after a measurement, and the mean squared normalised innovation."""
+        augmented, scale = self._augmented, ca.diag(self.scale)
+        expected, variances = augmented.measured(), ca.SX.sym("variances", len(self.scale))
+        C = augmented.slopes(expected) @ scale
+        # A sensor that is not linear seems noisier, as long as what it reads is uncertain.
+        curvatures = [augmented.slopes(C[i, :].T) @ scale for i in range(C.size1())]
+        bent = ca.vertcat(*(ca.bilin(H * H, variances, variances) / 2 for H in curvatures))
+        results = [expected, C.T, bent + self.sensor_noise]
+        sensors = ca.Function("sensors", [*augmented.arguments, variances], results)
+
+        (w, z, P, _, k, _), y = self._arguments(), ca.MX.sym("y", len(self.sensors))
+        arguments = [w, z, P, y, k]
+        z = self._settle(w, z, k)
+        expected, gradients, noise = sensors(w, z, k, ca.diag(P))
+        step, misfit = ca.MX.zeros(w.numel()), 0
+        for i, column in enumerate(self.sensors):  # one at a time, which needs no inverse
+            c, innovation = gradients[:, i], y[i] - expected[i]
+            if period := self.model.case.periods[column]:
+                innovation -= period * ca.floor(innovation / period + 0.5)
+            shared = ca.densify(P @ c)
+            size = ca.sqrt(ca.fmax(ca.dot(c, shared), 0) + noise[i])
+            gain, normalised = shared / size, (innovation - ca.dot(c, step)) / size
+            step, P, misfit = (
+                step + gain * normalised,
+                ca.mac(-gain, gain.T, P),
+                misfit + normalised**2,
+            )
+        w += self.scale * step
+
+        # An estimate beyond a limit is projected back, and takes along what is correlated with it.
+        excess = (w - ca.fmin(ca.fmax(w, self.lower), self.upper)) / self.scale
+        w -= self.scale * (P @ (excess / (ca.fabs(ca.diag(P)) + 1e-300)))
+        w = ca.if_else(w < self.lower, self.lower, ca.if_else(w > self.upper, self.upper, w))
+        return ca.Function("correct", arguments, [w, z, P, misfit / len(self.sensors)])
+
+    def _arguments(self) -> list[ca.MX]:
+        """Return symbols for w, z, P, the last input, k and the alarm."""
+        n, augmented = len(self.scale), self._augmented
+        shapes = (n, 1), augmented.z.shape, (n, n), augmented.u.shape, (1, 1), (1, 1)
+        return [ca.MX.sym("argument", *shape) for shape in shapes]
+
+    def _scaled(self, values: ca.SX) -> ca.SX:
+        return ca.diag(1 / self.scale) @ self._augmented.slopes(values) @ ca.diag(self.scale)
+
+    def _reading(self, w: ca.SX | ca.MX, uncertainty: ca.SX | ca.MX | float) -> ca.SX | ca.MX:
+        return ca.vertcat(on_circle(w[self._read], self.periods), uncertainty)
+
+    @cached_property
+    def _augmented(self) -> Augmented:
+        return Augmented(self.model.case, self.sensors)
+
+    @cached_property
+    def _settle(self) -> ca.Function:
+        return self._augmented.settle(self.algebraic_scale)
+
+    @property
+    def _symbols(self) -> ca.SX:
+        return ca.vertcat(self._augmented.x, self._augmented.d)
+
+    @cached_property
+    def _read(self) -> list[int]:
+        case, n_x = self.model.case, len(self.model.case.states)
+        return [*range(n_x), *(n_x + i for i, d in enumerate(case.disturbances) if d.varies)]
+
+    @cached_property
+    def _conversions(self) -> tuple[Rowwise, Rowwise]:
+        uncertainty, values = ca.SX.sym("uncertainty"), self._symbols
+        encode = ca.Function("encode", [values, uncertainty], [self._reading(values, uncertainty)])
+        reading, decoded = encode.sx_out(0), ca.SX(self.mean[: values.numel()])
+        decoded[self._read] = off_circle(reading, self.periods)
+        return Rowwise(encode), Rowwise(ca.Function("decode", [reading], [decoded]))
+
+
+def _mapped(P: ca.MX, matrix: ca.MX, variances: ca.MX) -> ca.MX:
+    """Return the covariance after a sparse linear map, with independent noise added."""
+    if matrix.is_triu() and matrix.is_tril():
+        diagonal = ca.densify(ca.diag(matrix))
+        P = P * (diagonal @ diagonal.T)
+    else:
+        P = ca.densify(matrix @ P @ matrix.T)
+    P[ca.Sparsity.diag(P.size1())] = ca.diag(ca.diag(P) + variances)
+    return P

@@ -1,0 +1,169 @@
+"""What a controller reads and writes, and what it remembers from step to step."""
+
+from dataclasses import dataclass, field, fields
+from enum import IntFlag
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dcv.arrays import Array, Indices
+from dcv.estimation.filters import Filter, off_circle, on_circle
+from dcv.symbolic.rowwise import Scan
+
+_ROUNDING = 2 * np.finfo(float).eps
+
+
+class Status(IntFlag):
+    """What happened in a step. Flags combine, and `OK` is none of them."""
+
+    OK = 0
+    SATURATED = 1  # c has no root within the bounds, so an input sits on the bound it pushes to
+    NOT_CONVERGED = 2  # the root finder ran out of iterations
+    OUT_OF_RANGE = 4  # a measurement lies outside the range that the controller was trained on
+    BAD_MEASUREMENT = 8  # a measurement is NaN or infinite; the step changed nothing
+    ENDED = 16  # the batch is over; the step changed nothing
+    UNEXPLAINED = 32  # the Kalman filter's model does not explain the recent measurements
+
+
+@dataclass(frozen=True)
+class Signals:
+    """The measurements and inputs of a controller, and the observation that it makes of them.
+
+    With window M the observation at step k is y(k), then the pairs (y, u) of steps k - 1 down to
+    k - M + 1, then k itself if `clock`. Before the first step, y is taken to have been the first
+    measurement and u to have been `start`. A measurement with a period appears as the cosine of
+    its phase, and the sines of all such follow the last measurement.
+
+    With a `filter` the window is 1, and the filter's reading takes the place of y(k).
+    """
+
+    measurements: list[str]
+    measurement_units: list[str]
+    inputs: list[str]
+    input_units: list[str]
+    lower: Array
+    upper: Array
+    start: Array
+    seen_lower: Array  # the range of each measurement in training
+    seen_upper: Array
+    window: int = 1
+    clock: bool = False
+    steps: int = 0  # the length of a batch; 0 if operation goes on
+    sample_time: float = 0.0  # 0 at steady state
+    periods: dict[str, float] = field(default_factory=dict)  # by measurement
+    rates: dict[str, float] = field(default_factory=dict)  # the largest move, by input
+    filter: Filter | None = None
+
+    @property
+    def reading_size(self) -> int:
+        """The entries that the measurements of one step take in the observation."""
+        plain = len(self.measurements) + len(self.periods)
+        return self.filter.reading_size if self.filter else plain
+
+    @property
+    def observation_size(self) -> int:
+        pair = self.reading_size + len(self.inputs)
+        return self.reading_size + (self.window - 1) * pair + self.clock
+
+    @property
+    def buffer_size(self) -> int:
+        """The memory starts with a buffer of k, the last input and the past pairs.
+
+        Before the first step, the last input is held as its difference from `start`.
+        """
+        return 1 + len(self.inputs) + self.observation_size - self.reading_size - self.clock
+
+    @property
+    def memory_size(self) -> int:
+        """The buffer, and then the filter's memory. All zero is the state at reset."""
+        return self.buffer_size + (self.filter.memory_size if self.filter else 0)
+
+    @property
+    def fed_back(self) -> Indices:
+        """The places in the memory that are states of the closed loop, as k is not."""
+        own = self.buffer_size + self.filter.fed_back if self.filter else np.arange(0)
+        return np.append(np.arange(1, self.buffer_size), own).astype(np.intp)
+
+    @cached_property
+    def observer(self) -> ca.Function:
+        """From (y, memory): the observation, the last input, and the filter's memory and flag."""
+        symbol = ca.MX.sym if self.filter else ca.SX.sym
+        y, memory = symbol("y", len(self.measurements)), symbol("memory", self.memory_size)
+        k, n_u = memory[0], len(self.inputs)
+        start = self.start + memory[1 : 1 + n_u]
+        if self.filter:
+            last = ca.if_else(k > 0, memory[1 : 1 + n_u], start)
+            reading, *own = self.filter.function(y, last, k, memory[self.buffer_size :])
+            results = [ca.vertcat(reading, k)[: self.observation_size], last, *own]
+        else:
+            reading = on_circle(y, self._periods)
+            padding = ca.repmat(ca.vertcat(reading, start), self.window - 1)
+            last, pairs = ca.vertsplit(
+                ca.if_else(k > 0, memory[1:], ca.vertcat(start, padding)),
+                [0, n_u, self.buffer_size - 1],
+            )
+            results = [ca.vertcat(reading, pairs, k)[: self.observation_size], last, y[:0, 0], 0]
+        return ca.Function("observer", [y, memory], list(map(ca.densify, results)))
+
+    def remember(self, k: Any, observation: Any, u: Any) -> Any:
+        """Return the buffer after step k."""
+        n_y, entries = self.reading_size, ca.vertsplit(observation)
+        return ca.vertcat(k + 1, u, *entries[:n_y], u, *entries[n_y:])[: self.buffer_size]
+
+    def latest(self, observation: ca.SX) -> ca.SX:
+        """Return y(k) from a window, a periodic entry being within half a period of zero."""
+        return off_circle(observation, self._periods)
+
+    def unfamiliar(self, y: ca.SX) -> ca.SX:
+        """Return whether a measurement lies outside its range in training."""
+        ranged = np.array([name not in self.periods for name in self.measurements], dtype=float)
+        return ca.dot(ranged, (y < self.seen_lower) + (y > self.seen_upper)) > 0
+
+    def overridden(self, memory: Array, u: Array) -> Array:
+        """Return memories (n, ...) as if `u` had been the input until now."""
+        memory = memory.copy()
+        for place in self.last_input_places:
+            memory[:, place : place + len(self.inputs)] = u - self.start * (memory[:, :1] == 0)
+        return memory
+
+    @property
+    def last_input_places(self) -> list[int]:
+        """Where the last input starts in the memory: on its own, and in the newest pair."""
+        return [1, 1 + len(self.inputs) + self.reading_size][: self.window]
+
+    def within_rates(self, u: ca.SX, last: ca.SX) -> ca.SX:
+        """Return the inputs with no move larger than its limit, unless that is back to a bound."""
+        limited = ca.vertsplit(u)
+        for j, name in enumerate(self.inputs):
+            if rate := self.rates.get(name):
+                room = rate - _ROUNDING * (ca.fabs(last[j]) + abs(self.start[j]) + rate)
+                reached = ca.fmin(ca.fmax(u[j], last[j] - room), last[j] + room)
+                limited[j] = ca.fmin(ca.fmax(reached, self.lower[j]), self.upper[j])
+        return ca.vertcat(*limited)
+
+    def observations(self, measurements: Array, inputs: Array) -> Array:
+        """Return the observations (K, n) along a run of measurements and inputs (K, ...)."""
+        return self._replay(np.zeros(self.memory_size), np.hstack([measurements, inputs]))[1]
+
+    @cached_property
+    def recursion(self) -> ca.Function:
+        """From (memory, y and u one above the other), the next memory and the observation."""
+        symbol = ca.MX.sym if self.filter else ca.SX.sym
+        memory, n_y = symbol("memory", self.memory_size), len(self.measurements)
+        sample = symbol("sample", n_y + len(self.inputs))
+        observation, _, carried, _ = self.observer(sample[:n_y], memory)
+        after = ca.vertcat(self.remember(memory[0], observation, sample[n_y:]), carried)
+        return ca.Function("recursion", [memory, sample], [ca.densify(after), observation])
+
+    @cached_property
+    def _replay(self) -> Scan:
+        return Scan(self.recursion, compiled=bool(self.filter))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def _periods(self) -> list[float]:
+        return [self.periods.get(name, 0.0) for name in self.measurements]

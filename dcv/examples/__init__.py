@@ -1,0 +1,1 @@
+"""From optimal runs to the examples that a network learns from."""

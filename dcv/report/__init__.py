@@ -1,0 +1,1 @@
+"""Showing a result: headline figures, plots and the HTML page."""

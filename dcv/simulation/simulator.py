@@ -1,0 +1,116 @@
+"""Run a controller on the user's own simulator, one step at a time."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.control.controller import Controller
+from dcv.errors import ConfigError, ControlError
+from dcv.estimation.signals import Signals
+from dcv.progress import progress
+from dcv.simulation.closed_loop import Runs
+
+
+@runtime_checkable
+class Simulator(Protocol):
+    """A plant of the user's own; see docs/deployment.md."""
+
+    def reset(self) -> Any:
+        """Start a run, and return the first measurements. It may take a `seed`."""
+
+    def step(self, u: Array, /) -> Any:
+        """Hold the inputs for a sample. Return y, (y, cost), (y, cost, done), or as Gymnasium."""
+
+
+@dataclass
+class _Run:
+    measurements: list[Array] = field(default_factory=list)
+    inputs: list[Array] = field(default_factory=list)
+    status: list[int] = field(default_factory=list)
+    costs: list[float] = field(default_factory=list)
+    failure: str = ""
+
+
+def run_simulator(
+    controller: Controller, simulator: Simulator, seeds: list[int], steps: int
+) -> Runs:
+    """Close the loop once for each seed, with a copy of the controller."""
+    controller, done = copy.deepcopy(controller), []
+    with progress("Closing the loop", len(seeds)) as advance:
+        for seed in seeds:
+            done.append(_run(controller, simulator, seed, steps))
+            advance(1)
+    return _gathered(done, controller.signals)
+
+
+def _run(controller: Controller, simulator: Simulator, seed: int, steps: int) -> _Run:
+    seeded = {"seed": seed} if "seed" in inspect.signature(simulator.reset).parameters else {}
+    run, (y, *_) = _Run(), _parts(simulator.reset(**seeded), controller.measurements, "reset")
+    controller.reset()
+    for _ in range(steps):
+        if not np.isfinite(y).all():
+            break
+        try:
+            u = controller.step(y)
+        except ControlError as error:
+            raise ConfigError(f"The simulator's run is too long. {error}") from None
+        run.measurements.append(y)
+        run.inputs.append(u.copy())
+        run.status.append(controller.status)
+        y, *others = _parts(simulator.step(u), controller.measurements, "step")
+        if others:  # Gymnasium gives a reward, two reasons to stop, and a dict
+            run.costs.append(float(others[0]) * (-1 if len(others) == 4 else 1))
+        if any(others[1:3]):
+            break
+    if not np.isfinite(y.sum() + sum(run.costs)):
+        run.failure = "the simulator gave NaN or blew up"
+    return run
+
+
+def _parts(result: Any, names: list[str], source: str) -> tuple[Any, ...]:
+    """Return the measurements as an array, and whatever came after them."""
+    several = isinstance(result, tuple) and result and not np.isscalar(result[0])
+    given, *others = result if several else (result,)
+    try:
+        y = np.array([given[n] for n in names] if isinstance(given, Mapping) else given, float)
+        fits = y.size == len(names) and (source == "reset" or len(others) in (0, 1, 2, 4))
+    except (KeyError, TypeError, ValueError):
+        fits = False
+    if not fits or given is None:
+        raise ConfigError(
+            f"{source}() of the simulator must return the measurements {names} as a list, an array "
+            f"or a dict, alone or first in a tuple; it returned {result!r}."
+        )
+    return y.ravel(), *others
+
+
+def _gathered(done: list[_Run], signals: Signals) -> Runs:
+    lengths = np.array([len(run.inputs) for run in done])
+
+    def padded(name: str, *shape: int) -> Array:
+        rows = np.full((len(done), lengths.max(), *shape), np.nan)
+        for row, run, length in zip(rows, done, lengths, strict=True):
+            row[:length] = np.reshape(getattr(run, name), (length, *shape))
+        return rows
+
+    inputs, ticks = padded("inputs", len(signals.inputs)), np.arange(lengths.max() + 1)
+    times = np.where(ticks <= lengths[:, None], ticks * (signals.sample_time or 1), np.nan)
+    return Runs(
+        measurements=padded("measurements", len(signals.measurements)),
+        inputs=inputs,
+        applied=inputs,
+        states=np.empty((*times.shape, 0)),
+        times=times,
+        algebraics=inputs[..., :0],
+        constrained=inputs[..., :0],
+        excess=inputs[..., :0],
+        status=padded("status"),
+        lengths=lengths,
+        cost=np.array([sum(r.costs) if r.costs and not r.failure else np.nan for r in done]),
+        failures=[run.failure for run in done],
+    )

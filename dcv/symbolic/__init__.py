@@ -1,0 +1,1 @@
+"""Running CasADi functions: compiled, on many rows, in loops, and stored as plain data."""
