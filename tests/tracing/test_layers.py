@@ -2,11 +2,11 @@ import casadi as ca
 import numpy as np
 import pytest
 import torch
-from tests.control.test_export import Exported
 
 import dcv
 from dcv.symbolic.rowwise import Rowwise
 from dcv.tracing.capture import trace
+from tests.export.test_export import Exported
 from tests.tracing.controllers import OBSERVATION, ROWS, U, by_torch, controller_of
 from tests.tracing.networks import NETWORKS
 
