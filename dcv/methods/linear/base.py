@@ -19,9 +19,10 @@ _MOST_SHOWN = 400  # entries of H in a report
 
 @dataclass(frozen=True)
 class Linear(Method):
-    """See docs/linear.md for the settings of this and all that derive from it."""
+    """A method whose CVs are a combination matrix H times terms of the measurements."""
 
     measurements: list[str] | None = None
+    """The measurements that the CVs may read, by name. By default, all of them."""
 
     def columns(self, case: Case) -> list[int]:
         """Return the positions of the measurements that H may use."""
@@ -36,7 +37,9 @@ class Structured(Linear):
     """A method that lets entries of H be fixed, or tied together."""
 
     fix: dict[str, float] = field(default_factory=dict)
+    """Entries of H that keep a given value, by name, such as {cB: 0}."""
     tie: list[list[str]] = field(default_factory=list)
+    """Groups of entries of H that are equal, by name, such as [[cA, cB]]."""
 
 
 def is_batch(case: Case) -> bool:

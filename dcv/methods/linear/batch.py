@@ -38,7 +38,10 @@ class Batch(Structured):
     refined: ClassVar[bool] = True
 
     structure: Literal[1, 2, 3] = 3
+    """What a batch's CVs read: the whole history (1), or the present, with an H for each step (2)
+    or one H for all steps (3)."""
     memory: float = 4.0
+    """The most gigabytes that a batch's design may take."""
 
     @classmethod
     def objection(cls, case: Case) -> str:

@@ -39,8 +39,13 @@ class Direct(Batch):
     name = "direct"
 
     subset_size: int | None = None
+    """For a static case, search for the best measurements of this number. By default, all are
+    used."""
     cascade: bool = True
+    """For a static case, minimise the cost within the cascade. If false, minimise the Lagrangian
+    without it."""
     draws: int = 8
+    """The draws of the noise that each training scenario is simulated with."""
 
     @classmethod
     def objection(cls, case: Case) -> str:

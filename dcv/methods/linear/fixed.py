@@ -24,6 +24,8 @@ class Fixed(Linear):
     name = "fixed"
 
     H: list[list[float]] | list[float] | None = None
+    """The combination matrix, which must be given. It has a row for each CV, whose first entry
+    multiplies 1."""
 
     @classmethod
     def objection(cls, case: Case) -> str:

@@ -15,9 +15,10 @@ from dcv.process.case import Case
 
 @dataclass(frozen=True)
 class Local(Selecting[LocalData]):
-    """c is zero at the nominal optimum. `criterion` is the loss that subsets are chosen by."""
+    """A design whose CVs are zero at the nominal optimum."""
 
     criterion: Criterion = "average"
+    """The local loss that subsets of measurements are chosen by."""
 
     @classmethod
     def objection(cls, case: Case) -> str:

@@ -48,9 +48,15 @@ class NcoRegression(Linear):
     name = "nco_regression"
 
     degree: int = 1
+    """The degree of the polynomial. The columns of H are its monomials, by rising degree."""
     noise: bool = True
+    """Whether the samples get the sensors' noise."""
     levels: int = 11
+    """The points of the grid along each input and disturbance. A grid of more than 16,384 points is
+    replaced by that many Sobol points."""
     ranges: dict[str, list[float]] = field(default_factory=dict)
+    """The range to sample, as {input: [lower, upper]}. By default, the range of the optima, 10 %
+    wider on each side."""
 
     @classmethod
     def objection(cls, case: Case) -> str:

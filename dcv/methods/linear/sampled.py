@@ -26,9 +26,11 @@ from dcv.settings import require_positive
 
 @dataclass(frozen=True)
 class Global(Restricted[SteadyData]):
-    """`objective` is the shortcut's loss (Eq. 25), or the full one (Eq. 21) from the shortcut."""
+    """Minimises the shortcut's loss (Su et al., Eq. 25), or the full loss (Eq. 21)."""
 
     objective: Literal["shortcut", "full"] = "shortcut"
+    """`shortcut` takes the Hessian in the CVs as constant, and has a closed form. `full` descends
+    the non-convex loss from there."""
 
     def gathered(self, job: Job) -> SteadyData:
         return _minima(global_data(job))
@@ -80,6 +82,8 @@ class LgsocRetrofit(Selecting[SteadyData]):
     name = "lgsoc_retrofit"
 
     references: int = 8
+    """The number of points whose gains are mixed: the nominal optimum, then the first training
+    optima."""
 
     def adapted(self, case: Case) -> Self:
         require_positive(self, "method", "references")

@@ -36,7 +36,10 @@ class Selecting(Linear, Generic[Data]):
     """Branch and bound makes a shortlist of subsets, which `loss` then ranks."""
 
     subset_size: int | None = None
+    """Search for the best measurements of this number. By default, all are used, except that
+    `nullspace` takes one for each input and disturbance."""
     shortlist: int = 20
+    """The number of subsets of each size that are designed in full."""
 
     @abstractmethod
     def gathered(self, job: Job) -> Data:
