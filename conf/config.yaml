@@ -23,7 +23,7 @@ data:
   scenarios: auto   # to train on: 400, unless the case has its own number
   validation: auto  # 96, likewise
   sampling: sobol   # or random, grid
-  solver: fatrop    # the quick solvers, with slower ones behind them; or ipopt, sequential
+  solver: auto      # the quick solvers, with slower ones behind them; or ipopt, sequential
   tolerance: 1.0e-5 # on the error of the discretisation
   deadline: 120.0   # seconds for one scenario
   workers: auto     # one for each core

@@ -24,7 +24,7 @@ class DataOptions(TypedDict, total=False):
     validation: int
     """Scenarios that pick the weights."""
     sampling: Literal["sobol", "random", "grid"]
-    solver: Literal["fatrop", "ipopt", "sequential"]
+    solver: Literal["auto", "ipopt", "sequential"]
     """The quick solvers first, or IPOPT alone."""
     tolerance: float
     """The largest error of the discretisation in one sample, over each state's range."""

@@ -31,6 +31,8 @@ def configured(kind: type[T], section: str, *layers: Mapping[str, Any] | None) -
         automatic = isinstance(value, str) and value == "auto"
         if value is None or (automatic and (hints[name] is Any or not _fits(value, hints[name]))):
             continue
+        if isinstance(value, str) and (new := known[name].metadata.get("renamed", {}).get(value)):
+            raise ConfigError(f"{section}.{name}={value} is now called {new}.")
         if not _fits(value, hints[name]):
             raise ConfigError(f"{section}.{name} must be {_expected(hints[name])}, not {given!r}.")
         options[name] = value

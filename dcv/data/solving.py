@@ -4,7 +4,7 @@ import hashlib
 import logging
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -24,16 +24,28 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class DataSettings:
-    """The `data` section of the configuration; see docs/configuration.md."""
+    """How many scenarios are drawn, and how they are solved."""
 
     scenarios: int = 400
+    """The number of training scenarios that are drawn, infeasible ones included."""
     validation: int = 96
+    """The number of validation scenarios that are drawn, infeasible ones included."""
     sampling: Sampling = "sobol"
-    solver: Literal["fatrop", "ipopt", "sequential"] = "fatrop"
+    """How scenarios are drawn: `sobol`, `random`, or `grid` with as many levels on each axis as
+    their number allows."""
+    solver: Literal["auto", "ipopt", "sequential"] = field(
+        default="auto", metadata={"renamed": {"fatrop": "auto"}}
+    )
+    """`auto` tries dcv's own solvers first and IPOPT after them; `ipopt` and `sequential` use that
+    solver alone. Static cases always use IPOPT."""
     tolerance: float = 1e-5
+    """The largest error of the discretisation in one sample, as a share of each state's range."""
     deadline: float = 120.0
+    """The seconds that one scenario may take."""
     workers: int | None = None
+    """The number of solver processes, by default one for each core. No result depends on it."""
     cluster: str | None = None
+    """The address of a Dask scheduler that solves the scenarios in place of this machine."""
 
     def __post_init__(self) -> None:
         require_positive(
@@ -54,7 +66,7 @@ class Solved:
     scenarios: Array
     outcomes: list[Outcome]
     key: str
-    solver: str = "fatrop"
+    solver: str = "auto"
 
     @property
     def usable(self) -> Indices:
@@ -116,6 +128,9 @@ def solve_again(
     """
     problem = replace(problem, case=problem.case.with_optima("global"))
     with Workers(settings.workers, settings.cluster, settings.deadline) as workers:
-        searcher, outcomes = Searcher(problem, workers, "beaten optima"), list(solved.outcomes)
+        searcher, outcomes = (
+            Searcher(problem, workers, "suboptimal references"),
+            list(solved.outcomes),
+        )
         improved = searcher.restart(solved.scenarios, outcomes, list(runs.items()))
     return replace(solved, outcomes=outcomes), len(improved)

@@ -28,9 +28,7 @@ _STIFF = 150  # time constants in a sample, from which implicit steps are the qu
 _INSIDE = 1e-6  # of a state's range, by which its estimate stays clear of a limit
 
 
-def kalman_filter(
-    case: DynamicCase, sensors: Sequence[int], solver: str = "fatrop"
-) -> KalmanFilter:
+def kalman_filter(case: DynamicCase, sensors: Sequence[int], solver: str = "auto") -> KalmanFilter:
     """Return the filter that reads these measurements. It depends on no seed and no optimum.
 
     Its scales are those that the case's `solver` uses.

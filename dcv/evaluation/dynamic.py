@@ -8,13 +8,13 @@ from dcv.data.dataset import trajectories
 from dcv.data.examples import Examples
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import CheckpointError
-from dcv.evaluation.beaten import corrected
 from dcv.evaluation.held_out import seen_by
 from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.result import Evaluation, for_every_scenario, summarise
 from dcv.evaluation.risk import Risk
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.stability import add_stability
+from dcv.evaluation.suboptimal import corrected
 from dcv.evaluation.violations import Violations
 from dcv.optimal.outcome import DynamicOptimum, Optimum
 from dcv.plant.dynamic import Plant
@@ -43,11 +43,11 @@ def evaluate_dynamic(
     solved = solve_all(data.problem(case), settings.test_scenarios(case), data, "test scenarios")
     plant = Plant(case)
     runs = simulate(controller, plant, solved.scenarios[solved.usable], settings.noise_stream())
-    solved, beaten = corrected(data.problem(case), solved, _as_optima(case, runs, solved), data)
+    solved, suboptimal = corrected(data.problem(case), solved, _as_optima(case, runs, solved), data)
     accuracy = data.tolerance * float(np.mean([abs(optimum.cost) for optimum in solved.best]))
     violations = _violations(case, runs, solved)
     evaluation = summarise(solved, runs.cost, runs.failures, accuracy, violations)
-    beaten.report(evaluation)
+    suboptimal.report(evaluation)
     evaluation.runs = for_every_scenario(runs, solved)
     evaluation.add_status(runs.status)
 

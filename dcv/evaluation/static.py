@@ -14,11 +14,11 @@ from dcv.data.dataset import Trajectory
 from dcv.data.scenarios import noise, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import DesignError, SolveError
-from dcv.evaluation.beaten import corrected
 from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.result import Evaluation, for_every_scenario, summarise
 from dcv.evaluation.risk import Risk
 from dcv.evaluation.settings import EvaluationSettings
+from dcv.evaluation.suboptimal import corrected
 from dcv.evaluation.violations import Violations
 from dcv.laws.cascade import CascadeLaw
 from dcv.optimal.outcome import Optimum
@@ -58,10 +58,10 @@ def evaluate_static(
         )
     chosen = "with_cascade" if installed.in_use.guarded else "without_cascade"
     guesses = _as_optima(case, equilibria[chosen].state, optimal)
-    solved, beaten = corrected(data.problem(case), solved, guesses, data)
+    solved, suboptimal = corrected(data.problem(case), solved, guesses, data)
     optimal = installed.optimal_states(solved.steady_states)
     evaluation = _judged(case, solved, optimal, equilibria[chosen])
-    beaten.report(evaluation)
+    suboptimal.report(evaluation)
 
     def keeps(scenarios: Array, rng: np.random.Generator | None) -> Mask:
         drawn = noise(sensors, (len(scenarios),), rng) if rng else None

@@ -38,7 +38,7 @@ class MpcLaw(Law):
     tolerance: float
     scheme: int
     starts: int
-    solver: str = "fatrop"
+    solver: str = "auto"
 
     @cached_property
     def planner(self) -> "Planner":

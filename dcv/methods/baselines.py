@@ -64,7 +64,7 @@ class Mpc(Method):
         several = any(len(outcome.optima) > 1 for outcome in solved.outcomes)
         tolerance, starts = job.data.source.settings.tolerance, _STARTS if several else 1
         steps = len(solved.best[0].inputs) if case.horizon == "infinite" else case.steps
-        solver = "sequential" if solved.solver == "sequential" else "fatrop"  # never IPOPT alone
+        solver = "sequential" if solved.solver == "sequential" else "auto"  # never IPOPT alone
         law = self._tuned(MpcLaw(estimator.model, steps, {}, tolerance, 0, starts, solver), solved)
         job.record.config["method"]["horizon"] = law.horizon
 

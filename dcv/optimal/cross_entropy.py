@@ -19,7 +19,7 @@ from dcv.process.dynamic import DynamicCase
 
 _KNOTS = 8  # values of each input, between which it is interpolated
 _RUNS, _ELITE, _GENERATIONS = 64, 12, 16
-_ALONG, _ACROSS = 1.3, 0.3  # new runs scatter as the elite does, and in each knot alone
+_ALONG, _ACROSS = 1.3, 0.3  # the spread of new runs: along the elite, and in each knot alone
 
 
 def scaling_for(plant: Plant, solver: str) -> Scaling:

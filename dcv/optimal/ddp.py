@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.hot import Hot
+from dcv.optimal.jit import Jit
 from dcv.optimal.program import FINAL_BARRIER, Program
 from dcv.optimal.symbolic_stage import SymbolicStage
 
@@ -24,7 +24,7 @@ class DDP:
 
     def __init__(self, stage: SymbolicStage) -> None:
         self._stage = stage
-        self._backward, self._forward = Hot(_backward(stage), True), Hot(_forward(stage), True)
+        self._backward, self._forward = Jit(_backward(stage), True), Jit(_forward(stage), True)
 
     def compile(self) -> None:
         self._backward.compile()

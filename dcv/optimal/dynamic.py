@@ -105,7 +105,7 @@ class DynamicSolver:
         for guess in stuck[: 2 * bool(sure and (self._shooting.cheap or not outside))]:
             if all(outcome.status == "failed" for outcome in found.outcomes):
                 found.add(self._refinement.solve(scenario, guess, found.known, sure=True))
-        if search.challenged and not self._sequential and self._beaten(scenario, found, search):
+        if search.challenged and not self._sequential and self._outdone(scenario, found, search):
             return Outcome("failed", "a simulated run does better than any optimum that was found")
         if found.optima:
             return Outcome("optimal", optima=self._ranked(scenario, found))
@@ -174,7 +174,7 @@ class DynamicSolver:
         beams = self._rollouts.starts(scenario, _FALLBACKS) if reason and search.starts > 1 else []
         return "" if any(self._feasibility.refuted_by(scenario, run) for run in beams) else reason
 
-    def _beaten(self, scenario: Array, found: _Findings, search: Search) -> bool:
+    def _outdone(self, scenario: Array, found: _Findings, search: Search) -> bool:
         """Whether a cross-entropy run beats the optima, even with the one that it leads to added.
 
         Beams favour the ends of each input's range, so they can all miss a narrow way between.

@@ -11,7 +11,7 @@ _APART = 0.5  # runs go different ways if they drift apart by this share of the 
 _DISTURBANCE_WEIGHT = 3  # a disturbance acts on a whole run, where a state's effect fades
 
 
-class Library:
+class NearestSolutions:
     """Optima, of which a dynamic one serves from any of its samples on."""
 
     def __init__(self, case: Case) -> None:

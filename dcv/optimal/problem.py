@@ -31,7 +31,7 @@ class Problem:
     """
 
     case: Case
-    solver: str = "fatrop"
+    solver: str = "auto"
     tolerance: float = 1e-5
     backoff: dict[str, float] = field(default_factory=dict)
     recover: bool = False
@@ -59,7 +59,7 @@ class Problem:
     @property
     def alternative(self) -> "Problem | None":
         """This problem with the sequential solver, if that may stand in for the quick ones."""
-        suits = self.solver == "fatrop" and _small_ode(self.case)
+        suits = self.solver not in ("ipopt", "sequential") and _small_ode(self.case)
         return replace(self, solver="sequential") if suits else None
 
     @property

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.hot import Hot
+from dcv.optimal.jit import Jit
 from dcv.optimal.stage import Stage
 
 
@@ -81,7 +81,7 @@ class Riccati:
 
 
 @cache
-def _recursions(n_x: int, n: int) -> tuple[Hot, Hot]:
+def _recursions(n_x: int, n: int) -> tuple[Jit, Jit]:
     """Return one stage of the backward and of the forward pass, for n states and inputs.
 
     Matrices are flattened by rows, and an affine term is their last column.
@@ -112,4 +112,4 @@ def _recursions(n_x: int, n: int) -> tuple[Hot, Hot]:
 
     z = ca.vertcat(dx, K @ ca.vertcat(dx, 1), 1)
     forward = ca.Function("forward", [dx, ca.vertcat(f, k)], [F @ z, z])
-    return Hot(backward, scan=True), Hot(forward, scan=True)
+    return Jit(backward, scan=True), Jit(forward, scan=True)

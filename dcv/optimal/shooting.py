@@ -10,6 +10,7 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.optimal.ddp import DDP
 from dcv.optimal.interior_point import FEW_STATES, InteriorPoint
+from dcv.optimal.ipopt import Ipopt
 from dcv.optimal.kinks import has_kinks
 from dcv.optimal.paths import Path, nominal_path, stages
 from dcv.optimal.problem import Problem
@@ -20,7 +21,6 @@ from dcv.optimal.sequential import Sequential
 from dcv.optimal.simulated_stage import SimulatedStage
 from dcv.optimal.stage import NO_EXCESS, Checks, Stage
 from dcv.optimal.symbolic_stage import SymbolicStage
-from dcv.optimal.transcription import Transcription
 from dcv.plant.dynamic import Plant
 from dcv.process.variables import limits
 
@@ -92,7 +92,7 @@ class Shooting:
         self.stage = cache(partial(_stage, plant, scaling, checks))
         method = Sequential if problem.sequential else InteriorPoint
         self._ddp, self._interior_point = cache(DDP), cache(method)
-        self._ipopt = lru_cache(16)(Transcription)
+        self._ipopt = lru_cache(16)(Ipopt)
         self._limits, self._constrained = limits(self._case.inputs), plant.constrained
 
     def compile(self) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcv.arrays import Array, Indices
 from dcv.optimal import kinks
-from dcv.optimal.hot import Hot
+from dcv.optimal.jit import Jit
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.schemes import NODES, Scheme, discretise
 from dcv.optimal.stage import Checks, Stage
@@ -69,13 +69,13 @@ class SymbolicStage(Stage):
         return ca.Function("transition", [self._w, self._p], [self._rows[: self.n_x], cost])
 
     @cached_property
-    def values(self) -> Hot:
+    def values(self) -> Jit:
         """From (w, p), the rows and the cost."""
         outputs = [self._rows, ca.densify(self._cost)]
-        return Hot(ca.Function("value", [self._w, self._p], outputs, {"cse": True}))
+        return Jit(ca.Function("value", [self._w, self._p], outputs, {"cse": True}))
 
     @cached_property
-    def slopes(self) -> Hot:
+    def slopes(self) -> Jit:
         """The `derivatives`, whose third argument is the weight of the cost in the Lagrangian."""
         w, n = self._w, self.n_equal
         factor, multipliers = ca.SX.sym("factor"), ca.SX.sym("multipliers", self.n_rows)
@@ -85,7 +85,7 @@ class SymbolicStage(Stage):
         hessian = ca.project(hessian, hessian.sparsity() + ca.Sparsity.diag(self.n_w))
         outputs = [ca.densify(ca.gradient(self._cost, w)), jacobian, hessian]
         arguments = [w, self._p, factor, multipliers, curvature]
-        return Hot(ca.Function("derivatives", arguments, outputs, {"cse": True}))
+        return Jit(ca.Function("derivatives", arguments, outputs, {"cse": True}))
 
     def entries(self, output: int) -> tuple[Indices, Indices]:
         rows, columns = self.slopes.function.sparsity_out(output).get_triplet()

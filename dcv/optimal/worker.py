@@ -12,7 +12,7 @@ from functools import lru_cache
 from dcv.errors import DcvError
 from dcv.optimal.chunk import Chunk
 from dcv.optimal.dynamic import DynamicSolver
-from dcv.optimal.neighbours import Library
+from dcv.optimal.neighbours import NearestSolutions
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem, Solver
 from dcv.optimal.relation import RelationSolver
@@ -37,16 +37,16 @@ def main() -> None:
 
 def _outcomes(pickled: bytes, chunk: Chunk, known: list[Outcome]) -> Iterator[Outcome | DcvError]:
     """Solve the scenarios after the known ones, each from its guess or from the nearest optimum."""
-    library = Library(_problem(pickled).case)
+    solutions = NearestSolutions(_problem(pickled).case)
     solved = [(chunk.scenarios[i], outcome) for i, outcome in enumerate(known) if outcome.optima]
     for scenario, outcome in [*chunk.examples, *solved]:
-        library.add(scenario, outcome)
+        solutions.add(scenario, outcome)
     for i in range(len(known), len(chunk.scenarios)):
         try:
             scenario = chunk.scenarios[i]
-            guess = chunk.guesses[i] if chunk.guesses else library.nearest(scenario)
+            guess = chunk.guesses[i] if chunk.guesses else solutions.nearest(scenario)
             outcome = _solver(pickled).solve(scenario, guess, chunk.searches[i])
-            library.add(scenario, outcome)
+            solutions.add(scenario, outcome)
         except DcvError as error:
             yield error
         except Exception as error:

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 import dcv
 from dcv.data.scenarios import listed
 from dcv.data.solving import DataSettings, solve_all
-from dcv.errors import SolveError
+from dcv.errors import ConfigError, SolveError
 from dcv.optimal.dynamic import DynamicSolver
 from dcv.optimal.problem import Problem
 from tests.processes import RICCATI_GAIN, P, linear_quadratic, tank
@@ -20,7 +20,7 @@ def costs(case, values, **options):
     return [optimum.cost for optimum in solved(case, values, **options).best]
 
 
-@pytest.mark.parametrize("solver", ["fatrop", "ipopt"])
+@pytest.mark.parametrize("solver", ["auto", "ipopt"])
 def test_cstr_reaches_the_checked_costs(solver):
     states = {"x1": [0.11303333, 0.34226667], "x2": [0.74226667, 0.5828]}
     case = dcv.cases.cstr()
@@ -164,3 +164,8 @@ def test_a_run_that_starts_on_a_limit_has_a_sample_to_reach_its_back_off():
     assert data.training.tally() == {"optimal": 2}
     for optimum in data.training.paths:
         assert optimum.constrained[:3, 1] == pytest.approx(79.7, abs=0.005)
+
+
+def test_the_solver_that_was_called_fatrop_is_refused_with_its_new_name():
+    with pytest.raises(ConfigError, match=r"data\.solver=fatrop is now called auto"):
+        dcv.solve(tank(), data={"solver": "fatrop"})

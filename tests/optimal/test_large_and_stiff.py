@@ -6,20 +6,20 @@ import pytest
 import dcv
 from dcv.data.scenarios import listed
 from dcv.optimal.dynamic import DynamicSolver
-from dcv.optimal.neighbours import Library
+from dcv.optimal.neighbours import NearestSolutions
 from dcv.optimal.problem import Problem
 from dcv.optimal.shooting import Shooting
 
 
 @pytest.fixture(autouse=True)
 def no_ipopt(monkeypatch):
-    monkeypatch.setattr("dcv.optimal.shooting.Transcription", pytest.fail)
+    monkeypatch.setattr("dcv.optimal.shooting.Ipopt", pytest.fail)
 
 
 def in_turn(problem, values):
-    solver, library = DynamicSolver(problem), Library(problem.case)
+    solver, solutions = DynamicSolver(problem), NearestSolutions(problem.case)
     for scenario in listed(problem.case, values):
-        library.add(scenario, outcome := solver.solve(scenario, library.nearest(scenario)))
+        solutions.add(scenario, outcome := solver.solve(scenario, solutions.nearest(scenario)))
         yield outcome.optima[0]
 
 

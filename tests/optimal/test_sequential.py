@@ -154,7 +154,7 @@ def test_it_gives_the_riccati_solution():
 
 def test_a_scenario_that_the_quick_solvers_fail_on_gets_a_second_solver(empty_cache, monkeypatch):
     def in_process(self, problem, chunks, key, label, ahead=0):
-        solver, quick = DynamicSolver(problem), problem.solver == "fatrop"
+        solver, quick = DynamicSolver(problem), problem.solver == "auto"
         return [
             Outcome("failed", "no luck") if quick and row[1] == 0.7 else solver.solve(row, None)
             for chunk in chunks
@@ -168,7 +168,7 @@ def test_a_scenario_that_the_quick_solvers_fail_on_gets_a_second_solver(empty_ca
 
 def test_a_case_that_the_quick_solvers_manage_stays_with_them():
     with Workers(1, None, 120) as workers:
-        assert survey.survey(Problem(dcv.cases.semi_batch()), workers).problem.solver == "fatrop"
+        assert survey.survey(Problem(dcv.cases.semi_batch()), workers).problem.solver == "auto"
 
 
 def test_a_model_that_it_cannot_take_is_refused():

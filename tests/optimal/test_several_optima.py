@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import dcv
 from dcv.data.solving import DataSettings, solve_all
 from dcv.errors import CaseError
-from dcv.evaluation.beaten import corrected
+from dcv.evaluation.suboptimal import corrected
 from dcv.optimal.dynamic import DynamicSolver
 from dcv.optimal.problem import Problem, Search
 from experiments.hard_cases import DynamicProgramming
@@ -125,8 +125,8 @@ def test_a_run_that_beats_an_optimum_replaces_it_and_leaves_the_cache_alone():
     right = solve_all(problem, scenarios, data, "scenarios")
     local = [DynamicSolver(problem).solve(scenario, None) for scenario in scenarios]
     run = replace(right.paths[0], inputs=0.9 * right.paths[0].inputs)
-    solved, beaten = corrected(problem, replace(right, outcomes=local), [run, None], data)
-    assert (beaten.count, beaten.replaced, solved.key) == (1, 1, right.key)
+    solved, suboptimal = corrected(problem, replace(right, outcomes=local), [run, None], data)
+    assert (suboptimal.count, suboptimal.replaced, solved.key) == (1, 1, right.key)
     assert solved.best[0].cost == pytest.approx(wells_on_a_grid(0.9), abs=1e-3)
     assert solved.best[1].cost > wells_on_a_grid(1.0) + 0.1
 

@@ -12,7 +12,7 @@ from dcv.symbolic.rowwise import Rowwise, Scan
 _START_SECONDS, _SECONDS_PER_OPERATION = 0.02, 3e-5
 
 
-class Hot:
+class Jit:
     """Calls a function on each row, or as a `Scan` along them. Compiling changes no value."""
 
     def __init__(self, function: ca.Function, scan: bool = False) -> None:

@@ -14,7 +14,7 @@ _CLEARLY = 1e-3  # of the costs' usual size, and far above the accuracy of an op
 
 
 @dataclass(frozen=True)
-class Beaten:
+class SuboptimalReferences:
     """The number of test optima that a closed loop beat, and of those that were then replaced."""
 
     count: int
@@ -33,7 +33,7 @@ class Beaten:
 
 def corrected(
     problem: Problem, solved: Solved, runs: Sequence[Optimum | None], data: DataSettings
-) -> tuple[Solved, Beaten]:
+) -> tuple[Solved, SuboptimalReferences]:
     """Solve again from those runs, one for each usable scenario, that beat their optima."""
     margin = _CLEARLY * np.mean([abs(optimum.cost) for optimum in solved.best]) + 1e-12
     better = {
@@ -42,4 +42,4 @@ def corrected(
         if run and run.cost < optimum.cost - margin
     }
     solved, replaced = solve_again(problem, solved, better, data) if better else (solved, 0)
-    return solved, Beaten(len(better), replaced)
+    return solved, SuboptimalReferences(len(better), replaced)

@@ -9,7 +9,7 @@ from dcv.optimal.symbolic_stage import SymbolicStage
 _KINK_BARRIER = 1e-7  # IPOPT rounds kinks as much as this barrier would, from start to end
 
 
-class Transcription:
+class Ipopt:
     """Chains `count` copies of a stage, with a slack for each check.
 
     The derivatives are assembled from the stage's own, so building a program is quick.
