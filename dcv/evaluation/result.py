@@ -23,7 +23,7 @@ from dcv.plant.steady import SteadyState
 from dcv.report.headlines import mean_loss
 from dcv.report.page import write_report
 from dcv.report.plot import Plot
-from dcv.report.precision import half_width
+from dcv.report.precision import half_width, mean_interval, too_few
 from dcv.settings import plain
 from dcv.simulation.closed_loop import Runs
 from dcv.storage import replacing
@@ -92,6 +92,21 @@ class Evaluation:
             "rows": [list(counts.values())],
         }
 
+    def add_interval(self, name: str, values: Array) -> None:
+        """Add the 95 % interval of the mean loss or cost, and a note if it rests on too little."""
+        if len(values) < 2:
+            return
+        low, high = mean_interval(values)
+        key = f"{name}_ci95"
+        self.metrics |= {key: half_width(values), f"{key}_low": low, f"{key}_high": high}
+        resolved = max(-low, high) > self.metrics.get("loss_accuracy", 0.0)
+        self.metrics["too_few_scenarios"] = bool(resolved) and too_few(values)
+        if self.metrics["too_few_scenarios"]:
+            self.notes.append(
+                f"{len(values)} scenarios are too few to rely on the interval of the mean {name}, "
+                "as a few rare ones can decide that mean. Evaluate more."
+            )
+
     def figures(self) -> dict[str, "Figure"]:
         """Draw the figures, by name."""
         return {name: plot.draw() for name, plot in self.plots.items()}
@@ -147,8 +162,6 @@ def summarise(
         "loss_std": loss.std(ddof=int(len(loss) > 1)),
         "loss_accuracy": accuracy,
     }
-    if len(loss) > 1:
-        metrics["loss_ci95"] = half_width(loss)
     if optimal.mean():
         metrics["excess_percent"] = 100 * loss.mean() / abs(optimal.mean())
     metrics |= violations.metrics() if violations else {"violation_max": {}}
@@ -167,10 +180,11 @@ def summarise(
         "loss": loss,
     }
     evaluation = Evaluation(plain(metrics), columns)
+    evaluation.add_interval("loss", loss)
     if violations and (table := violations_table(violations.constraints, metrics))["rows"]:
         evaluation.tables["Constraint violations"] = table
     evaluation.tables["Test scenarios"] = outcomes_table(tally)
-    if max(abs(loss.mean()), metrics.get("loss_ci95", 0)) < accuracy:
+    if max(abs(loss.mean()), evaluation.metrics.get("loss_ci95", 0)) < accuracy:
         evaluation.notes.append(
             f"The mean loss is below the accuracy of the optimal costs, about {accuracy:.1g}, so "
             "it cannot be told from zero."

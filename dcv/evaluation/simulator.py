@@ -14,7 +14,6 @@ from dcv.estimation.signals import Signals
 from dcv.evaluation.result import Evaluation, outcomes_table
 from dcv.report import figures
 from dcv.report.plot import Plot
-from dcv.report.precision import half_width
 from dcv.settings import plain, require_positive
 from dcv.simulation.closed_loop import Runs
 from dcv.simulation.simulator import Simulator, run_simulator
@@ -56,8 +55,8 @@ def evaluate_simulator(
     metrics: dict[str, Any] = {"scenarios": len(good), "failed_scenarios": len(seeds) - len(good)}
     evaluation = Evaluation(metrics, runs=runs)
     if np.isfinite(costs := runs.cost[good]).all():
-        error = {"cost_ci95": half_width(costs)} if len(costs) > 1 else {}
-        metrics |= plain({"cost_mean": costs.mean(), "cost_max": costs.max(), **error})
+        metrics |= plain({"cost_mean": costs.mean(), "cost_max": costs.max()})
+        evaluation.add_interval("cost", costs)
         evaluation.scenarios = {"scenario": good.astype(np.float64), "cost": costs}
     evaluation.notes.append(
         "A simulator has no optimum to compare with, so there is no loss. Controllers that are "

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dcv.report.precision import to_within, with_error
+from dcv.report.precision import to_within, with_interval
 
 _COUNTS = {
     "scenarios": "Test scenarios",
@@ -17,18 +17,26 @@ def headlines(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     rows = _losses(metrics) if "loss_mean" in metrics else []
     if not rows and "cost_mean" in metrics:
         mean, error = metrics["cost_mean"], metrics.get("cost_ci95")
-        rows.append(("Mean cost", with_error(mean, error) if error else f"{mean:.6g}"))
+        rows.append(("Mean cost", _mean_with_interval(metrics, "cost") if error else f"{mean:.6g}"))
     rows += [(label, str(metrics[key])) for key, label in _COUNTS.items() if key in metrics]
     errors = metrics.get("input_rmse", {})
     rows += [(f"Held-out error of {name}", f"{error:.3g}") for name, error in errors.items()]
     return rows + _violations(metrics) + _assurances(metrics)
 
 
-def mean_loss(metrics: dict[str, Any]) -> str:
-    """Write the mean loss with its interval, or the accuracy that it is below."""
-    loss, accuracy = metrics["loss_mean"], metrics.get("loss_accuracy", 0.0)
-    error = metrics.get("loss_ci95", 0.0)
-    return with_error(loss, error) if error > accuracy else _loss(loss, accuracy)
+def mean_loss(metrics: dict[str, Any], scale: float = 1.0) -> str:
+    """Write `scale` times the mean loss with its interval, or the accuracy that it is below."""
+    accuracy = metrics.get("loss_accuracy", 0.0)
+    if metrics.get("loss_ci95", 0.0) > accuracy:
+        return _mean_with_interval(metrics, "loss", scale)
+    return _loss(scale * metrics["loss_mean"], scale * accuracy)
+
+
+def _mean_with_interval(metrics: dict[str, Any], name: str, scale: float = 1.0) -> str:
+    mean, error = metrics[f"{name}_mean"], metrics[f"{name}_ci95"]
+    low = metrics.get(f"{name}_ci95_low", mean - error)  # stored metrics may lack the ends
+    high = metrics.get(f"{name}_ci95_high", mean + error)
+    return with_interval(scale * mean, scale * low, scale * high)
 
 
 def _loss(loss: float, accuracy: float) -> str:
@@ -37,13 +45,11 @@ def _loss(loss: float, accuracy: float) -> str:
 
 def _losses(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     accuracy, error = metrics.get("loss_accuracy", 0.0), metrics.get("loss_ci95", 0.0)
-    mean = mean_loss(metrics)
-    rows = [("Mean loss, with 95 % interval" if "±" in mean else "Mean loss", mean)]
+    label = "Mean loss, with 95 % interval" if error > accuracy else "Mean loss"
+    rows = [(label, mean_loss(metrics))]
     if "excess_percent" in metrics:
         percent = 100 / abs(metrics["optimal_cost_mean"])
-        scaled = {"loss_mean": metrics["excess_percent"], "loss_ci95": percent * error}
-        excess = mean_loss(scaled | {"loss_accuracy": percent * accuracy})
-        rows.append(("Above the optimum, %", excess))
+        rows.append(("Above the optimum, %", mean_loss(metrics, percent)))
     rows.append(("Largest loss", _loss(metrics["loss_max"], accuracy)))
     if "lagrangian_loss_mean" in metrics:
         rows.append(("Mean Lagrangian loss", _loss(metrics["lagrangian_loss_mean"], accuracy)))

@@ -64,9 +64,14 @@ def test_violations_of_zero_take_one_line():
 def test_the_mean_loss_has_its_interval_and_no_more_digits():
     evaluation = evaluated(lambda y: 0 * y)
     loss = evaluation.scenarios["loss"]
-    half = stats.ttest_1samp(loss, 0).confidence_interval().high - loss.mean()
-    assert evaluation.metrics["loss_ci95"] == pytest.approx(half)
-    assert headlines(evaluation.metrics)[0][1] == f"{loss.mean():.2f} ± {half:.2f}"
+    student, metrics = stats.ttest_1samp(loss, 0).confidence_interval(), evaluation.metrics
+    low, high = metrics["loss_ci95_low"], metrics["loss_ci95_high"]
+    assert low == pytest.approx(student.low)
+    assert high > student.high  # the side of the skew
+    assert metrics["loss_ci95"] == pytest.approx(high - loss.mean())
+    assert headlines(metrics)[0][1] == f"{loss.mean():.2f} ({low:.2f} to {high:.2f})"
+    assert metrics["too_few_scenarios"]
+    assert any("4 scenarios are too few" in note for note in evaluation.notes)
 
 
 def test_a_loss_below_the_accuracy_of_the_optima_is_called_so():
