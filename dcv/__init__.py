@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dcv import callbacks, cases, design, losses, methods, networks, options
     from dcv.cascade.transient import Transient
+    from dcv.comparison.ranking import compare
+    from dcv.comparison.table import Comparison
     from dcv.control.controller import Controller
     from dcv.data.dataset import Dataset
     from dcv.data.source import dataset
@@ -42,6 +44,7 @@ __all__ = [
     "DCV",
     "Algebraic",
     "ClosedLoopTraining",
+    "Comparison",
     "Constraint",
     "Controller",
     "Dataset",
@@ -69,6 +72,7 @@ __all__ = [
     "Uniform",
     "callbacks",
     "cases",
+    "compare",
     "dataset",
     "design",
     "evaluate",
@@ -86,6 +90,8 @@ __all__ = [
 
 _HOMES = {
     "cascade.transient": "Transient",
+    "comparison.ranking": "compare",
+    "comparison.table": "Comparison",
     "control.controller": "Controller",
     "loading": "load",
     "methods.base": "Job Method",

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from dcv.comparison.table import Comparison
 from dcv.control.controller import Controller
 from dcv.errors import ConfigError
-from dcv.evaluation.comparison import Comparison
 from dcv.evaluation.result import Evaluation
 from dcv.report.page import flattened, shown
 

@@ -299,10 +299,10 @@ def test_a_multirun_is_compared_and_logged_to_wandb_a_run_for_each_job(folder, c
         )
         for method, own in (("dcv", jobs[:2]), ("explicit", jobs[3:5]))
     }
-    low, high = stats.ttest_rel(
-        *(losses[r["variant"]].mean(axis=0) for r in (other, best))
-    ).confidence_interval()
-    assert (float(other["low"]), float(other["high"])) == pytest.approx((low, high))
+    paired = stats.ttest_rel(*(losses[r["variant"]].mean(axis=0) for r in (other, best)))
+    low, high = paired.confidence_interval()  # over the scenarios alone
+    assert float(other["difference"]) == pytest.approx((low + high) / 2)
+    assert float(other["low"]) < low < high < float(other["high"])
     assert float(best["loss_seed_std"]) == pytest.approx(
         losses[best["variant"]].mean(axis=1).std(ddof=1)
     )

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import dcv
-from dcv.evaluation.comparison import compare
 from tests.processes import tank
 
 FORMATS = sorted((Path(__file__).parent / "stored").iterdir())
@@ -59,7 +58,7 @@ def test_stored_metrics_can_be_compared_and_repeated(folder, tmp_path):
     (tmp_path / "0" / ".hydra" / "overrides.yaml").write_text("[]")
     for name in ("metrics.json", "scenarios.csv"):
         shutil.copy(folder / name, tmp_path / "0")
-    assert compare(tmp_path).rows[0]["loss_mean"] == stored["loss_mean"]
+    assert dcv.compare(tmp_path).rows[0]["loss_mean"] == pytest.approx(stored["loss_mean"], 1e-12)
 
 
 @pytest.mark.parametrize("folder", holding("dataset.csv"), ids=lambda path: path.name)

@@ -40,6 +40,11 @@ def main() -> None:
     if hasattr(ArgumentParser, "_check_help"):  # Python 3.14's refuses a help text of Hydra 1.3
         ArgumentParser._check_help = lambda parser, action: None
     try:
+        if sys.argv[1:2] == ["compare"]:
+            from dcv.cli.compare import compare_folders  # slow to import
+
+            compare_folders(sys.argv[2:])
+            return
         try:
             hydra.main(str(CONF), "config", version_base="1.3")(_job)()
         except Exception:

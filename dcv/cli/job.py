@@ -19,10 +19,11 @@ from rich.text import Text
 
 from dcv.cli.cases import configured_case
 from dcv.cli.config import CONF, changed, made, method_of, plain
+from dcv.comparison.ranking import compare
 from dcv.control.controller import Controller
 from dcv.data.solving import DataSettings
 from dcv.data.table import TableCase
-from dcv.evaluation.comparison import compare
+from dcv.errors import DataError
 from dcv.evaluation.evaluate import evaluate_on
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.loading import load
@@ -83,13 +84,16 @@ def run(composed: DictConfig) -> None:
 
 def compare_jobs(folder: Path, since: float, logger: dict[str, Any]) -> None:
     """End a multirun with one table across its jobs."""
-    if comparison := compare(folder, since):
-        with _tracked(
-            logger | {"name": "comparison"}, folder, folder, job_type="comparison"
-        ) as run:
-            if run:
-                log_comparison(run, folder, comparison)
-        _print(*comparison.readable(), [*comparison.notes, f"Comparison: {folder}"])
+    try:
+        comparison = compare(folder, since=since)
+    except DataError as error:  # must not hide the error of a job, which is the cause
+        print(f"There is no comparison. {error}", file=sys.stderr)
+        return
+    comparison.save(folder)
+    with _tracked(logger | {"name": "comparison"}, folder, folder, job_type="comparison") as run:
+        if run:
+            log_comparison(run, folder, comparison)
+    _print(*comparison.readable(), [*comparison.notes, f"Comparison: {folder}"])
 
 
 def _fitted(

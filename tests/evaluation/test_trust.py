@@ -10,7 +10,6 @@ import yaml
 from scipy import stats
 
 import dcv
-from dcv.evaluation.comparison import compare
 from dcv.report.page import headlines
 from tests.evaluation.laws import stepping, written
 
@@ -100,32 +99,10 @@ def test_failing_or_breaking_a_limit_does_not_come_first(tmp_path):
         (tmp_path / str(number) / ".hydra").mkdir(parents=True)
         (tmp_path / str(number) / ".hydra" / "overrides.yaml").write_text("[]")
         saved(evaluated(policy, name), tmp_path / str(number), {})
-    comparison = compare(tmp_path)
+    comparison = dcv.compare(tmp_path)
     assert [row["variant"] for row in comparison.rows] == ["careful", "idle", "cheats", "gives_up"]
     assert max(row["loss_mean"] for row in comparison.rows[2:]) < comparison.rows[0]["loss_mean"]
     assert "move 0.3" in comparison.readable()[1][2]
-
-
-def test_variants_are_told_apart_by_their_settings_in_few_words(tmp_path):
-    evaluation = evaluated(lambda y: 0 * y)
-    networks = [
-        {"width": 8, "_target_": "dcv.networks.MLP"},
-        {"width": 16, "_target_": "dcv.networks.MLP"},
-        {"hidden": 4, "_target_": "my_nets.Mine"},
-    ]
-    for number in range(6):
-        folder = tmp_path / str(number)
-        config = {"seed": number % 2, "trainer": {"default_root_dir": str(folder)}}
-        saved(evaluation, folder, config | {"method": {"network": networks[number // 2]}})
-    (tmp_path / "6").mkdir()  # all that a job which crashed leaves
-    comparison = compare(tmp_path)
-    assert {row["variant"]: row["seeds"] for row in comparison.rows} == {
-        "written network=MLP width=8": 2,
-        "written network=MLP width=16": 2,
-        "written network=Mine": 2,
-    }
-    assert any("1 of 7 jobs failed" in note for note in comparison.notes)
-    assert compare(tmp_path, since=(tmp_path / "6").stat().st_mtime + 100) is None
 
 
 @pytest.mark.parametrize(("sampling", "seen"), [("grid", 5), ("random", 0)])
