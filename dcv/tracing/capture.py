@@ -39,13 +39,7 @@ def trace(module: nn.Module, u: Tensor, observation: Tensor) -> Graph:
             replica(module),
             (converted(u[:1]).double(), converted(observation[:1]).double()),
         )
-        weights = {
-            name: value.double().numpy().copy()
-            for name, value in copy.state_dict().items()
-            if isinstance(value, Tensor)
-        }
-        program = _exported(copy, row)
-        graph = graph_of(program, weights, [u.shape[1], observation.shape[1], u.shape[1]])
+        graph = graph_of(_exported(copy, row), copy, [u.shape[1], observation.shape[1], u.shape[1]])
     check(graph, module, u, observation)
     return graph
 

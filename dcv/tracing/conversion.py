@@ -4,7 +4,7 @@ import operator
 from typing import Any
 
 import torch
-from torch import fx
+from torch import Tensor, fx, nn
 from torch.export import ExportedProgram
 from torch.export.graph_signature import OutputKind
 
@@ -40,8 +40,8 @@ def unknown_operations(program: ExportedProgram) -> list[str]:
     return sorted(names - OPERATIONS.keys())
 
 
-def graph_of(program: ExportedProgram, weights: dict[str, Array], sizes: list[int]) -> Graph:
-    """Return the graph of a program whose module has this `state_dict`.
+def graph_of(program: ExportedProgram, module: nn.Module, sizes: list[int]) -> Graph:
+    """Return the graph of a module's program. A weight with several names goes by its first.
 
     Raises:
         TraceError: if the program has an unknown operation, or changes the module.
@@ -53,6 +53,9 @@ def graph_of(program: ExportedProgram, weights: dict[str, Array], sizes: list[in
         s.target for s in signature.output_specs if s.kind == OutputKind.BUFFER_MUTATION
     ]:
         raise TraceError(f"forward() writes to the buffer {changed[0]!r} in evaluation mode.")
+    state = {k: v for k, v in module.state_dict(keep_vars=True).items() if isinstance(v, Tensor)}
+    first_names = {id(tensor): name for name, tensor in reversed(state.items())}
+    weights = {name: tensor.double().numpy().copy() for name, tensor in state.items()}
     targets = {spec.arg.name: spec.target for spec in signature.input_specs}
     references: dict[fx.Node, dict[str, Any]] = {}
     constants: list[Array] = []
@@ -76,7 +79,8 @@ def graph_of(program: ExportedProgram, weights: dict[str, Array], sizes: list[in
         elif (target := targets.get(node.name)) is None:
             references[node] = {"input": signature.user_inputs.index(node.name)}
         elif target in weights:
-            references[node] = {"weight": target, "shape": list(weights[target].shape)}
+            name = first_names[id(state[target])]
+            references[node] = {"weight": name, "shape": list(weights[name].shape)}
         else:
             references[node] = {"constant": len(constants)}
             constants.append(torch.as_tensor(program.constants[target]).detach().double().numpy())

@@ -1,17 +1,36 @@
-"""The Jacobian of residuals by a network's weights, for many rows at once."""
+"""The Jacobian of residuals by a network's weights, for many rows at once.
+
+The shortcut for linear layers is that of Goodfellow (2015), "Efficient per-example gradient
+computations".
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 Residuals = Callable[[Sequence[Tensor], Any], Tensor]  # (weights, rows) -> (n, m)
 
-_ROWS = 8192  # that are held at once
-_PROBED = 4
+_ROWS = 8192  # rows in one forward pass, which bounds its memory
+_PROBED = 4  # rows on which the shortcut for linear layers is compared with `vmap`
+
+
+def with_weights(module: nn.Module, weights: Sequence[Tensor]) -> Callable[..., Tensor]:
+    """Return the module's `forward`, with these values for its trainable parameters, in order."""
+    trained = [id(parameter) for parameter in module.parameters() if parameter.requires_grad]
+    values = dict(zip(trained, weights, strict=True))
+    # Each attribute that holds a parameter is named once. Left to tie weights itself,
+    # `functional_call` sets those of a layer with two names twice, and does not restore them.
+    named = {
+        name: values[id(parameter)]
+        for prefix, part in module.named_modules()
+        for name, parameter in part.named_parameters(prefix, recurse=False, remove_duplicate=False)
+        if parameter.requires_grad
+    }
+    return lambda *inputs: torch.func.functional_call(module, named, inputs, tie_weights=False)
 
 
 def length(rows: Any) -> int:

@@ -1,4 +1,8 @@
-"""Levenberg-Marquardt as a PyTorch optimiser, for small networks on many rows."""
+"""Levenberg-Marquardt as a PyTorch optimiser, for small networks on many rows.
+
+Marquardt (1963), "An algorithm for least-squares estimation of nonlinear parameters", as Hagan and
+Menhaj (1994) apply it to networks.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
@@ -9,8 +13,8 @@ from torch import Tensor, distributed
 
 from dcv.training.jacobian import Jacobian, Residuals, blocks, length, picked
 
-_ENTRIES = 2**20  # of the Jacobian, that are held at once
-_STIFFEST = 1e8
+_ENTRIES = 2**20  # entries of the Jacobian that are in memory at once
+_MOST_DAMPING = 1e8  # beyond which a step is too short to change the loss
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
@@ -26,7 +30,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     @property
     def stalled(self) -> bool:
         """Whether no step, however short, lowers the loss."""
-        return bool(self.param_groups[0]["damping"] > _STIFFEST)
+        return bool(self.param_groups[0]["damping"] > _MOST_DAMPING)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], tuple[Residuals, Any]]) -> Tensor:  # type: ignore[override]
@@ -49,7 +53,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             _summed(total) / count for total in normal_equations(residuals, weights, rows)
         )
         identity = torch.eye(len(normal)).to(normal)
-        group["damping"] = min(group["damping"], _STIFFEST)  # other rows deserve another try
+        group["damping"] = min(group["damping"], _MOST_DAMPING)  # new rows may end a stall
         while not self.stalled:
             factor, failed = torch.linalg.cholesky_ex(normal + group["damping"] * identity)
             change = torch.cholesky_solve(gradient[:, None], factor)[:, 0].split(sizes)
@@ -74,7 +78,7 @@ def normal_equations(
     for block in blocks(rows):
         errors = residuals(weights, block)
         squares += errors.square().sum()
-        unmet = errors.any(dim=1).nonzero()[:, 0]  # a row within its interval has no slope
+        unmet = errors.any(dim=1).nonzero()[:, 0]  # a loss in its dead zone has no slope
         at_once = max(_ENTRIES // (size * errors.shape[1]), 64)
         for some in unmet.split(at_once) if len(unmet) else ():
             slopes = slopes or Jacobian(residuals, weights, picked(block, some))

@@ -27,7 +27,7 @@ from dcv.losses.base import as_rows
 from dcv.networks.seeding import seeded
 from dcv.settings import plain
 from dcv.training import parts
-from dcv.training.jacobian import blocks, length
+from dcv.training.jacobian import blocks, length, with_weights
 
 log = logging.getLogger(__name__)
 
@@ -219,11 +219,9 @@ class CVModule(LightningModule, ABC):
         """Take one step, on rows that stay the same for some epochs. Return the loss before it."""
         if not isinstance(loss := self.loss, LeastSquares):
             return self.score(batch)  # raises, naming the loss that is missing
-        names = list(self._weights())
 
         def residuals(values: Sequence[Tensor], rows: Any) -> Tensor:
-            weights = dict(zip(names, values, strict=True))
-            return loss.weighted(lambda *at: torch.func.functional_call(self, weights, at), rows)
+            return loss.weighted(with_weights(self, values), rows)
 
         optimizer: Any = self.optimizers()
         draw = 1 + self.current_epoch // _LM_EPOCHS_A_DRAW

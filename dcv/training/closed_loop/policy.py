@@ -20,7 +20,7 @@ from dcv.training.dcv import DCV
 from dcv.training.module import MOST_WEIGHTS_FOR_LM
 from dcv.training.tracer import Physical
 
-_STEEPEST = 4  # du/dc, over its usual size. Beyond that a root is about to jump.
+_STEEPEST = 4  # the cap on du/dc, in units of 1 / tau: it grows without bound where a root jumps
 
 
 class Slopes(NamedTuple):

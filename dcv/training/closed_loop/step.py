@@ -10,17 +10,20 @@ from torch import Tensor
 from dcv.arrays import Array
 from dcv.training.closed_loop.trial import Moves
 from dcv.training.dcv import DCV
+from dcv.training.jacobian import with_weights
 from dcv.training.levenberg_marquardt import normal_equations
 from dcv.training.tracer import Physical
 
-_RESIDUALS = 10_000  # that the curvature is estimated from
-_REACH = 0.5  # the longest Newton step of one move, in standard deviations of the input
-_EDGE = 0.02  # likewise, the saturation up to which an input counts as partly free
-_PULL = 0.3  # the same, for an input that had better leave its bound
-_FLOOR = 0.02  # of the usual curvature: the least that any move has, and what holds c where it is
-_FLAT = 0.8  # of the slope dc/du that imitation aims at
-_ASIDE, _OFFSET = 0.3, 0.15  # the share of the moves that hold it, and in how many deviations
-_ITERATIONS = 12  # of L-BFGS, or twice as many where the normal equations are too large
+_RESIDUALS = 10_000  # residuals that are sampled to estimate the Gauss-Newton matrix
+# The next four are in standard deviations of the input.
+_REACH = 0.5  # the longest Newton step of one move, as the quadratic model holds only nearby
+_EDGE = 0.02  # how far beyond its bound an input still counts as partly free
+_PULL = 0.3  # that distance for an input whose cost would fall if it left the bound
+_OFFSET = 0.15  # how far from its root a move is fitted, to keep the slope dc/du
+_ASIDE = 0.3  # the share of the moves that are fitted beside their root
+_FLOOR = 0.02  # the least curvature of a move over the median, so that c stays put where it is free
+_FLAT = 0.8  # the share of tau below which the slope dc/du counts as lost
+_ITERATIONS = 12  # iterations of L-BFGS, which are doubled if it has no preconditioner
 
 
 class Step:
@@ -39,8 +42,7 @@ class Step:
         finite = np.isfinite(np.hstack([a.reshape(len(a), -1) for a in moves]).sum(axis=1))
         moves, basis = Moves(*(a[finite] for a in moves)), module.scaling.basis.numpy()
         self._cv = Physical(module)
-        named = {k: w for k, w in self._cv.named_parameters() if w.requires_grad}
-        self._names, self._start = list(named), [w.detach().clone() for w in named.values()]
+        self._start = [w.detach().clone() for w in module.parameters() if w.requires_grad]
 
         slope, metric = _standardised(moves, basis)
         lower = np.linalg.cholesky(metric)
@@ -120,8 +122,7 @@ class Step:
     def _residuals(self, weights: Sequence[Tensor], rows: Any) -> Tensor:
         """Return the change of c, weighted by a factor of its curvature."""
         u, observation, factors, before = rows
-        named = dict(zip(self._names, weights, strict=True))
-        c = torch.func.functional_call(self._cv, named, (u, observation))
+        c = with_weights(self._cv, weights)(u, observation)
         return (factors * (c - before)[:, None]).sum(dim=2)
 
     def _pulled(self, values: Tensor) -> Tensor:
