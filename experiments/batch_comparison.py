@@ -1,6 +1,5 @@
 """Every batch method on the same 1000 noisy scenarios of the fed-batch reactor, at +-10 %."""
 
-import argparse
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,6 @@ PUBLISHED = {  # Zhou et al., as (constant, cA, cB, V) with u in l/min
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--neural", action="store_true", help="add dcv, at half a minute a seed")
-    seeds = range(3 if parser.parse_args().neural else 0)
-
     case = dcv.cases.fed_batch()
     nominal = dcv.dataset(dcv.cases.fed_batch(spread=0), scenarios=1)["u"]
     designs: dict[str, dict[str, Any]] = {
@@ -33,7 +28,6 @@ def main() -> None:
             for structure in (3, 2, 1)
         },
         "direct, structure 3": {"method": "direct"},
-        **{f"dcv, seed {seed}": {"method": "dcv", "seed": seed} for seed in seeds},
     }
     results = {
         label: dcv.evaluate(dcv.fit(case, **options), case, scenarios=SCENARIOS)

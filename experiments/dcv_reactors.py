@@ -1,12 +1,11 @@
-"""Table 5 and Figs. 7 and 8 of Zhou et al. on dynamic CVs: the two stirred-tank reactors."""
+"""Table 5 and Figs. 7 and 8 of Zhou et al. on dynamic CVs: Luus's reactor, by kind of data."""
 
 import dcv
 from experiments.study import SEEDS, Study, panels
 
-CSTR, LUUS = dcv.cases.cstr(), dcv.cases.luus_cstr()
+LUUS = dcv.cases.luus_cstr()
 # The data, and the paper's mean costs: optimum / DCV / explicit policy.
 ROWS = [
-    (CSTR, "global", "0.07858 / 0.07863 / 0.07863"),
     (LUUS.with_optima("global"), "global", "0.01632 / 0.03689 / 0.03689"),
     (LUUS.with_optima("both"), "both", "-"),
     (LUUS.with_optima("local", 500 / 1115), "partly local", "0.01632 / 0.03689 / 0.11115"),
@@ -49,19 +48,8 @@ def main() -> None:
             worst = max(metrics["violation_max"].values(), default=0.0)
             failed = sum(result.metrics["failed_scenarios"] for result in results)
             costs = [metrics["optimal_cost_mean"], metrics["cost_mean"]]
-            rows.append(
-                [
-                    case.name,
-                    data,
-                    seed,
-                    metrics["scenarios"],
-                    *costs,
-                    *excess,
-                    worst,
-                    failed,
-                    published,
-                ]
-            )
+            figures = [metrics["scenarios"], *costs, *excess, worst, failed]
+            rows.append([data, seed, *figures, published])
             print(rows[-1], flush=True)
             if seed == SEEDS[0] and (ax := shown.get(data)):
                 for label, mark, i in (("explicit policy", "x", -1), ("DCV", ".", 0)):
@@ -70,7 +58,7 @@ def main() -> None:
                 ax.set_yscale("symlog", linthresh=1e-6)
                 ax.set(title=f"{data} optima", xlabel="test state", ylabel="loss")
                 ax.legend(frameon=False)
-    columns = ["case", "data", "seed", "test states", "optimal cost", "DCV's cost", "DCV, % above"]
+    columns = ["data", "seed", "test states", "optimal cost", "DCV's cost", "DCV, % above"]
     columns += ["from the previous input", "explicit policy", "DCV's violation"]
     study.table("table_5", [*columns, "failed", "published"], rows)
     study.figure("figure_8", figure)

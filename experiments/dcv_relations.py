@@ -45,19 +45,15 @@ def main() -> None:
         x = np.concatenate([-side[::-1], side])
         truth = branches(case.name, x)
         for seed in SEEDS:
-            pair = [dcv.fit(case, method, seed=seed) for method in ("dcv", "explicit")]
-            roots = [pair[0].roots([value])[:, 0] for value in x]
+            controller = dcv.fit(case, seed=seed)
+            roots = [controller.roots([value])[:, 0] for value in x]
             errors = [abs(r - t) for r, t in zip(roots, truth, strict=True) if len(r) == len(t)]
-            answers = [np.array([controller.step([value]) for value in x]) for controller in pair]
-            worst = [float(np.abs(answer - truth).min(axis=1).max()) for answer in answers]
-            typical = float(np.quantile(errors, 0.95))
-            rows.append([case.name, seed, len(errors) / len(x), typical, *worst])
+            rows.append([case.name, seed, len(errors) / len(x), float(np.quantile(errors, 0.95))])
             if seed == SEEDS[0]:
-                study.figure(
-                    f"figure_5_{case.name}", beside(pair[0], pair[1], x[::16], truth[::16])
-                )
+                figure = beside(controller, dcv.fit(case, "explicit"), x[::16], truth[::16])
+                study.figure(f"figure_5_{case.name}", figure)
     columns = ["case", "seed", "share with exactly the true roots", "95 % of root errors under"]
-    study.table("errors", [*columns, "largest error of step", "the same, explicit"], rows)
+    study.table("errors", columns, rows)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,13 @@
-"""The optima of `pendulum` and `polymer` beside references that owe nothing to our solvers.
-
-With `--closed-loop`, also the pendulum's DCV and explicit policy, which takes half an hour.
-"""
+"""The optima of `pendulum` and `polymer` beside references that owe nothing to our solvers."""
 
 import argparse
-from itertools import product
 
 import numpy as np
 from scipy.sparse import csr_array
 
 import dcv
 from experiments.collocation import Collocation
-from experiments.study import SEEDS, Array, Study
+from experiments.study import Array, Study
 
 # (dH, k0). Above dH = 1212 the batch starts outside its limit, so 1210 stands for that edge.
 BATCHES = ((950, 7.0), (1210, 4.9), (665, 9.1), (1210, 9.1), (665, 4.9))
@@ -68,7 +64,7 @@ class DynamicProgramming:
         return csr_array((*entries, 4 * np.arange(len(i) + 1)), shape=shape)
 
 
-def pendulum(study: Study, count: int, closed_loop: bool) -> None:
+def pendulum(study: Study, count: int) -> None:
     case = dcv.cases.pendulum()
     solutions = dcv.solve(case, count)
     starts = np.array([[s.scenario[name] for s in solutions] for name in ("angle", "speed")])
@@ -85,17 +81,6 @@ def pendulum(study: Study, count: int, closed_loop: bool) -> None:
     shares = 100 * np.mean(costs <= 1.02 * reference), (costs / reference).max()
     row = [count, np.isinf(costs).sum(), *shares, costs.mean(), reference.mean()]
     study.table("pendulum_optima", columns, [row])
-    if closed_loop:
-        rows = []
-        for method, seed in product(("dcv", "explicit"), SEEDS):
-            controller = dcv.fit(case, method, seed=seed)
-            evaluation = dcv.evaluate(controller, case, scenarios=count)
-            cost, metrics = evaluation.scenarios["cost"].mean(), evaluation.metrics
-            above = 100 * (cost / reference.mean() - 1)
-            rows.append([method, seed, cost, above, metrics["failed_scenarios"]])
-            print(rows[-1], flush=True)
-        columns = ["method", "seed", "mean cost", "above the grid's [%]", "failed"]
-        study.table("pendulum_closed_loop", columns, rows)
 
 
 def polymer(study: Study) -> None:
@@ -113,11 +98,10 @@ def polymer(study: Study) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenarios", type=int, default=200, help="of the pendulum")
-    parser.add_argument("--closed-loop", action="store_true")
     parser.add_argument("--case", choices=["pendulum", "polymer"], help="run this one alone")
     arguments, study = parser.parse_args(), Study("hard_cases")
     if arguments.case != "polymer":
-        pendulum(study, arguments.scenarios, arguments.closed_loop)
+        pendulum(study, arguments.scenarios)
     if arguments.case != "pendulum":
         polymer(study)
 

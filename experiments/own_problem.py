@@ -88,7 +88,6 @@ def main() -> None:
         print(rows[-1], flush=True)
 
     table, window = study.folder / "optimal.csv", 4
-    add("dcv, default settings", dcv.fit(case))
     add("dcv, with a window", controller := dcv.fit(case, window=window, export=table))
     add("best constant input", best_constant(case))
     add("dcv, in other units", dcv.fit(other := rescaled(case)), other)

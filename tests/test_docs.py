@@ -103,7 +103,7 @@ def test_every_command_names_real_settings_and_studies():
             first = [word.partition(",")[0] if "-m" in command.split() else word for word in words]
             compose("config", [own, *(re.sub(r"^trainer\.", "++trainer.", w) for w in first)])
     for study in re.findall(r"python -m experiments\.([a-z_0-9]+)", text):
-        assert (ROOT / "experiments" / f"{study}.py").exists(), study
+        assert study in {path.stem for path in (ROOT / "experiments").iterdir()}
 
 
 def test_every_link_leads_somewhere():

@@ -7,7 +7,7 @@ import pytest
 
 import dcv
 
-STUDIES = sorted((Path(__file__).parents[1] / "experiments").glob("*.py"))
+STUDIES = sorted((Path(__file__).parents[1] / "experiments").rglob("*.py"))
 PUBLIC = {
     "dcv": {*dcv.__all__, "errors", "__version__"},
     "dcv.cases": set(dcv.cases.__all__),

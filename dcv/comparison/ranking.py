@@ -1,18 +1,19 @@
 """Rank the variants that met the same test scenarios, with intervals over seeds and scenarios."""
 
-import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from dcv.arrays import Array
 from dcv.comparison.runs import Run, read_run, run_folders, split, variants
 from dcv.comparison.table import NEGLIGIBLE, Comparison
 from dcv.errors import DataError, suggestion
 from dcv.report.headlines import violated
-from dcv.report.precision import half_width
+from dcv.report.precision import mean_interval
 
 _ALIKE = 2.0  # violations within this factor of the least do not decide the order
 _SAME_TEST = ("case", "test_key", "evaluation_seed", "noise")
@@ -52,7 +53,7 @@ def compare(
         first = min(tiers, key=lambda variant: variant.name != reference)
         rows += [variant.row(first) | {"tier": tier} for variant, tier in tiers.items()]
     notes = [
-        "Rows are in order of failures, then of violations, and only then of loss.",
+        "Variants with the same test scenarios are ranked by failures, violations and then loss.",
         "The 95 % intervals cover the choice of test scenarios and, given several seeds, of seed.",
         f"Differences are from {reference or 'the first row'}, where neither variant failed.",
         "Times are medians. That of a fit includes whatever solving the cache did not spare it.",
@@ -71,10 +72,10 @@ class _Variant:
     """Runs that differ only in their seed."""
 
     def __init__(self, name: str, runs: list[Run], optimal: pd.Series) -> None:
-        self.name, self.runs, self.optimal = name, runs, optimal
+        self.name, self.runs = name, runs
+        self.failures = self.each("failed_scenarios")
         losses = [run.scenarios["loss"] + (run.scenarios["optimal_cost"] - optimal) for run in runs]
         self.losses = pd.concat(losses, axis=1, ignore_index=True)  # (scenarios, seeds), or NaN
-        self.failures = self.each("failed_scenarios")
         self.largest = pd.DataFrame([run.metrics["violation_max"] for run in runs], dtype=float)
         absolute = self.largest.max(axis=1).fillna(0)  # all that the oldest files have
         self.violation = self.each("violation_relative").fillna(absolute).max()
@@ -83,23 +84,22 @@ class _Variant:
         return pd.Series([run.metrics.get(key) for run in self.runs], dtype=float)
 
     def row(self, first: "_Variant") -> dict[str, Any]:
-        means, (own, other) = self.losses.mean(), _shared([self, first])
-        gap = own.mean(axis=None) - other.mean(axis=None)
-        half = math.nan if self is first else _half_width(own, other)
+        means, ends = self.losses.mean(), _interval(self.losses)
+        own, other = _shared([self, first])
+        gap = (np.nan, np.nan) if self is first else _interval(own, -other)
         broken = list(dict.fromkeys(name for run in self.runs for name in violated(run.metrics)))
         named = [f"{name} {self.largest[name].max():.3g}" for name in broken[:2]]
         named += [f"and {len(broken) - 2} more"] * (len(broken) > 2)
         figures = {
             "loss_mean": means.mean(),
-            "loss_ci95": _half_width(self.losses.dropna()),
+            "loss_ci95": max(ends[1] - means.mean(), means.mean() - ends[0]),
+            "loss_ci95_low": ends[0],
+            "loss_ci95_high": ends[1],
             "loss_seed_std": means.std(),
-            "loss_best_seed": means.min(),
-            "loss_worst_seed": means.max(),
             "loss_accuracy": self.each("loss_accuracy").fillna(0).max(),
-            "optimal_cost_mean": self.optimal.mean(),
-            "difference": gap,
-            "low": gap - half,
-            "high": gap + half,
+            "difference": own.mean(axis=None) - other.mean(axis=None),
+            "low": gap[0],
+            "high": gap[1],
             "violation_relative": self.violation,
             "fit_seconds": self.each("fit_seconds").dropna().median(),
             "step_seconds": self.each("step_seconds").dropna().median(),
@@ -107,11 +107,12 @@ class _Variant:
         return {
             "case": self.runs[0].metrics["case"],
             "variant": self.name,
+            "reference": first.name,
             "seeds": len(self.runs),
             "failed_scenarios": int(self.failures.sum()),
             "shared_scenarios": len(own),
             "violations": ", ".join(named) or "none",
-        } | {key: None if math.isnan(value) else float(value) for key, value in figures.items()}
+        } | {key: None if np.isnan(value) else float(value) for key, value in figures.items()}
 
 
 def _shared(entrants: list[_Variant]) -> list[pd.DataFrame]:
@@ -120,16 +121,16 @@ def _shared(entrants: list[_Variant]) -> list[pd.DataFrame]:
     return [variant.losses.loc[kept] for variant in entrants]
 
 
-def _half_width(losses: pd.DataFrame, *less: pd.DataFrame) -> float:
-    """Return half the 95 % interval of a mean loss, or of its paired difference from another.
+def _interval(*terms: pd.DataFrame) -> Array:
+    """Return the ends of the 95 % interval of a sum of mean losses, paired by scenario.
 
-    Scenarios and seeds are drawn independently, so their half widths add in quadrature.
+    Scenarios and seeds are drawn independently, so the margins that they give add in quadrature.
     """
-    by_scenario = losses.mean(axis=1) - sum(other.mean(axis=1) for other in less)
-    if len(by_scenario) < 2:
-        return math.nan
-    means = [by_scenario, *(table.mean() for table in (losses, *less) if table.shape[1] > 1)]
-    return math.hypot(*(half_width(values.to_numpy()) for values in means))
+    if len(by_scenario := pd.concat([t.mean(axis=1) for t in terms], axis=1).sum(axis=1)) < 2:
+        return np.full(2, np.nan)
+    samples = [by_scenario, *(term.mean() for term in terms if term.shape[1] > 1)]
+    margins = [np.subtract(mean_interval(s.to_numpy()), s.mean()) for s in samples]
+    return by_scenario.mean() + np.linalg.norm(margins, axis=0) * [-1, 1]
 
 
 def _ranked(entrants: list[_Variant], some_failed: bool) -> Iterator[tuple[_Variant, int]]:

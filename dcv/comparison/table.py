@@ -89,16 +89,15 @@ def _figure(rows: list[dict[str, Any]]) -> figures.Figure:
     cases = pd.DataFrame(rows[::-1]).fillna(0).groupby("case")
     figure, axes = figures.panels(2 * len(cases), height=1.2 + 0.4 * len(rows) / len(cases))
     for (case, own), means, gaps in zip(cases, axes[::2], axes[1::2], strict=True):
-        places, halves = range(len(own)), (own["high"] - own["low"]) / 2
-        means.errorbar(own["loss_mean"], places, xerr=own["loss_ci95"], fmt="o", capsize=3)
-        gaps.errorbar(own["difference"], places, xerr=halves, fmt="o", capsize=3)
+        for ax, middle, end in ((means, "loss_mean", "loss_ci95_"), (gaps, "difference", "")):
+            ax.plot(own[middle], places := range(len(own)), "o")
+            ax.hlines(places, own[f"{end}low"], own[f"{end}high"])
+            ax.set_ylim(-0.6, len(own) - 0.4)
+            ax.locator_params(axis="x", nbins=5)
         gaps.axvline(0, color="black", linewidth=1)
         means.set_yticks(places, [figures.text(_flagged(row)) for _, row in own.iterrows()])
         means.set(title=figures.text(case), xlabel="mean loss, with its 95 % interval")
         gaps.set(xlabel="paired difference, with its 95 % interval", yticks=[])
-        for ax in (means, gaps):
-            ax.set_ylim(-0.6, len(own) - 0.4)
-            ax.locator_params(axis="x", nbins=5)
     return figure
 
 

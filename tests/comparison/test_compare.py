@@ -7,7 +7,7 @@ import pytest
 
 import dcv
 from dcv import cli
-from dcv.comparison.ranking import _half_width
+from dcv.comparison.ranking import _interval
 from dcv.errors import DataError
 from tests.run_folders import write_run
 
@@ -77,7 +77,8 @@ def test_an_interval_covers_seeds_and_scenarios(of_seed, of_scenario):
     rng, covered = np.random.default_rng(0), []
     for _ in range(100):
         a, b = rng.normal(0, of_seed, (2, 1, 3)) + rng.normal(0, of_scenario, (2, 30, 1))
-        covered.append(abs(a.mean() - b.mean()) < _half_width(pd.DataFrame(a), pd.DataFrame(b)))
+        low, high = _interval(pd.DataFrame(a), -pd.DataFrame(b))
+        covered.append(low < 0 < high)
     assert np.mean(covered) >= 0.92
 
 
