@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, fields
 from enum import IntFlag
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import casadi as ca
@@ -55,6 +56,14 @@ class Signals:
     periods: dict[str, float] = field(default_factory=dict)  # by measurement
     rates: dict[str, float] = field(default_factory=dict)  # the largest move, by input
     filter: Filter | None = None
+
+    def __post_init__(self) -> None:
+        """Check what no other part of a controller reads before it is exported."""
+        if not (isinstance(self.sample_time, Real) and 0 <= float(self.sample_time) < np.inf):
+            raise ValueError(f"sample_time must be a number, 0 or more, not {self.sample_time!r}")
+        texts = [*self.measurements, *self.measurement_units, *self.inputs, *self.input_units]
+        if others := [text for text in texts if not isinstance(text, str)]:
+            raise ValueError(f"a name or a unit must be text, not {others[0]!r}")
 
     @property
     def reading_size(self) -> int:

@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 
 import casadi as ca
-import jinja2
 
 from dcv.errors import ControlError
 from dcv.estimation.signals import Signals, Status
+from dcv.export.rendering import rendered
 from dcv.symbolic.compiler import c_source
 
 
@@ -38,21 +38,3 @@ def c_name(path: Path) -> str:
             "ASCII letters, digits, '_', '-', '.' and spaces."
         )
     return name
-
-
-def rendered(template: str, /, **values: object) -> str:
-    """Fill in one of this package's templates. Text is escaped for markup, but not for C."""
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("dcv.export"),
-        keep_trailing_newline=True,
-        autoescape=jinja2.select_autoescape(["xml.jinja", "html.jinja"]),
-    )
-    templates.filters["literal"] = _literal
-    return templates.get_template(f"{template}.jinja").render(values)
-
-
-def _literal(text: str) -> str:
-    """Quote text for C with all but letters and digits escaped, so that it can never be code."""
-    plain = re.compile(rb"[\w .-]")
-    bytes_ = (bytes([byte]) for byte in text.encode())
-    return '"' + "".join(b.decode() if plain.match(b) else f"\\{b[0]:03o}" for b in bytes_) + '"'

@@ -1,10 +1,10 @@
 """A controller as a co-simulation unit of FMI 2.0, around its exported C."""
 
 import hashlib
+import io
 import logging
 import math
 import subprocess
-import sys
 import tempfile
 import uuid
 import zipfile
@@ -15,16 +15,27 @@ import casadi as ca
 
 from dcv.errors import ControlError
 from dcv.estimation.signals import Signals
-from dcv.export.c_code import c_files, c_name, rendered
-from dcv.storage import replacing
+from dcv.export.c_code import c_files, c_name
+from dcv.export.rendering import printable, rendered
 from dcv.symbolic.compiler import build, compiler
 
 log = logging.getLogger(__name__)
 
-_PLATFORMS = {
-    "linux": ("linux64", ".so"),
-    "darwin": ("darwin64", ".dylib"),
-    "win32": ("win64", ".dll"),
+# A host sees the controller's move one communication step after the sample. At this many steps in
+# a sample, that delay adds under 1 % to the cost of the unstable `cstr`. A power of two stays a
+# divisor of the sample time when a host doubles it.
+_STEPS_IN_A_SAMPLE = 256
+# By a macro that compilers define: the system's name in a platform tuple, and a library's suffix.
+_SYSTEMS = {
+    "__linux__": ("linux", ".so"),
+    "__APPLE__": ("darwin", ".dylib"),
+    "_WIN32": ("windows", ".dll"),
+}
+_PROCESSORS = {
+    "__x86_64__": "x86_64",
+    "__i386__": "x86",
+    "__aarch64__": "aarch64",
+    "__arm__": "aarch32",
 }
 _OWN = ("sample_time", "use_applied", "status")
 
@@ -40,28 +51,30 @@ class _Port:
     description: str
 
 
-def write_fmu(path: Path, function: ca.Function, signals: Signals) -> None:
-    """Write the unit with its sources, and with a binary for this platform if it has a compiler."""
+def fmu_archive(path: Path, function: ca.Function, signals: Signals) -> bytes:
+    """Return the unit with its sources, and with a binary for the platform of the C compiler."""
     name, ports = c_name(path), _ports(signals)
     sources = c_files(Path(f"{name}_controller.c"), function, signals)
-    digest = hashlib.sha256(repr((sources, ports)).encode()).digest()
+    digest = hashlib.sha256(repr((sources, ports, signals.sample_time)).encode()).digest()
     values = {
         "name": name,
         "ports": ports,
         "signals": signals,
         "guid": uuid.UUID(bytes=digest[:16]),
     }
-    sources[f"{name}.c"] = rendered("unit.c", **values)
-    files = {f"sources/{file}": text.encode() for file, text in sources.items()}
-    files["modelDescription.xml"] = rendered("modelDescription.xml", **values).encode()
-    if (command := compiler()) and sys.platform in _PLATFORMS:
-        folder, suffix = _PLATFORMS[sys.platform]
-        files[f"binaries/{folder}/{name}{suffix}"] = _binary(command, sources, f"{name}.c")
-    else:
+    sources[f"{name}.c"] = rendered("fmu.c", **values)
+    step = signals.sample_time / _STEPS_IN_A_SAMPLE
+    if not (binaries := _binaries(name, sources)):
         log.warning("%s holds sources only, which the tool that imports it must compile.", path)
-    with replacing(path) as partial, zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
-        for file, content in files.items():
-            archive.writestr(file, content)
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(
+            "modelDescription.xml", rendered("modelDescription.xml", step=step, **values)
+        )
+        for file, text in sources.items():
+            archive.writestr(f"sources/{file}", text)
+        for file, binary in binaries.items():
+            archive.writestr(f"binaries/{file}", binary)
+    return content.getvalue()
 
 
 def _ports(signals: Signals) -> list[_Port]:
@@ -69,13 +82,16 @@ def _ports(signals: Signals) -> list[_Port]:
     taken = set(_OWN)
 
     def distinct(name: str, role: str) -> str:
-        name = " ".join("".join(c if c.isprintable() else " " for c in name).split())
+        name = _one_line(name) or role
         while name in taken:
             name += f"_{role}"
         taken.add(name)
         return name
 
-    moved = list(zip(signals.inputs, signals.input_units, signals.start.tolist(), strict=True))
+    input_units, sensor_units = (
+        map(_one_line, u) for u in (signals.input_units, signals.measurement_units)
+    )
+    moved = list(zip(signals.inputs, input_units, signals.start.tolist(), strict=True))
     inputs = [
         _Port(distinct(n, "set"), unit, "output", u, "set by the controller")
         for n, unit, u in moved
@@ -86,22 +102,49 @@ def _ports(signals: Signals) -> list[_Port]:
     ]
     seen = zip(signals.seen_lower.tolist(), signals.seen_upper.tolist(), strict=True)
     middles = [middle if math.isfinite(middle := (low + high) / 2) else 0.0 for low, high in seen]
-    sensors = zip(signals.measurements, signals.measurement_units, middles, strict=True)
+    sensors = zip(signals.measurements, sensor_units, middles, strict=True)
     measured = [
         _Port(distinct(n, "measured"), unit, "input", y, "measured") for n, unit, y in sensors
     ]
     return [*measured, *applied, *inputs]
 
 
-def _binary(command: list[str], sources: dict[str, str], main: str) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
-        for file, text in sources.items():
-            Path(folder, file).write_text(text, encoding="ascii")
-        try:
-            build(command, sources[main], library := Path(folder, "unit"), "-I", folder)
-        except (OSError, subprocess.SubprocessError) as error:
-            said = (getattr(error, "stderr", None) or b"").decode(errors="replace")[-400:]
-            raise ControlError(
-                f"{command[0]} could not compile the unit: {said or error}"
-            ) from None
-        return library.read_bytes()
+def _one_line(text: str) -> str:
+    return " ".join(printable(text).split())
+
+
+def _binaries(name: str, sources: dict[str, str]) -> dict[str, bytes]:
+    """Return the compiled unit by its path, or nothing without a compiler for a known platform."""
+    if not (command := compiler()):
+        return {}
+    try:
+        if not (platform := _platform(command)):
+            return {}
+        with tempfile.TemporaryDirectory() as folder:
+            for file, text in (sources | {"fmi2Functions.h": rendered("fmi2Functions.h")}).items():
+                Path(folder, file).write_text(text, encoding="ascii")
+            library = Path(folder, name + platform[1])
+            build(command, sources[f"{name}.c"], library, "-I", folder, "-fvisibility=hidden")
+            return {f"{platform[0]}/{library.name}": library.read_bytes()}
+    except (OSError, subprocess.SubprocessError) as error:
+        said = (getattr(error, "stderr", None) or b"").decode(errors="replace")[-400:]
+        raise ControlError(f"{command[0]} could not compile the unit: {said or error}") from None
+
+
+def _platform(command: list[str]) -> tuple[str, str] | None:
+    """Return the folder and the suffix of what a compiler builds, which may be for another machine.
+
+    Names such as "linux64" mean x86. Other processors take the platform tuples of FMI 3.0, as
+    Section 2.3 of FMI 2.0.4 says.
+    """
+    listing = [*command, "-dM", "-E", "-x", "c", "-"]
+    macros = subprocess.run(listing, input=b"", capture_output=True, check=True).stdout
+    defined = macros.decode(errors="replace").split()
+    systems = [_SYSTEMS[macro] for macro in _SYSTEMS if macro in defined]
+    processors = [_PROCESSORS[macro] for macro in _PROCESSORS if macro in defined]
+    if not (systems and processors):
+        return None
+    (system, suffix), processor = systems[0], processors[0]
+    if bits := {"x86": "32", "x86_64": "64"}.get(processor):
+        return system.replace("windows", "win") + bits, suffix
+    return f"{processor}-{system}", suffix

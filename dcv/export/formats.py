@@ -1,6 +1,8 @@
 """Write a controller out for other tools, in the form that a suffix names."""
 
 import csv
+import io
+from contextlib import ExitStack
 from pathlib import Path
 
 import casadi as ca
@@ -8,8 +10,8 @@ import casadi as ca
 from dcv.errors import ControlError
 from dcv.estimation.signals import Signals
 from dcv.export.c_code import c_files
-from dcv.export.fmu import write_fmu
-from dcv.export.loop_sheet import write_sheet
+from dcv.export.fmu import fmu_archive
+from dcv.export.loop_sheet import loop_sheet
 from dcv.laws.cascade import CascadeLaw
 from dcv.laws.law import Law
 from dcv.storage import replacing
@@ -17,30 +19,37 @@ from dcv.tables import spreadsheet_text
 
 
 def export(path: Path, function: ca.Function, signals: Signals, law: Law) -> None:
-    """Write the form that the suffix of `path` asks for."""
-    suffix = path.suffix.lower()
-    if suffix in (".c", ".fmu", ".casadi") and (reason := law.untraced()) is not None:
-        raise ControlError(f"This controller cannot be exported. {reason}")
-    if suffix == ".c":
-        for name, text in c_files(path, function, signals).items():
-            with replacing(path.with_name(name)) as partial:
-                partial.write_text(text, encoding="ascii")
-    elif suffix == ".fmu":
-        write_fmu(path, function, signals)
-    elif suffix == ".html" and isinstance(law, CascadeLaw):
-        write_sheet(path, signals, law)
-    elif suffix == ".html":
-        raise ControlError("Only a cascade has a sheet. Make one with dcv.with_cascade.")
-    elif suffix == ".casadi":
-        with replacing(path) as partial:
-            function.save(str(partial))
-    elif suffix == ".csv" and law.combination:
-        with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerow(map(spreadsheet_text, law.combination.terms))
-            csv.writer(file).writerows(law.combination.H.tolist())
-    elif suffix == ".csv":
-        raise ControlError("Only a linear CV has an H to write as CSV. Export to .c or .casadi.")
-    else:
-        raise ControlError(
-            f"Cannot export to {path.name!r}: end it in .c, .fmu, .casadi, .csv or .html."
-        )
+    """Write the form that the suffix asks for. No file is replaced until all are whole."""
+    with ExitStack() as stack:
+        for name, content in _files(path, function, signals, law).items():
+            partial = stack.enter_context(replacing(path.with_name(name)))
+            partial.write_bytes(content)
+
+
+def _files(path: Path, function: ca.Function, signals: Signals, law: Law) -> dict[str, bytes]:
+    match path.suffix.lower():
+        case ".c" | ".fmu" | ".casadi" if (reason := law.untraced()) is not None:
+            raise ControlError(f"This controller cannot be exported. {reason}")
+        case ".c":
+            return {name: text.encode() for name, text in c_files(path, function, signals).items()}
+        case ".fmu":
+            return {path.name: fmu_archive(path, function, signals)}
+        case ".casadi":  # `Function.save` would not tell of a failed write
+            serializer = ca.StringSerializer()
+            serializer.pack(function)
+            return {path.name: serializer.encode().encode()}
+        case ".html" if isinstance(law, CascadeLaw):
+            return {path.name: loop_sheet(signals, law).encode()}
+        case ".html":
+            raise ControlError("Only a cascade has a sheet. Make one with dcv.with_cascade.")
+        case ".csv" if law.combination:
+            header = map(spreadsheet_text, law.combination.terms)
+            csv.writer(table := io.StringIO()).writerows([header, *law.combination.H.tolist()])
+            return {path.name: table.getvalue().encode(errors="replace")}
+        case ".csv":
+            raise ControlError(
+                "Only a linear CV has an H to write as CSV. Export to .c or .casadi."
+            )
+    raise ControlError(
+        f"Cannot export to {path.name!r}: end it in .c, .fmu, .casadi, .csv or .html."
+    )

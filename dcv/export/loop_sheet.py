@@ -1,16 +1,14 @@
 """The sheet of a cascade: all that it takes to type its loops into a control system."""
 
-from pathlib import Path
-
 import numpy as np
 
 from dcv.estimation.signals import Signals
-from dcv.export.c_code import rendered
+from dcv.export.rendering import printable, rendered
 from dcv.laws.cascade import CascadeLaw
-from dcv.storage import replacing
 
 
-def write_sheet(path: Path, signals: Signals, law: CascadeLaw) -> None:
+def loop_sheet(signals: Signals, law: CascadeLaw) -> str:
+    """Return the sheet as a page of HTML."""
     cvs = [f"CV{k + 1}" for k in range(len(law.free))]
     units = dict(zip(signals.measurements, signals.measurement_units, strict=True))
     units |= {cv: signals.input_units[i] for cv, i in zip(cvs, law.free, strict=True)}
@@ -29,8 +27,7 @@ def write_sheet(path: Path, signals: Signals, law: CascadeLaw) -> None:
         fixed=[i for i in range(len(signals.inputs)) if i not in moved],
         figure=_figure,
     )
-    with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+    return printable(text)
 
 
 def _figure(value: float, digits: int = 6) -> str:

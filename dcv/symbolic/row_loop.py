@@ -24,7 +24,7 @@ _FEW_OPERATIONS, _UNROLLED = 100, 16  # so short a function is written out for s
 _LOOP = Template("""
 #include <stdlib.h>
 #include <string.h>
-int dcv_loop(casadi_int count, casadi_real** arrays) {
+CASADI_SYMBOL_EXPORT int dcv_loop(casadi_int count, casadi_real** arrays) {
   static const casadi_int widths[] = {$widths};
   casadi_int i, k, n_arg, n_res, n_iw, n_w;
   ${name}_work(&n_arg, &n_res, &n_iw, &n_w);

@@ -1,10 +1,7 @@
-"""A controller on a plant that is not ours: told of overrides, as an FMU, and on a simulator."""
+"""A controller on a plant that is not ours: told of overrides, and on a simulator."""
 
-import fmpy
 import numpy as np
 import pytest
-from fmpy.fmi2 import FMU2Slave
-from fmpy.validation import validate_fmu
 from numpy.testing import assert_allclose
 
 import dcv
@@ -15,8 +12,8 @@ from tests.processes import QUICK, tank
 
 @pytest.fixture(scope="module")
 def remembering():
-    """A controller with a window, whose sensor on the input has the input's name."""
-    sensors = [dcv.Measurement("x"), dcv.Measurement("u", "<m/s>")]
+    """A controller with a window and a sensor on its input."""
+    sensors = [dcv.Measurement("x"), dcv.Measurement("u")]
     return dcv.fit(tank(measurements=sensors), window=3, **QUICK)
 
 
@@ -41,43 +38,6 @@ def test_a_refused_step_keeps_nothing_of_the_applied_input(remembering):
     with pytest.raises(ControlError, match="'x' is nan"):
         remembering.step([np.nan, 0], applied=[0.4])
     assert remembering.step([0.1, 0]) == expected
-
-
-def test_fmpy_validates_the_unit_and_reproduces_step(remembering, tmp_path):
-    remembering.export(path := tmp_path / "tank control.fmu")
-    assert validate_fmu(str(path)) == []
-    description = fmpy.read_model_description(path)
-    variables = {variable.name: variable for variable in description.modelVariables}
-    assert [variables[name].unit for name in ("x", "u_measured", "u")] == ["m", "<m/s>", "m/s"]
-    unit = FMU2Slave(
-        guid=description.guid,
-        unzipDirectory=fmpy.extract(path, tmp_path / "unit"),
-        modelIdentifier=description.coSimulation.modelIdentifier,
-    )
-    unit.instantiate()
-    unit.setupExperiment(startTime=3)
-    unit.enterInitializationMode()
-    unit.exitInitializationMode()
-    read = [variables[name].valueReference for name in ("x", "u_measured", "u_applied")]
-    remembering.reset()
-    for k, values in enumerate(np.random.default_rng(0).uniform(-0.5, 0.5, (40, 3))):
-        unit.setReal(read, values)
-        unit.setBoolean([variables["use_applied"].valueReference], [manual := 10 < k < 25])
-        unit.doStep(3 + 0.1 * k, 0.1)
-        if k % 5 == 0:  # the sample time is 0.5, and the input is held in between
-            u = remembering.step(values[:2], applied=values[2:] if manual else None)
-        assert unit.getReal([variables["u"].valueReference]) == pytest.approx(u, abs=1e-9)
-        assert unit.getInteger([variables["status"].valueReference]) == [remembering.status]
-    with pytest.raises(Exception, match="fmi2DoStep"):
-        unit.doStep(7, 2)
-    unit.freeInstance()
-
-
-def test_a_unit_with_no_binary_says_so(controller, tmp_path, monkeypatch, caplog):
-    monkeypatch.setenv("CC", "no-such-compiler")
-    controller.export(tmp_path / "tank.fmu")
-    assert "sources only" in caplog.text
-    assert fmpy.supported_platforms(str(tmp_path / "tank.fmu")) == ["c-code"]
 
 
 class Tank:

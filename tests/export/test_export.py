@@ -1,5 +1,6 @@
 import csv
 import ctypes
+import resource
 import subprocess
 from dataclasses import replace
 from pathlib import Path
@@ -7,9 +8,10 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 import pytest
+import torch
 
 import dcv
-from dcv.errors import ControlError
+from dcv.errors import CheckpointError, ControlError, DataError
 from dcv.laws.law import Combination
 from dcv.plant.dynamic import Plant
 from dcv.plant.steady import SteadyPlant
@@ -125,3 +127,39 @@ def test_an_impossible_export_is_refused(name, message, tmp_path):
     with pytest.raises(ControlError, match=message):
         dcv.load(STORED / "dcv.ckpt").export(tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("suffix", [".casadi", ".c"])
+def test_an_export_that_runs_out_of_space_leaves_the_files_that_were_there(suffix, tmp_path):
+    dcv.load(STORED / "lgsoc.ckpt").export(path := tmp_path / f"loop{suffix}")
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    other, limits = dcv.load(STORED / "dcv.ckpt"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))  # room for the header alone
+    try:
+        with pytest.raises(DataError, match="Cannot write"):
+            other.export(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("sample_time", "1}; int oops = {1"), ("sample_time", np.nan), ("input_units", [3])],
+)
+def test_a_checkpoint_with_the_wrong_kind_of_value_is_refused(key, value, tmp_path):
+    checkpoint = torch.load(STORED / "dcv.ckpt", weights_only=True)
+    checkpoint["dcv"]["signals"][key] = value
+    torch.save(checkpoint, tmp_path / "edited.ckpt")
+    with pytest.raises(CheckpointError, match="must be"):
+        dcv.load(tmp_path / "edited.ckpt")
+
+
+def test_names_stay_text_in_the_loop_sheet(tmp_path):
+    stored = dcv.load(STORED.with_name("2") / "cascade.ckpt")
+    text = "<script>\x00\x1b\ud800"
+    signals = replace(stored.signals, inputs=[text + name for name in stored.inputs])
+    dcv.Controller(signals, replace(stored.law, time_unit=text)).export(tmp_path / "sheet.html")
+    page = (tmp_path / "sheet.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert f"&lt;script&gt;   {stored.inputs[0]}" in page
