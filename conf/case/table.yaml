@@ -15,6 +15,7 @@ bounds: null
 noise: null
 horizon: infinite
 skip_bad: false
+markers: null
 time_unit: null
 timezone: null
 dayfirst: null

@@ -11,7 +11,7 @@ from dcv.errors import DataError
 _JITTER = 0.25  # of the sample time, by which a step may differ from it
 _SLIGHT = 0.05  # jitter that is not worth a note, and the most by which the rate may wander
 _WINDOW = 20  # steps over which a change of rate shows
-_PIECES = 20
+_PIECES = 20  # scenarios that one long log is cut into, so that some can be held out
 _LISTED = 20  # gaps that a note names
 
 
@@ -22,7 +22,7 @@ class Timeline:
     times: Array
     where: Callable[[int], str]
     unit: str = ""
-    advice: str = ""  # on samples that come too soon
+    advice: str = ""  # what to do about a sample that comes too soon
 
     def spelled(self, duration: float) -> str:
         return f"{duration:g} {self.unit}".strip()
@@ -50,7 +50,7 @@ class Stretches:
         return np.diff(self.starts, append=len(self.rows))
 
     def in_pieces(self) -> "Stretches":
-        """Return one long log cut into about 20 scenarios, so that some can be held out."""
+        """Return one long log cut into scenarios of about equal length."""
         starts = []
         for start, length in zip(self.starts, self.lengths, strict=True):
             count = np.clip(round(_PIECES * length / len(self.rows)), 1, length)
@@ -82,7 +82,7 @@ def split_at_gaps(
         DataError: if a sample comes too soon, or the rate of sampling changes.
     """
     whole = Stretches.of_runs(rows[np.argsort(timeline.times[rows], kind="stable")], runs)
-    later = np.delete(np.arange(len(rows)), whole.starts)  # places in `whole.rows`
+    later = np.delete(np.arange(len(rows)), whole.starts)  # all but each run's first row
     if not later.size:
         return whole
     steps = np.diff(timeline.times[whole.rows])[later - 1]

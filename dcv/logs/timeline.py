@@ -1,110 +1,76 @@
 """When each row of a table was sampled, and in which run."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from dcv.arrays import Array, Indices
-from dcv.errors import CaseError, suggestion
-from dcv.logs.stretches import Timeline
-from dcv.tables import Cells, Table
+from dcv.arrays import Indices
+from dcv.errors import CaseError, DataError
+from dcv.logs.stretches import Stretches, Timeline, split_at_gaps
+from dcv.logs.timestamps import read_stamps
+from dcv.tables.table import Table
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400}
-_SERIAL_ZERO = np.datetime64("1899-12-30")  # from which spreadsheets count days
+_SERIAL_ZERO = "1899-12-30"  # from which spreadsheets count days
 _SERIAL_DAYS = (32_874, 73_051)  # the years 1990 to 2099
 
 
-@dataclass(frozen=True)
-class TimeColumn:
-    """The arguments of `TableCase` that say where its time is and how it is written."""
+def stretches_of(table: Table, sample_time: float | None, fixed_horizon: bool) -> Stretches:
+    """Return the usable rows as evenly sampled stretches, with notes on all that led to them."""
+    origin, notes, count = table.origin, table.notes, len(table.origin.rows)
+    labelled, unlabelled = origin.runs, np.zeros(count, bool)
+    for labels in table.labels.values():
+        labelled, names = pd.factorize(np.array(labels, object))
+        unlabelled = (names == "")[labelled]
+    runs = np.zeros(count, np.intp) if labelled is None else labelled
+    bad = unlabelled | np.isnan(list(table.numbers.values())).any(axis=0)
+    timeline = None
+    if table.request.times:
+        timeline, on_stamps = _timeline(table, runs)
+        bad, notes = bad | np.isnan(timeline.times), notes + on_stamps
+    elif sample_time or origin.runs is not None:
+        sample_time = float(sample_time or 1)
+        # A row with no label may be missing from any run, so it makes a gap in all.
+        steps = pd.Series(runs).groupby(runs).cumcount().to_numpy() + np.cumsum(unlabelled)
+        timeline = Timeline(steps * sample_time, lambda row: f"{origin.source}, {origin.row(row)}")
+    if not (rows := np.flatnonzero(~bad)).size:
+        raise DataError(f"Every row has a bad cell. {' '.join(notes)}")
 
-    names: list[str]
-    dayfirst: bool | None
-    timezone: str | None
-    time_format: str | None
-    unit: str | None
-    skip_bad: bool
+    if timeline is None:
+        stretches = Stretches.of_runs(rows, np.arange(count) if labelled is None else runs)
+    else:
+        stretches = split_at_gaps(timeline, rows, runs, sample_time)
+        if labelled is None:
+            stretches = stretches.in_pieces()
+        elif fixed_horizon:
+            stretches = stretches.from_start(timeline, runs)
+    return replace(stretches, notes=notes + stretches.notes)
 
-    def __post_init__(self) -> None:
-        if len(self.names) > 2 or not all(isinstance(name, str) for name in self.names):
-            raise CaseError(f"time must name one column, or a date and a time: {self.names!r}.")
-        if self.unit is not None and self.unit not in list(_SECONDS):
-            raise CaseError(f"Unknown time_unit {self.unit!r}. {suggestion(self.unit, _SECONDS)}")
-        if self.dayfirst not in (None, True, False):
-            raise CaseError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
 
-    def read(self, table: Table, runs: Indices) -> tuple[Timeline, list[str]]:
-        """Return the times, which are NaN in skipped cells, and notes on their reading."""
-        name = self.names[0]
+def _timeline(table: Table, runs: Indices) -> tuple[Timeline, list[str]]:
+    """Return the times, which are NaN in skipped cells, and notes on their reading."""
+    request, name = table.request, table.request.times[0]
 
-        def where(row: int) -> str:
-            return table.where(row, name)
+    def where(row: int) -> str:
+        return table.origin.where(row, name)
 
-        columns = table.stamps or self._as_stamps(table.numbers[name])
-        if not columns:
-            numbers = table.numbers[name]
-            if self.unit:
-                raise CaseError(f"time_unit is for dates, but {name!r} holds plain numbers.")
+    if not table.stamps:
+        numbers = pd.Series(table.numbers[name])
+        serial = bool((numbers % 1).any() and numbers.dropna().between(*_SERIAL_DAYS).all())
+        if request.time_unit and not serial:
+            raise CaseError(f"time_unit is for dates, but {name!r} holds plain numbers.")
+        if not (serial and (request.time_unit or request.timezone)):
             note = (
                 f"If {name!r} holds a spreadsheet's serial dates, the sample time is in days. "
                 "Give time_unit for another."
             )
-            return Timeline(numbers, where), [note] if _like_serial_dates(numbers) else []
+            return Timeline(table.numbers[name], where), [note] if serial else []
+        dates = pd.to_datetime(numbers, unit="D", origin=_SERIAL_ZERO).dt.round("ms")
+        table = replace(table, stamps={name: dates})
 
-        from dcv.logs.timestamps import Stamps
-
-        options = self.dayfirst, self.timezone, self.time_format, self.skip_bad
-        seconds, notes = Stamps(table, columns, *options).seconds(runs)
-        unit = self.unit or "s"
-        # Seconds since 1970 carry a rounding error of a fifth of a microsecond.
-        elapsed = np.round(seconds - np.nanmin(seconds), 6) / _SECONDS[unit]
-        advice = " If the clocks were put back there, give timezone, such as 'Europe/Berlin'."
-        return Timeline(elapsed, where, unit, "" if self.timezone else advice), notes
-
-    def _as_stamps(self, numbers: Array) -> dict[str, Cells]:
-        """Return numbers that are really dates, such as 20250304081500, as stamps."""
-        known = numbers[~np.isnan(numbers)]
-        if (self.unit or self.timezone) and _like_serial_dates(numbers):
-            since = np.round(numbers * _SECONDS["d"] * 1000).astype("timedelta64[ms]")
-            return {self.names[0]: _SERIAL_ZERO + since}
-        if not known.size or (known % 1).any():
-            return {}
-        if self.time_format:
-            return {self.names[0]: [f"{number:.0f}" for number in numbers]}
-        for scale in (1, 100, 10**6):  # to the second, the minute or the day
-            year, *fields = np.unravel_index(
-                np.clip(known * scale, 0, 10**14 - 1).astype(np.int64), (10**4, *[100] * 5)
-            )
-            limits = ((1, 12), (1, 31), (0, 24), (0, 59), (0, 59))
-            ranges = zip((year, *fields), ((1970, 2099), *limits), strict=True)
-            # Numbers less than a month's days apart already count what they seem to.
-            if all(low <= f.min() and f.max() <= high for f, (low, high) in ranges) and (
-                np.ptp(known) > 31
-            ):
-                return {self.names[0]: [f"{number * scale:.0f}" for number in numbers]}
-        return {}
-
-
-def _like_serial_dates(numbers: Array) -> bool:
-    known = numbers[~np.isnan(numbers)]
-    first, last = _SERIAL_DAYS
-    return bool((known % 1).any() and first <= known.min() and known.max() < last)
-
-
-def run_numbers(table: Table, scenario: str | None) -> Indices | None:
-    """Return the run of each row, counted as they first appear, or None if nothing tells runs."""
-    if not scenario:
-        return table.origin.runs
-    numbers: dict[str, int] = {}
-    return np.array([numbers.setdefault(label, len(numbers)) for label in table.labels[scenario]])
-
-
-def counted(table: Table, runs: Indices, scenario: str | None, sample_time: float) -> Timeline:
-    """Return the times of rows that have none: each is one sample after the last of its run."""
-    steps = np.empty(len(runs))
-    steps[np.argsort(runs, kind="stable")] = np.arange(len(runs))
-    if scenario:  # a row with no label may be missing from any run
-        steps += np.cumsum([not label for label in table.labels[scenario]])
-    return Timeline(
-        steps * sample_time, lambda row: f"{table.origin.source}, {table.origin.row(row)}"
-    )
+    (seconds, notes), unit = read_stamps(table, runs), request.time_unit or "s"
+    # Seconds since 1970 carry a rounding error of a fifth of a microsecond.
+    elapsed = np.round(seconds - np.nanmin(seconds), 6) / _SECONDS[unit]
+    advice = " If the clocks were put back there, give timezone, such as 'Europe/Berlin'."
+    return Timeline(elapsed, where, unit, "" if request.timezone else advice), notes

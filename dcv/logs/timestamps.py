@@ -1,188 +1,187 @@
-"""Seconds from a column of dates and times. This imports pandas, so import it only when needed."""
+"""Seconds on one steady clock from a log's stamps, across midnight and changes of the clocks."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from dcv.arrays import Array, Indices
 from dcv.errors import CaseError, DataError
-from dcv.logs.dates import DAY, midnights, seconds
-from dcv.logs.zones import ZONE, offsets, time_zone, to_utc
-from dcv.tables import Cells, Table, skipped
+from dcv.logs.dates import midnights, seconds
+from dcv.tables.cells import SKIP_ADVICE, as_text, skipped
+from dcv.tables.table import Table
 
-_TEXT = pd.ArrowDtype(pa.string())  # whose regular expressions run without a Python loop
+Place = Callable[[int], str]  # names the stamp in a row, for a message
+
+_HOUR, _DAY = 3600.0, 86_400.0
 _RESPELLINGS = {
-    r"^(\d{8}|\d[^\s:]{4,9}\d[ T_]|\d{8}T)(\d\d?)[.-]?(\d\d)[.-]?(\d\d)": r"\1 \2:\3:\4",  # 081500
-    r"^(\d{4}-\d\d-\d\d)-(\d\d)\.(\d\d)\.": r"\1 \2:\3:",  # 2025-03-04-08.15.00
-    r"^(\d{8})[ T_](\d\d)(\d\d)$": r"\1 \2:\3",  # 20250304 0815
+    "[\xa0\u202f]": " ",
+    r"^(\d{8}|\d[^\s:]{4,9}\d[ T_-]|\d{8}T)(\d\d?)[.-]?(\d\d)[.-]?(\d\d)": r"\1 \2:\3:\4",  # 081500
+    r"^(\d{8})[ T_]?(\d\d)(\d\d)$": r"\1 \2:\3",  # 20250304 0815
     r"([A-Za-z]/?\d{2,4}):(\d\d:\d\d:\d\d)": r"\1 \2",  # 04MAR2025:08:15:00
 }
-_CLOCK = (
+_STAMP = (  # the clock and its zone; all that stands around them is the date
     r"(?s)^(?P<before>.*?)(?:(?P<hour>\d{1,4}):(?P<minute>[0-5]?\d)"
-    r"(?::(?P<second>[0-5]?\d)(?P<fraction>[.,]\d+|:\d{3})?)?(?P<after>\D.*)?)?$"
+    r"(?::(?P<second>[0-5]?\d)(?:[.,:](?P<fraction>\d+))?)?"
+    r"(?: ?(?P<half>[AaPp])\.? ?[Mm]\b\.?)?"
+    r" ?(?:(?P<zone>Z|UTC|MES?Z|MSK|[A-Z]{2,4}T)\b)?"
+    r" ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?: [A-Z]{3,5}$)?)?"
+    r"(?: ?[(\[].*[)\]])?(?P<after>\D.*)?)?$"
 )
-_HALF_DAY = re.compile(
-    r"(?i)\b(?:(?P<am>a)|p)\.?\s?m\b\.?|(?P<morning>上午|午前|오전)|下午|午後|오후"
-)
-_DAYS = re.compile(r"(?:(\d+) days?,?)?")
+# Hours ahead of UTC. Some names serve several countries, which is harmless: only steps matter.
+_ZONES = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "EET": 2, "EEST": 3},
+    **{"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+}
 
 
-@dataclass(frozen=True)
-class _Reading:
-    """The seconds on the clock (NaN in a bad cell), and how far it is ahead of UTC (or NaN)."""
+def read_stamps(table: Table, runs: Indices) -> tuple[Array, list[str]]:
+    """Return the seconds of each row, which are NaN if it is skipped, and notes.
 
-    local: Array
-    offset: Array | float = np.nan
-    dated: bool = True  # False for a clock that starts again at midnight
-    notes: Sequence[str] = ()
+    Raises:
+        DataError: if a cell is no date or time, or could be more than one.
+    """
+    request, (name, first), *_ = table.request, *table.stamps.items()
 
+    def place(row: int) -> str:
+        text = " ".join(as_text(cells.iloc[[row]]).item() for cells in table.stamps.values())
+        return f"{table.origin.where(row, name)}: {text!r:.80}"
 
-@dataclass(frozen=True)
-class Stamps:
-    """The column of time, or those of date and time, with the options of `TableCase` for them."""
-
-    table: Table
-    columns: dict[str, Cells]
-    dayfirst: bool | None
-    timezone: str | None
-    time_format: str | None
-    skip_bad: bool
-
-    def seconds(self, runs: Indices) -> tuple[Array, list[str]]:
-        """Return the seconds of each row on one steady clock, NaN if skipped, and notes.
-
-        Raises:
-            DataError: if a cell is no date or time, or could be more than one.
-        """
-        zone = None if self.timezone is None else time_zone(self.timezone)
-        reading, (name, *_) = self._read(), self.columns
-        times, bad = reading.local, np.isnan(reading.local)
-        if bad.all() or (bad.any() and not self.skip_bad):
+    notes: list[str] = []
+    if len(table.stamps) == 1 and first.dtype.kind == "m":
+        local, offset, dated = np.array(pd.TimedeltaIndex(first).total_seconds()), 0.0, True
+    elif len(table.stamps) == 1 and first.dtype.kind == "M":
+        local, offset, dated = seconds(first), 0.0 if first.dt.tz else np.nan, True
+    elif request.time_format is not None:
+        local, offset, dated = _formatted(_texts(table, place), request.time_format)
+    else:
+        local, offset, dated = _recognised(_texts(table, place), request.dayfirst, place, notes)
+    if (bad := np.isnan(local)).any():
+        if bad.all() or not request.skip_bad:
             raise DataError(
-                f"{self._place(int(bad.argmax()))} is not a date or time in a known spelling. "
-                "Correct it, give time_format (such as '%d.%m.%Y %H:%M'), or give skip_bad=True "
-                "to skip such rows."
+                f"{place(int(bad.argmax()))} is not a date or time in a known spelling. Correct "
+                f"it, give time_format (such as '%d.%m.%Y %H:%M'), or {SKIP_ADVICE}"
             )
-        notes = [*reading.notes, *skipped(bad, self.columns[name], name, self.table.origin)]
-        if not reading.dated:
-            return _past_midnight(times, runs), notes
-        zoneless = np.isnan(reading.offset) & ~bad
-        if zone:
-            utc = to_utc(np.where(zoneless, times, np.nan), zone, runs, self._place)
-            return np.where(zoneless, utc, times - reading.offset), notes
-        if zoneless.any() and (~zoneless & ~bad).any():
-            raise DataError(
-                f"{self._place(int(zoneless.argmax()))} has no known time zone, but other rows "
-                "have one. Give its timezone, such as 'Europe/Berlin'."
-            )
-        return times - np.nan_to_num(reading.offset), notes
-
-    def _read(self) -> _Reading:
-        first, *others = self.columns.values()
-        kind = "mixed" if others else pd.api.types.infer_dtype(first)
-        if getattr(getattr(first, "dtype", None), "kind", "O") == "M" and not others:
-            moments = pd.DatetimeIndex(first)
-            return _Reading(seconds(moments), 0.0 if moments.tz else np.nan)
-        if kind in ("timedelta", "timedelta64"):
-            return _Reading(np.array(pd.TimedeltaIndex(first).total_seconds()), 0.0)
-        texts = _texts(first)
-        if others:  # a spreadsheet stores a date with its midnight, and a time with a dummy date
-            days = texts.str.replace(r"[ T]0?0:00(:00)?(\.0+)?$| 12:00:00 AM$", "", regex=True)
-            clocks = _texts(others[0]).str.replace(
-                r"^((1899|1900|1970)-\S+|0 days) ", "", regex=True
-            )
-            texts = (days + " " + clocks).where(clocks.str.contains(r"\d"), "")
-        if self.time_format is not None:
-            return self._formatted(texts, self.time_format)
-        self._refuse_half_converted(first, texts)
-        return self._recognised(texts)
-
-    def _formatted(self, texts: pd.Series, spelling: str) -> _Reading:
-        zoned = "%z" in str(spelling).lower()
-        try:
-            if "%" not in str(spelling):
-                raise ValueError("it has no code such as %Y")
-            moments = pd.to_datetime(texts.array, format=spelling, errors="coerce", utc=zoned)
-        except (ValueError, re.error) as error:
-            raise CaseError(f"time_format={spelling!r} cannot be used: {error}.") from None
-        dated = bool(re.search("%[djcx]", spelling))
-        local = seconds(moments)
-        return _Reading(local if dated else local % DAY, 0.0 if zoned else np.nan, dated)
-
-    def _recognised(self, texts: pd.Series) -> _Reading:
-        """Read the clock in every row, and what stands around it once for each spelling."""
-        for pattern, plain in _RESPELLINGS.items():
-            texts = texts.str.replace(pattern, plain, regex=True)
-        parts = texts.str.extract(_CLOCK).fillna("")
-        kinds, around = pd.factorize(parts.before + "\0" + parts.after)
-        dates, halves, zones = zip(*map(_surroundings, around), strict=True)
-
-        fraction = "0." + parts.fraction.str.slice(1)
-        figures = (parts.hour, parts.minute, parts.second, fraction)
-        hour, minute, second, rest = (
-            ("0" + f).astype("double[pyarrow]").to_numpy() for f in figures
+        notes.append(skipped(bad, first, name, table.origin))
+    if not dated:
+        return _past_midnight(local, runs), notes
+    zoneless = np.isnan(offset) & ~bad
+    if request.timezone is not None:
+        utc = _to_utc(np.where(zoneless, local, np.nan), request.timezone, runs, place)
+        return np.where(zoneless, utc, local - offset), notes
+    if zoneless.any() and (~zoneless & ~bad).any():
+        raise DataError(
+            f"{place(int(zoneless.argmax()))} has no known time zone, but other rows have one. "
+            "Give its timezone, such as 'Europe/Berlin'."
         )
-        half = np.array(halves)[kinds]
-        hour = np.where(np.isnan(half), hour, np.where(hour > 12, hour, hour % 12 + half))
-        clock = 3600 * hour + 60 * minute + second + rest
+    return local - np.nan_to_num(offset), notes
 
-        days, notes = midnights(
-            dates, self.dayfirst, lambda kind: self._place(int((kinds == kind).argmax()))
-        )
-        if not np.isnan(days).all():
-            local = np.where(clock <= DAY, days[kinds] + clock, np.nan)
-            return _Reading(local, offsets(zones)[kinds], notes=notes)
-        counts = [_DAYS.fullmatch(date) for date in dates]
-        days = DAY * np.array([float(count[1] or 0) if count else np.nan for count in counts])
-        timed = (parts.hour != "").to_numpy(bool)
-        return _Reading(np.where(timed, days[kinds] + clock, np.nan), dated=False)
 
-    def _refuse_half_converted(self, cells: Cells, texts: pd.Series) -> None:
-        """Refuse what a spreadsheet of another country leaves: it converts only days up to 12."""
-        left = texts.str.match(r"\d\d?[-/.]\d\d?[-/.]\d").to_numpy(bool)
-        days = [cell.day for cell in cells if hasattr(cell, "day")] if left.any() else []
-        if days and max(days) <= 12:
+def _texts(table: Table, place: Place) -> pd.Series:
+    """Return the stamps as text, with a column of dates and one of times joined."""
+    cells, *others = table.stamps.values()
+    texts = as_text(cells).str.replace(r"^'|^(\d+)\.0$", r"\1", regex=True)
+    # A spreadsheet of another country converts only the days up to 12, and takes them for months.
+    days = [cell.day for cell in cells if hasattr(cell, "day")] if cells.dtype == object else []
+    if days and max(days) <= 12:
+        for row in np.flatnonzero(texts.str.match(r"\d\d?[-/.]\d\d?[-/.]\d")).tolist():
             raise DataError(
-                f"{self._place(int(left.argmax()))} is text among date cells, in which a "
-                "spreadsheet may have swapped day and month. Use the file that it imported."
+                f"{place(row)} is text among date cells, in which a spreadsheet may have swapped "
+                "day and month. Use the file that it imported."
             )
-
-    def _place(self, row: int) -> str:
-        text = " ".join(_text(cells[row]) for cells in self.columns.values())
-        return f"{self.table.where(row, next(iter(self.columns)))}: {text!r:.80}"
-
-
-def _text(cell: Any) -> str:
-    return "" if cell is None else str(cell)
+    if others:  # a spreadsheet stores a date with its midnight, and a time with a dummy date
+        dates = texts.str.replace(r"[ T]0?0:00(:00)?(\.0+)?$| 12:00:00 AM$", "", regex=True)
+        clocks = as_text(others[0]).str.replace(r"^((1899|1900|1970)-\S+|0 days) ", "", regex=True)
+        texts = (dates + " " + clocks).where(clocks.str.contains(r"\d"), "")
+    return texts
 
 
-def _texts(cells: Cells) -> pd.Series:
-    encoded = [_text(cell).encode(errors="replace") for cell in cells]
-    texts = pd.Series(pa.array(encoded, pa.string()), dtype=_TEXT)
-    return texts.str.replace("\0", "").str.strip().str.lstrip("'")
+def _formatted(texts: pd.Series, spelling: str) -> tuple[Array, float, bool]:
+    """Return the seconds on the clock, how far that is ahead of UTC, and whether it has dates."""
+    zoned, dated = (bool(re.search(codes, str(spelling))) for codes in ("%[zZ]", "%[YymbBdjcxG]"))
+    try:
+        if "%" not in str(spelling):
+            raise ValueError("it has no code such as %Y")
+        texts = texts.where(texts.str.contains(r"\d"))  # pandas would read "now"
+        local = seconds(pd.to_datetime(texts, format=spelling, errors="coerce", utc=zoned))
+    except (ValueError, re.error) as error:
+        raise CaseError(f"time_format={spelling!r} cannot be used: {error}.") from None
+    return local if dated else local % _DAY, 0.0 if zoned else np.nan, dated
 
 
-def _surroundings(around: str) -> tuple[str, float, re.Match[str]]:
-    """Return the date, the hour at which the half day starts (or NaN) and the zone of a stamp."""
-    half = _HALF_DAY.search(around)
-    before, _, after = _HALF_DAY.sub("", around).partition("\0")
-    zone = ZONE.match(after)
-    assert zone  # every part of it is optional
-    start = np.nan if half is None else 0 if half["am"] or half["morning"] else 12
-    return f"{before} {after[zone.end() :]}".strip(), start, zone
+def _recognised(
+    texts: pd.Series, dayfirst: bool | None, place: Place, notes: list[str]
+) -> tuple[Array, Array, bool]:
+    """Return what `_formatted` does for stamps of any usual spelling, and add to `notes`."""
+    texts = texts.astype("utf8[pyarrow]")  # whose regular expressions run without a Python loop
+    parts = texts.str.replace(_RESPELLINGS, regex=True).str.extract(_STAMP).fillna("")
+
+    def number(digits: pd.Series) -> Array:
+        return ("0" + digits).astype("double[pyarrow]").to_numpy(float)
+
+    hour, half = number(parts.hour), parts.half.str.lower().to_numpy(object)
+    hour = np.where((half == "") | (hour > 12), hour, hour % 12 + 12 * (half == "p"))
+    clock = _HOUR * hour + 60 * number(parts.minute) + number(parts.second + "." + parts.fraction)
+    kinds, dates = pd.factorize((parts.before + parts.after).str.strip())
+    days, assumed = midnights(list(dates), dayfirst, lambda at: place(int((kinds == at).argmax())))
+    notes += assumed
+    if np.isnan(days).all():  # times of day, or durations such as "2 days 08:15:00"
+        counts = pd.Series(dates).str.extract(r"^(?:(?P<days>\d+) days?,?)?$").days
+        days = _DAY * ("0" + counts).astype("double[pyarrow]").to_numpy(float, na_value=np.nan)
+        return np.where(parts.hour != "", days[kinds] + clock, np.nan), clock * np.nan, False
+    stated = np.where(parts.sign == "-", -1, 1) * (number(parts.hours) + number(parts.minutes) / 60)
+    ahead = np.where(parts.sign == "", parts.zone.astype("str").map(_ZONES).astype(float), stated)
+    return np.where(clock <= _DAY, days[kinds] + clock, np.nan), _HOUR * ahead, True
 
 
 def _past_midnight(times: Array, runs: Indices) -> Array:
     """Return times of day with the days counted, on the shorter way from each row to the next."""
-    if np.nanmax(times) >= DAY:  # durations
-        return times
-    rows = np.flatnonzero(~np.isnan(times))
-    rows = rows[np.argsort(runs[rows], kind="stable")]
-    counted = times.copy()
-    counted[rows] = np.unwrap(times[rows], period=DAY)
-    return counted
+    if np.nanmax(times) < _DAY:  # longer times are durations
+        rows = np.flatnonzero(~np.isnan(times))
+        rows = rows[np.argsort(runs[rows], kind="stable")]
+        times[rows] = np.unwrap(times[rows], period=_DAY)
+    return times
+
+
+def _to_utc(local: Array, name: str, runs: Indices, place: Place) -> Array:
+    """Return the readings of a local clock as UTC. Both are in seconds since 1970, or NaN.
+
+    The order of a run's rows, oldest or newest first, tells the two passes of a repeated hour.
+    pandas' `ambiguous="infer"` cannot, where a run begins or ends within that hour.
+    """
+    try:
+        zone = ZoneInfo(name)
+    except (KeyError, ValueError, TypeError, OSError):
+        raise CaseError(
+            f"timezone={name!r} is unknown. Give one such as 'Europe/Berlin'."
+        ) from None
+    whole = pd.to_datetime(np.floor(local), unit="s")
+    passes = [
+        seconds(whole.tz_localize(zone, np.full(len(local), summer), nonexistent="NaT")) + local % 1
+        for summer in (True, False)
+    ]
+    utc, late = np.minimum(*passes), np.maximum(*passes)
+    for row in np.flatnonzero(np.isnan(utc) & ~np.isnan(local)).tolist():
+        raise DataError(
+            f"{place(row)} does not exist in {zone}, where the clocks skipped that hour. If the "
+            "log keeps standard time all year, give no timezone."
+        )
+    twice = np.flatnonzero(late > utc)
+    for (run, _), night in pd.Series(twice).groupby([runs[twice], local[twice] // _DAY]):
+        rows, others = night.to_numpy(), local[runs == run]
+        if np.nansum(np.sign(np.diff(others))) < 0:
+            rows = rows[::-1]
+        back = np.flatnonzero(np.diff(local[rows]) <= 0) + 1
+        if len(back) > 1:
+            raise DataError(
+                f"{place(int(rows[0]))} is in an hour that {zone} had twice, and the rows are not "
+                "in the order of time. Export them unsorted, in UTC or with their offsets."
+            )
+        # A run that begins in that hour and never steps back began in its second pass.
+        begins = local[rows[0]] == np.nanmin(others)
+        second = rows[back[0] :] if len(back) else rows if begins else rows[:0]
+        utc[second] = late[second]
+    return utc

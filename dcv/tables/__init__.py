@@ -1,19 +1,10 @@
-"""Named columns from and to a user's table: text, xlsx, Parquet, npz, MATLAB or a DataFrame."""
+"""Named columns from and to a user's table: text, xlsx, Parquet, npz, MATLAB or a DataFrame.
 
-from dcv.tables.cells import skipped
+Importing this package does not import pandas. Reading or writing a table does.
+"""
+
 from dcv.tables.headings import spreadsheet_text
-from dcv.tables.read import Tabular, read_table, table_name
-from dcv.tables.table import Cells, Table
+from dcv.tables.read import read_table
 from dcv.tables.write import table_path, write_table
 
-__all__ = [
-    "Cells",
-    "Table",
-    "Tabular",
-    "read_table",
-    "skipped",
-    "spreadsheet_text",
-    "table_name",
-    "table_path",
-    "write_table",
-]
+__all__ = ["read_table", "spreadsheet_text", "table_path", "write_table"]

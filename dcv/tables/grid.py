@@ -1,109 +1,127 @@
-"""A table from the rows of a text file or a worksheet: title, header, units and data."""
+"""The layout that text files and worksheets share: a title, a header, units, data and totals."""
 
 import re
-from array import array
-from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from statistics import mode
 
 import numpy as np
+import pandas as pd
 
 from dcv.errors import DataError
-from dcv.tables.cells import as_text, is_blank, is_number, read_cells
-from dcv.tables.headings import MissingColumnError, find_columns, nearest, unit_of
-from dcv.tables.limits import check_rows
-from dcv.tables.table import Origin, Request, Table
-from dcv.tables.units_row import read_units_row
+from dcv.tables.cells import as_text, is_number, read_cells
+from dcv.tables.headings import MissingColumnError, find_columns, split_unit, unit_of
+from dcv.tables.table import Column, Origin, Request, Table
 
-Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
+Head = Mapping[int, Sequence[str]]  # the first rows that are not empty, by their number in the file
 
-HEAD_ROWS = 200  # the header is looked for in this many rows, empty ones aside
+HEAD_ROWS = 200  # in which the header is looked for
 
+_SYMBOL = (
+    r"[nuµμmcdhkMG]?(m|g|s|K|A|V|W|Wh|J|N|Nm|Pa|Hz|[lL]|M|mole?|bar[ag]?|cal)|[CFhdt]|deg ?[CFK]?"
+    r"|(?i:sec(ond)?s?|min(ute)?s?|h(ou)?rs?|days?|kelvin|celsius|rad|rpm|pp[mb]|psi[ag]?|atm|kg"
+    r"|lb|ft|gal|gpm|btu|wt|vol|usd|eur|units?)"
+)
+_UNIT = re.compile(rf"(1/)?({_SYMBOL})([-^/*.·\d²³ ].*)?|\D*[°℃%$€].*|\[.*\]|\((1|\D.*)\)")
+_MISSING = re.compile(r"(?i)[(\[]?([-+]?(nan|inf)|n[/.]?a\.?|null|missing|no data|#.+)[)\]]?")
 _TOTAL = re.compile(r"(?i)((grand )?totals?|sum(me|a)?|somme|gesamt|mean|average|合计|合計):?")
+_FOOTER_ROWS = 5  # in which a total is looked for
 
 
 @dataclass(frozen=True)
 class Header:
-    """A header, and the columns asked for. `end` is its own row, or that of the units below it."""
+    """Where the columns are. The data lie below row `end`."""
 
-    row: int
-    cells: list[str]
-    columns: dict[str, int]
-    units: dict[str, str]
+    columns: dict[Column, int]
+    units: dict[Column, str]
+    cells: Sequence[str]
     end: int
+    notes: Sequence[str] = ()
+
+    @property
+    def width(self) -> int:
+        return len(self.cells)
+
+    @property
+    def named(self) -> int:
+        """The width without any spare delimiters at the end."""
+        return max(
+            at for at, cell in enumerate(self.cells, 1) if cell or at - 1 in self.columns.values()
+        )
 
 
-def filled(rows: Iterable[Row], source: str) -> Iterator[Row]:
-    """Yield the rows that are not empty."""
-    for number, cells in rows:
-        check_rows(number, source)
-        if not all(map(is_blank, cells)):
-            yield number, cells
-
-
-def find_header(head: Sequence[Row], request: Request, source: str) -> Header:
-    """Return the row that has every name, or the widest above the data if a title has them too.
+def find_header(head: Head, request: Request, source: str) -> Header:
+    """Return the last row above the data that has every name.
 
     Raises:
-        MissingColumnError: if no row has every name.
+        MissingColumnError: if no row has.
     """
-    failures = []
-    matches = []
-    for at, (number, cells) in enumerate(head):
-        texts = [as_text(cell) for cell in cells]
+    if head and all(isinstance(column, int) for column in request.columns):
+        return _by_position(head, request, source)
+    header, failures = None, [MissingColumnError(source, request.columns, [], -1)]
+    for number, cells in head.items():
         try:
-            columns = find_columns(texts, request.names, f"{source}, row {number}")
-            matches.append((at, texts, columns))
+            columns = find_columns(cells, request.columns, f"{source}, row {number}")
+            units = {name: unit_of(cells[at], name) for name, at in columns.items()}
+            header = Header(columns, units, cells, number)
         except MissingColumnError as failure:
-            if matches and any(map(is_number, cells)):
+            if header and any(map(is_number, cells)):
                 break
             failures.append(failure)
-    if not matches:
-        raise nearest(failures or [MissingColumnError(source, request.names, [], 0)])
-
-    at, texts, columns = max(matches, key=lambda match: sum(map(bool, match[1])))
-    row = end = head[at][0]
-    units = {name: unit_of(texts[column], name) for name, column in columns.items()}
-    if at + 2 < len(head):
-        (number, first), (_, second) = head[at + 1 : at + 3]
-        if below := read_units_row(first, second, columns, request, f"{source}, row {number}"):
-            end, units = number, {name: below[name] or units[name] for name in units}
-    return Header(row, texts, columns, units, end)
+    if header is None:
+        raise max(failures, key=lambda failure: failure.nearness)
+    return _with_units_row(header, head, request)
 
 
 def read_rows(
-    rows: Iterable[Row], header: Header, request: Request, source: str, point_usual: bool
+    rows: pd.DataFrame, header: Header, request: Request, source: str, point_usual: bool
 ) -> Table:
-    """Return the table in `rows`, which are those below the header and at least as wide."""
-    row_numbers = array("q")
-    columns: dict[str, list[Any]] = {name: [] for name in header.columns}
-    targets = [(columns[name].append, at) for name, at in header.columns.items()]
-    last_rows: deque[Sequence[Any]] = deque(maxlen=5)
-    for number, cells in rows:
-        row_numbers.append(number)
-        last_rows.append(cells)
-        for append, at in targets:
-            append(cells[at])
-    if not row_numbers:
-        raise DataError(f"{source} has no data below its header in row {header.row}.")
-
-    origin = Origin(source, row_numbers)
-    table = read_cells(columns, header.units, origin, request, point_usual=point_usual)
-    _refuse_totals(table, last_rows)
-    return table
-
-
-def _refuse_totals(table: Table, last_rows: Sequence[Sequence[Any]]) -> None:
-    """Refuse a row near the end that is called a total or a mean, and is one of the rows above."""
-    for row, cells in enumerate(last_rows, -len(last_rows)):
-        if any(_TOTAL.fullmatch(as_text(cell)) for cell in cells):
+    """Return the table in the `rows` below the header, whose index is their number in the file."""
+    columns = {name: rows.iloc[:, at] for name, at in header.columns.items()}
+    origin = Origin(source, rows.index.to_numpy())
+    table = read_cells(columns, header.units, origin, request, point_usual)
+    for row in range(max(len(rows) - _FOOTER_ROWS, 2), len(rows)):
+        if any(map(_TOTAL.fullmatch, as_text(rows.iloc[row]))):
             for name, values in table.numbers.items():
-                above = values[:row][~np.isnan(values[:row])]
-                if (
-                    len(above) > 1
-                    and np.isclose(values[row], [above.sum(), above.mean()], 1e-3, 0).any()
-                ):
-                    raise DataError(
-                        f"{table.where(row, name)}: this row sums up the others. Delete it."
-                    )
+                summaries = [np.nansum(values[:row]), np.nanmean(values[:row])]
+                if np.isclose(values[row], summaries, rtol=1e-3, atol=0).any():
+                    place = origin.where(row, name)
+                    raise DataError(f"{place}: this row sums up the others. Delete it.")
+    return replace(table, notes=[*header.notes, *table.notes])
+
+
+def _by_position(head: Head, request: Request, source: str) -> Header:
+    """Start at the first row of the usual width that has a number where one is asked for."""
+    width = mode(len(cells) for cells in reversed(list(head.values())))
+    columns = find_columns([""] * width, request.columns, source)
+    counting = [[str(at + first) for at in range(width)] for first in (0, 1)]
+    counting.append(["", *counting[0][:-1]])  # the headers that pandas gives to unnamed columns
+    for number, cells in head.items():
+        is_data = len(cells) >= width and cells not in counting and cells[0][:1] not in ("#", "%")
+        if is_data and any(is_number(cells[at]) for at in columns.values()):
+            note = f"The data of {source} are read from row {number} on, below its header."
+            notes = [note] if number > min(head) else []
+            return Header(columns, dict.fromkeys(columns, ""), cells[:width], number - 1, notes)
+    raise MissingColumnError(source, list(request.numbers), [], 0)
+
+
+def _with_units_row(header: Header, head: Head, request: Request) -> Header:
+    """Take in the row below the header if it has a known unit above a number, and no readings."""
+    below = [number for number in head if number > header.end][:2]
+    if len(below) < 2:
+        return header
+    first, second = ([*head[number], *[""] * header.width][: header.width] for number in below)
+    texts = {name: first[at] for name, at in header.columns.items()}
+    labels = [header.columns[name] for name in request.labels]
+    readings = [texts[name] for name in (*request.numbers, *request.times)]
+    is_data = (
+        any(is_number(text) or _MISSING.fullmatch(text) for text in readings)
+        or any(sum(map(str.isdigit, texts[name])) > 4 for name in request.times)  # a date
+        or any(first[at] == second[at] for at in labels)
+    )
+    evidence = [*readings, *(t for at, t in enumerate(first) if is_number(second[at]))]
+    # A dash may stand for no unit or for no reading, but a row of readings would have its time.
+    if is_data or not any(_UNIT.fullmatch(t) or (t == "-" and request.times) for t in evidence):
+        return header
+    units = {n: split_unit(t)[1] if t.startswith(("[", "(")) else t for n, t in texts.items()}
+    return replace(header, units={n: units[n] or header.units[n] for n in units}, end=below[0])

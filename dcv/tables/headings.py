@@ -2,33 +2,66 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from difflib import get_close_matches
 from functools import lru_cache
+from typing import TypeVar
 
 from dcv.errors import DataError, suggestion
+from dcv.tables.table import Column
+
+Found = TypeVar("Found")
+
+HEADINGS = "dcv_headings"  # in npz and MAT-files, an (n, 2) array: a variable, and its heading
 
 _FORMULA = re.compile(r"'*(\s*[-=+@]|[\t\r])")  # apostrophes too, so that marking can be undone
 _IGNORED = re.compile(r"^[#%] |[\s_\u200b\ufeff]")
 _OPENING = {"]": "[", ")": "("}
-_MAX_CHOICES = 40
+_MAX_CHOICES = 40  # headings that a message lists
 
 
 class MissingColumnError(DataError):
-    """Headings lack a name, so a reader may try another row, delimiter, code page or sheet."""
+    """Headings lack a column, so a reader may try another row, delimiter or sheet."""
 
-    def __init__(self, source: str, missing: list[str], known: list[str], found: int) -> None:
+    def __init__(self, source: str, missing: list[Column], known: list[str], found: int) -> None:
         super().__init__(source, missing, known, found)
-        words = sum(heading[0].isalpha() for heading in known)
-        self.nearness = (found, words)  # of several failures, the greatest is worth reporting
+        self.words = sum(heading[0].isalpha() for heading in known)
+        self.nearness = (found, self.words)  # of several failures, the greatest is reported
 
     def __str__(self) -> str:
         source, missing, known, _ = self.args
         if len(known) > _MAX_CHOICES:
             source = f"{source} ({len(known)} columns, of which the nearest follow)"
-            known = get_close_matches(missing[0], known, n=_MAX_CHOICES, cutoff=0)
-        choices = suggestion(missing[0], (h[:80].encode(errors="replace").decode() for h in known))
-        return f"{source} has no column {', '.join(map(repr, missing))}. {choices}"
+            known = get_close_matches(str(missing[0]), known, n=_MAX_CHOICES, cutoff=0)
+        advice = suggestion(missing[0], (heading[:80] for heading in known))
+        if not self.words or isinstance(missing[0], int):
+            advice = "With no header, give the positions of columns of numbers, counted from 0."
+        return f"{source} has no column {', '.join(map(repr, missing))}. {advice}"
+
+
+def search(places: Sequence[str], find: Callable[[str], Found]) -> Iterator[tuple[str, Found]]:
+    """Yield each place with the columns and what `find` gives there, or raise the nearest miss."""
+    failures = []
+    for place in places:
+        try:
+            yield place, find(place)
+        except MissingColumnError as failure:
+            failures.append(failure)
+    if len(failures) == len(places):
+        raise max(failures, key=lambda failure: failure.nearness)
+
+
+def choose_sheet(
+    titles: Sequence[str], find: Callable[[str], Found], wanted: str | None, source: str
+) -> tuple[str, Found]:
+    """Return the wanted sheet or the only one with the columns, and what `find` gives for it."""
+    if wanted is not None and wanted not in titles:
+        raise DataError(f"{source} has no sheet {wanted!r}. {suggestion(wanted, titles)}")
+    found = dict(search(titles if wanted is None else [wanted], find))
+    if len(found) > 1:
+        options = " or ".join(f"sheet={title!r}" for title in found)
+        raise DataError(f"{source} has the columns more than once. Give {options}.")
+    return found.popitem()
 
 
 def spreadsheet_text(text: str) -> str:
@@ -36,9 +69,10 @@ def spreadsheet_text(text: str) -> str:
     return f"'{text}" if _FORMULA.match(text) else text
 
 
-def plain_text(cell: str) -> str:
+def _plain(heading: str) -> str:
     """Undo `spreadsheet_text`."""
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+    heading = heading.strip()
+    return heading[1:] if heading.startswith("'") and _FORMULA.match(heading) else heading
 
 
 def split_unit(heading: str) -> tuple[str, str]:
@@ -53,40 +87,45 @@ def split_unit(heading: str) -> tuple[str, str]:
     return heading, ""
 
 
-def unit_of(heading: str, name: str) -> str:
+def unit_of(heading: str, name: Column) -> str:
     """Return the unit in the heading found for `name`. The index in `x[1]` is not one."""
-    heading = plain_text(heading.strip())
-    stem, unit = split_unit(heading)
-    is_index = _fold(heading) == _fold(name) and not heading.startswith(f"{stem} ")
+    stem, unit = split_unit(heading := _plain(heading))
+    is_index = _fold(heading) == _fold(str(name)) and not heading.startswith(f"{stem} ")
     return "" if is_index else unit
 
 
-def find_columns(headings: Sequence[str], names: Sequence[str], source: str) -> dict[str, int]:
-    """Return the position of each name. A closer match takes a column before a looser one can.
+def find_columns(
+    headings: Sequence[str], names: Sequence[Column], source: str
+) -> dict[Column, int]:
+    """Return the position of each column. A closer match takes a heading before a looser one can.
 
     Raises:
         MissingColumnError: if a name has no column.
         DataError: if a name has two, or two names have the same.
     """
-    spellings = [_spellings(heading) for heading in headings]
-    found: dict[str, list[int]] = {}
-    for level, folded in enumerate((False, False, True, True)):
-        keys = {name: _fold(name) if folded else name for name in names if name not in found}
-        taken = {at for columns in found.values() for at in columns}
+    whole = [_plain(heading) for heading in headings]
+    stems = [split_unit(heading)[0] for heading in whole]
+    found: dict[Column, list[int]] = {
+        position: sorted({position, *(at for at, h in enumerate(whole) if h == str(position))})
+        for position in names
+        if isinstance(position, int) and position < len(headings)
+    }
+    for spell, texts in ((str, whole), (str, stems), (_fold, whole), (_fold, stems)):
+        taken = {at for name in found if isinstance(name, str) for at in found[name]}
         free: dict[str, list[int]] = {}
-        for at, spelling in enumerate(spellings):
-            if at not in taken and spelling[level]:
-                free.setdefault(spelling[level], []).append(at)
+        for at, text in enumerate(texts):
+            if text and at not in taken:
+                free.setdefault(spell(text), []).append(at)
+        keys = {name: spell(name) for name in names if isinstance(name, str) and name not in found}
         found |= {name: free[key] for name, key in keys.items() if key in free}
 
     if missing := [name for name in names if name not in found]:
-        known = [whole for whole, *_ in spellings if whole]
-        raise MissingColumnError(source, missing, known, len(found))
-    owners: dict[int, str] = {}
+        raise MissingColumnError(source, missing, list(filter(None, whole)), len(found))
+    owners: dict[int, Column] = {}
     for name, (at, *others) in found.items():
         if others:
             raise DataError(
-                f"{source}: columns {at + 1} ({headings[at]!r}) and {others[0] + 1} "
+                f"{source}: the columns at positions {at} ({headings[at]!r}) and {others[0]} "
                 f"({headings[others[0]]!r}) both match {name!r}. Rename one, or name it exactly."
             )
         if owners.setdefault(at, name) != name:
@@ -95,17 +134,6 @@ def find_columns(headings: Sequence[str], names: Sequence[str], source: str) -> 
                 "Give each a column of its own."
             )
     return {name: found[name][0] for name in names}
-
-
-def nearest(failures: Sequence[MissingColumnError]) -> MissingColumnError:
-    return max(failures, key=lambda failure: failure.nearness)
-
-
-def _spellings(heading: str) -> tuple[str, str, str, str]:
-    """Return what a name may equal to match `heading`, from the closest match to the loosest."""
-    whole = plain_text(heading.strip())
-    stem = split_unit(whole)[0]
-    return whole, stem, _fold(whole), _fold(stem)
 
 
 @lru_cache(maxsize=4096)

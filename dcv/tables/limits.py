@@ -10,9 +10,9 @@ from dcv.errors import DataError
 MAX_BYTES = 512_000_000
 MAX_ROWS = 5_000_000
 
-_MAT_HEADER = 128
-_MAT_COMPRESSED = 15
-_CHUNK = 1 << 14  # zlib expands this to 17 MB at most
+_MAT_HEADER = 128  # bytes
+_MAT_COMPRESSED = 15  # the type of a compressed element
+_CHUNK = 1 << 14  # bytes, which zlib expands to 17 MB at most
 
 
 def check_bytes(size: int, source: Path) -> None:

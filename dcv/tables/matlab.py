@@ -6,61 +6,49 @@ from typing import Any
 import numpy as np
 
 from dcv.errors import DataError
-from dcv.tables.arrays import HEADINGS, Found, find_arrays, read_arrays
-from dcv.tables.headings import MissingColumnError
+from dcv.tables.arrays import Found, find_arrays, read_arrays
+from dcv.tables.headings import MissingColumnError, choose_sheet
 from dcv.tables.limits import check_mat
-from dcv.tables.sheets import choose_sheet
 from dcv.tables.table import Request, Table
 
 _OBJECTS = (
-    "MATLAB table, string and datetime objects cannot be read. Export a table with "
-    "writetable(T, 'data.csv'), or convert with table2struct(T, 'ToScalar', true) and cellstr."
+    "Sparse matrices and MATLAB table, string and datetime objects cannot be read. Export a table "
+    "with writetable(T, 'data.csv'), or convert with full, table2struct and cellstr."
 )
 
 
 def read_mat(path: Path, request: Request) -> Table:
-    from scipy.io.matlab import MatlabOpaque, matfile_version
+    from scipy.io.matlab import loadmat, matfile_version
 
     version, _ = matfile_version(str(path))
     if version == 2:
         raise DataError(f"{path} is a version 7.3 MAT-file. Save it again with save(..., '-v7').")
     if version == 1:
         check_mat(path)
-    groups = _groups(path, as_in_matlab=False)
+    groups = _groups(loadmat(str(path)))
+    plain = {t: {k: v for k, v in g.items() if type(v) is np.ndarray} for t, g in groups.items()}
     sources = {title: f"{path}, struct {title!r}" if title else str(path) for title in groups}
-    headings = {key.item(): heading.item() for key, heading in groups[""].get(HEADINGS, ())}
 
     def find(title: str) -> dict[str, Found]:
-        return find_arrays(list(groups[title]), headings, request, sources[title])
+        return find_arrays(plain[title], request, sources[title])
 
     try:
-        title, found = choose_sheet(list(groups), find, request.sheet, path, "struct")
+        title, found = choose_sheet(list(groups), find, request.sheet, str(path))
     except MissingColumnError as failure:
-        if any(isinstance(value, MatlabOpaque) for value in groups[""].values()):
+        if any(len(plain[title]) < len(groups[title]) for title in groups):
             raise DataError(f"{failure} {_OBJECTS}") from None
         raise
-    arrays = {key: groups[title][key] for it in found.values() for key in it.keys}
-    for key, values in arrays.items():
-        if isinstance(values, MatlabOpaque):
-            raise DataError(f"{sources[title]}, column {key!r}: {_OBJECTS}")
-        if not isinstance(values, np.ndarray):
-            raise DataError(f"{sources[title]}, column {key!r} is sparse. Save it with full().")
-    # SciPy shows a logical as uint8, and with MATLAB's types it drops imaginary parts.
-    if doubtful := [key for key, values in arrays.items() if values.dtype == np.uint8]:
-        typed = _groups(path, as_in_matlab=True)[title]
-        arrays |= {key: typed[key] for key in doubtful}
-    return read_arrays(arrays.__getitem__, found, request, sources[title])
+    return read_arrays(plain[title], found, request, sources[title])
 
 
-def _groups(path: Path, *, as_in_matlab: bool) -> dict[str, dict[str, Any]]:
+def _groups(variables: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Return the variables of a MAT-file under "", and the fields of each struct under its name."""
-    from scipy.io import loadmat
-
     groups: dict[str, dict[str, Any]] = {"": {}}
-    for name, value in loadmat(str(path), mat_dtype=as_in_matlab).items():
-        if getattr(value, "dtype", None) == "O" and value.size and _alike_structs(value.ravel()):
-            value = np.concatenate([cell.ravel() for cell in value.ravel()])
-        if type(value) is np.ndarray and value.dtype.names:
+    for name, value in variables.items():
+        cells = value.ravel() if type(value) is np.ndarray and value.dtype == object else []
+        if len(cells) and all(_is_struct(c) and c.dtype == cells[0].dtype for c in cells):
+            value = np.concatenate([cell.ravel() for cell in cells])
+        if _is_struct(value):
             groups[name] = {
                 field: value[field].item() if value.size == 1 else value[field]
                 for field in value.dtype.names
@@ -70,6 +58,5 @@ def _groups(path: Path, *, as_in_matlab: bool) -> dict[str, dict[str, Any]]:
     return groups
 
 
-def _alike_structs(cells: np.ndarray) -> bool:
-    """Tell whether a cell array says what a struct array would."""
-    return all(type(c) is np.ndarray and c.dtype.names and c.dtype == cells[0].dtype for c in cells)
+def _is_struct(value: Any) -> bool:
+    return type(value) is np.ndarray and bool(value.dtype.names)

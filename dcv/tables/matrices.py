@@ -59,7 +59,7 @@ def _split(arrays: Mapping[str, np.ndarray], request: Request, source: str) -> d
     if not cells and not paged:
         return {name: [_matrix(array)] for name, array in arrays.items()}
 
-    shared = [name for name in request.times if name not in cells and _flat(arrays[name])]
+    shared = [n for n, a in arrays.items() if n in request.times and n not in cells and _flat(a)]
     others = {name: a for name, a in arrays.items() if name not in (*cells, *shared)}
     counts = [
         {len(c) for c in cells.values()} | {a.shape[i] for a in others.values()} for i in (-1, 0)

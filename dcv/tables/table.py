@@ -2,67 +2,65 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from dcv.arrays import Array, Indices
 
-Cells = Sequence[Any] | np.ndarray  # a column as it was stored
+if TYPE_CHECKING:
+    import pandas as pd
+
+Column = str | int  # a name, or a position from 0
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `read_table`."""
+    """The columns to read, and the options of `TableCase` that say how they are written."""
 
-    numbers: Sequence[str]
-    labels: Sequence[str]
-    times: Sequence[str]
-    sheet: str | None
-    encoding: str | None
-    decimal: str | None
-    time_axis: int | None
-    skip_bad: bool
+    numbers: Sequence[Column]
+    labels: Sequence[Column] = ()
+    times: Sequence[Column] = ()
+    skip_bad: bool = False
+    markers: Sequence[float] | None = ()
+    time_unit: str | None = None
+    timezone: str | None = None
+    dayfirst: bool | None = None
+    time_format: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    time_axis: int | None = None
 
     @property
-    def names(self) -> list[str]:
+    def columns(self) -> list[Column]:
         return list(dict.fromkeys([*self.numbers, *self.times, *self.labels]))
 
 
 @dataclass(frozen=True)
 class Origin:
-    """The file (and sheet) of some data, and the row there of each row of the data.
-
-    `runs` gives the run of each row, from 0, if the file keeps its runs apart.
-    """
+    """The file of some data, each row's number there, and its run if the file keeps runs apart."""
 
     source: str
-    rows: Sequence[int] | Indices
+    rows: Indices
     runs: Indices | None = None
 
     def row(self, row: int) -> str:
         run = "" if self.runs is None else f" of run {self.runs[row] + 1}"
         return f"row {self.rows[row]}{run}"
 
-    def where(self, row: int, column: str) -> str:
+    def where(self, row: int, column: Column) -> str:
+        """Return where element `row` (from 0) of a column is, as the user sees it in the file."""
         return f"{self.source}, {self.row(row)}, column {column!r}"
 
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of equal length, by the names asked for. A unit is "" if the file gives none.
+    """Columns of equal length. A skipped cell is NaN among `numbers` and "" among `labels`."""
 
-    A skipped cell is NaN among `numbers` and "" among `labels`.
-    """
-
-    numbers: dict[str, Array]
-    labels: dict[str, list[str]]
-    stamps: dict[str, Cells]  # the columns of time that are not plain numbers
-    units: dict[str, str]
+    request: Request
     origin: Origin
+    numbers: dict[Column, Array]
+    labels: dict[Column, list[str]]
+    stamps: dict[Column, "pd.Series"]  # the columns of time that are not plain numbers
+    units: dict[Column, str]
     notes: list[str]  # what was skipped or assumed, in sentences for the user
-    entries: dict[str, list[str]] = field(default_factory=dict)  # of a matrix: X[0], X[1], ...
-
-    def where(self, row: int, column: str) -> str:
-        """Return where element `row` (from 0) of a column is, as the user sees it in the file."""
-        return self.origin.where(row, column)
+    entries: dict[Column, list[Column]] = field(default_factory=dict)  # of a matrix: X[0], X[1]

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
-from dcv.tables.cells import UNCOMPUTED
-from dcv.tables.grid import HEAD_ROWS, Header, Row, filled, find_header, read_rows
+import pandas as pd
+
+from dcv.errors import DataError
+from dcv.tables.grid import HEAD_ROWS, Header, find_header, read_rows
+from dcv.tables.headings import choose_sheet
 from dcv.tables.limits import check_zip
-from dcv.tables.sheets import choose_sheet
 from dcv.tables.table import Request, Table
 
 _NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
@@ -21,42 +23,43 @@ def read_workbook(path: Path, request: Request) -> Table:
     from openpyxl import load_workbook
 
     check_zip(path)
-    with ZipFile(path) as archive:
-        parts = (name for name in archive.namelist() if name.endswith("/workbook.xml"))
-        uncalculated = any(_NEVER_CALCULATED.search(archive.read(name)) for name in parts)
-    with (
-        closing(load_workbook(path, read_only=True, keep_links=False)) as book,
-        closing(load_workbook(path, read_only=True, keep_links=False, data_only=True)) as stored,
-    ):
+    with closing(load_workbook(path, read_only=True, keep_links=False, data_only=True)) as book:
         sources = {sheet.title: f"{path}, sheet {sheet.title!r}" for sheet in book.worksheets}
 
-        def rows(title: str, width: int | None = None) -> Iterator[Row]:
-            return filled(_values(book[title], stored[title], width, uncalculated), sources[title])
-
         def find(title: str) -> Header:
-            return find_header(list(islice(rows(title), HEAD_ROWS)), request, sources[title])
+            rows = islice(_rows(book[title]), HEAD_ROWS)
+            head = {number: list(map(_text, cells)) for number, cells in rows}
+            width = max(map(len, head.values()), default=0)
+            head = {number: cells + [""] * (width - len(cells)) for number, cells in head.items()}
+            return find_header(head, request, sources[title])
 
-        title, header = choose_sheet(list(sources), find, request.sheet, path, "sheet")
-        body = (row for row in rows(title, len(header.cells)) if row[0] > header.end)
-        return read_rows(body, header, request, sources[title], point_usual=False)
+        title, header = choose_sheet(list(sources), find, request.sheet, str(path))
+        rows = dict(_rows(book[title], header.end + 1, header.width))
+
+    # A program that writes formulas without calculating them stores nothing, or zero.
+    with ZipFile(path) as archive:
+        parts = (name for name in archive.namelist() if name.endswith("/workbook.xml"))
+        calculated = not any(_NEVER_CALCULATED.search(archive.read(name)) for name in parts)
+    if not calculated:
+        with closing(load_workbook(path, read_only=True, keep_links=False)) as book:
+            for number, formulas in _rows(book[title], header.end + 1, header.width):
+                for name, at in header.columns.items():
+                    stored = rows[number][at] if number in rows else None
+                    if not stored and stored != formulas[at]:
+                        raise DataError(
+                            f"{sources[title]}, row {number}, column {name!r}: the formula has no "
+                            "stored value. Recalculate and save the file in a spreadsheet."
+                        )
+    frame = pd.DataFrame(rows.values(), list(rows), range(header.width), dtype=object)
+    return read_rows(frame, header, request, sources[title], point_usual=False)
 
 
-def _values(sheet: Any, stored: Any, width: int | None, uncalculated: bool) -> Iterator[Row]:
-    """Yield the values in each row of a sheet.
-
-    openpyxl shows either formulas or their results, and a missing result as an empty cell. So
-    `sheet` tells where the formulas are, and `stored` is read only as far as the last of them.
-    """
+def _rows(sheet: Any, start: int = 1, width: int | None = None) -> Iterator[tuple[int, Any]]:
+    """Yield the rows that are not empty, with their numbers."""
     sheet.reset_dimensions()  # some programs declare too few rows, which would cut the table short
-    stored.reset_dimensions()
-    results = enumerate(stored.iter_rows(max_col=width), 1)
-    for number, cells in enumerate(sheet.iter_rows(max_col=width), 1):
-        values = [cell.value for cell in cells]
-        if formulas := [at for at, cell in enumerate(cells) if cell.data_type == "f"]:
-            computed = next(row for count, row in results if count == number)
-            for at in formulas:
-                result = computed[at]
-                absent = result.value is None and result.data_type == "n"
-                placeholder = uncalculated and result.value == 0  # as XlsxWriter leaves it
-                values[at] = UNCOMPUTED if absent or placeholder else result.value
-        yield number, values
+    rows = enumerate(sheet.iter_rows(min_row=start, max_col=width, values_only=True), start)
+    return ((number, cells) for number, cells in rows if any(map(_text, cells)))
+
+
+def _text(cell: Any) -> str:
+    return "" if cell is None else str(cell).strip()

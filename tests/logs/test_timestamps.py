@@ -101,6 +101,14 @@ def test_serial_dates_count_days_unless_a_unit_is_given(read):
     assert_unbroken(read(serials, time_unit="min"), 15)
 
 
+@pytest.mark.parametrize("spelling", ["%Y-%m", "%m.%Y", "%Y%m", "%b %y"])
+def test_a_monthly_log(read, spelling):
+    stamps = [datetime(2020 + k // 12, 1 + k % 12, 1).strftime(spelling) for k in range(49)]
+    case = read(stamps, step=-1, time_format=spelling, time_unit="d")
+    assert case.sample_time == pytest.approx(365.25 / 12)
+    assert dcv.dataset(case)["y"].tolist() == list(range(49))
+
+
 def test_fractions_of_a_second(read):
     assert_unbroken(read([f"2025-03-04 08:00:{k / 10:04.1f}" for k in range(30)]), 0.1)
 
@@ -109,12 +117,13 @@ def test_a_row_of_units_may_describe_the_dates(read):
     case = read(moments(), "time;u;y\nyyyy-mm-dd hh:mm;kg/s;K")
     assert_unbroken(case)
     assert case.inputs[0].unit == "kg/s"
+    assert_unbroken(read(moments(), "time;u;y\n;-;-"))
 
 
 @pytest.mark.parametrize(("spelling", "dayfirst"), [("%d/%m/%Y", True), ("%m/%d/%Y", False)])
 def test_day_and_month_are_never_guessed(read, spelling, dayfirst):
     stamps = spelled(f"{spelling} %H:%M", datetime(2025, 3, 4, 20))
-    with pytest.raises(DataError, match=r"row 2, column 'time'.*4 March 2025 with dayfirst="):
+    with pytest.raises(DataError, match=r"row 2, column 'time'.*04 March 2025 with dayfirst="):
         read(stamps)
     assert_unbroken(read(stamps, dayfirst=dayfirst))
 
@@ -179,6 +188,7 @@ def test_a_bad_stamp_is_named_or_skipped(read, cell):
         ([datetime(2025, 12, 3), "13/03/2025"], {"workbook": True}, DataError, "swapped"),
         (["2025-03-04"], {"timezone": "Berlin"}, CaseError, "timezone='Berlin' is unknown"),
         (["2025-03-04"], {"time_format": "yyyy"}, CaseError, "time_format='yyyy'"),
+        (["2025-03-04"], {"decimal": ";"}, CaseError, "decimal=';' is unknown"),
         ([0, 60], {"time_unit": "min"}, CaseError, "plain numbers"),
         (["2025-03-04"], {"time_unit": "mins"}, CaseError, "Did you mean 'min'"),
     ],

@@ -65,7 +65,7 @@ def test_a_dataset_goes_to_pandas_and_back_with_its_units():
     [
         (pd.DataFrame([[1, 2]], columns=["T", "T"]), "both match 'T'"),
         (pd.DataFrame({"T": []}), "no rows"),
-        (pd.DataFrame({"T": pd.date_range("2025", periods=2)}), "not a number"),
+        (pd.DataFrame({"T": pd.date_range("2025", periods=2)}), "not a finite number"),
         ({"Temp": [1]}, "no column 'T'"),
         (np.eye(2), "a path, a DataFrame or a dict"),
     ],
@@ -75,13 +75,10 @@ def test_refusals(table, message):
         read_table(table, ["T"])
 
 
-def test_a_table_of_plain_numbers_needs_no_pandas(tmp_path):
+def test_pandas_is_imported_only_for_a_table():
     script = """
 import sys
-from dcv.data.table import TableCase
-from dcv.tables import write_table
-write_table("a.csv", {"t": range(9), "u": range(9)})
-TableCase("a.csv", inputs=["u"], measurements=["t"], time="t")
+import dcv.data.source, dcv.data.workers, dcv.loading, dcv.tables
 assert "pandas" not in sys.modules
 """
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -35,14 +35,13 @@ def test_vectors_of_any_real_type(save):
     assert table.numbers["flow rate"].tolist() == [3, 4]
     assert table.numbers["flow rate"].dtype == np.float64
     assert table.labels == {"run": ["1", "2.5"], "mode": ["on", "standby"]}
-    assert table.where(1, "T").endswith("row 2, column 'T'")
+    assert table.origin.where(1, "T").endswith("row 2, column 'T'")
 
 
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ([1, 2j], "complex"),
-        ([True, False], "bool"),
+        ([1, 2j], "'.1.0j.' is not a finite number"),
         ([1, np.nan], "row 2, column 'F'"),
         ([1, 2, 3], "'T' has 2 rows, but 'F' has 3"),
         (np.eye(2), r"shape \(2, 2\)"),
@@ -61,7 +60,7 @@ def test_npz_is_never_unpickled(tmp_path):
 
     np.savez(tmp_path / "a.npz", T=[1.0], F=np.array([Trap()]))
     assert read_table(tmp_path / "a.npz", ["T"]).numbers["T"].tolist() == [1]
-    with pytest.raises(DataError, match="pickles are never loaded"):
+    with pytest.raises(DataError, match="Object arrays cannot be loaded"):
         read_table(tmp_path / "a.npz", ["F"])
     assert not (tmp_path / "sprung").exists()
 

@@ -49,7 +49,7 @@ def test_a_sheet_as_people_lay_it_out(save):
     assert table.numbers["F"].tolist() == [0.25, 2]
     assert table.labels == {"run": ["1", "1"]}
     assert table.units == {"T": "°C", "F": "kg/s", "run": ""}
-    assert table.where(1, "T").endswith("plant.xlsx, sheet 'log', row 7, column 'T'")
+    assert table.origin.where(1, "T").endswith("plant.xlsx, sheet 'log', row 7, column 'T'")
 
 
 def test_several_sheets_need_the_option(save):
@@ -83,8 +83,8 @@ def test_wrong_dimensions_lose_no_rows(save):
     ("row", "message"),
     [
         (["=A2"], "no stored value"),
-        ([datetime(2024, 1, 2)], "datetime"),
-        ([True], "bool"),
+        ([datetime(2024, 1, 2)], "2024-01-02 .* not a finite number"),
+        ([True], "True. is not a finite number"),
         (["#DIV/0!"], "not a finite number"),
         ([None, "note"], "empty"),
         (["1,234"], "decimal="),
