@@ -51,6 +51,7 @@ def read_stamps(table: Table, runs: Indices) -> tuple[Array, list[str]]:
         return f"{table.origin.where(row, name)}: {text!r:.80}"
 
     notes: list[str] = []
+    offset: Array | float  # by how many seconds the clock is ahead of UTC, or NaN if unknown
     if len(table.stamps) == 1 and first.dtype.kind == "m":
         local, offset, dated = np.array(pd.TimedeltaIndex(first).total_seconds()), 0.0, True
     elif len(table.stamps) == 1 and first.dtype.kind == "M":

@@ -25,7 +25,7 @@ def is_marker(values: Array, markers: Sequence[float] | None) -> Mask:
     out too. Nor does the number alone, since a flow may pass through 999.
     """
     if markers is not None:
-        return np.isclose(values[:, None], markers, rtol=_SINGLE, atol=0).any(axis=1)
+        return np.isclose(values[:, None], markers, rtol=_SINGLE, atol=0).sum(axis=1) > 0
     levels = np.unique(values[~np.isnan(values)])
     extremes = np.union1d(levels[:_EXTREMES], levels[-_EXTREMES:])
     suspects = np.array([value for value in extremes if _CUSTOMARY.fullmatch(f"{value:.7g}")])

@@ -45,7 +45,7 @@ def _groups(variables: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Return the variables of a MAT-file under "", and the fields of each struct under its name."""
     groups: dict[str, dict[str, Any]] = {"": {}}
     for name, value in variables.items():
-        cells = value.ravel() if type(value) is np.ndarray and value.dtype == object else []
+        cells: Any = value.ravel() if type(value) is np.ndarray and value.dtype == object else []
         if len(cells) and all(_is_struct(c) and c.dtype == cells[0].dtype for c in cells):
             value = np.concatenate([cell.ravel() for cell in cells])
         if _is_struct(value):
