@@ -122,6 +122,14 @@ def test_the_table_says_who_wins_and_shows_violations(ours, theirs, better, tmp_
     assert ("T 0.7" in own) == bool(ours[1])
 
 
+@pytest.mark.parametrize(("bad_seed", "better"), [(0.3, "tie"), (6.0, "perhaps **baseline**")])
+def test_a_bad_seed_does_not_hide_behind_a_wide_interval(bad_seed, better, tmp_path):
+    for seed, shift in enumerate((0, 0, bad_seed)):
+        made(tmp_path, f"column-dcv-{seed}", LOSSES + shift)
+    made(tmp_path, "column-mpc-0", LOSSES)
+    assert headline(collected(tmp_path), "column")[-1] == better
+
+
 def test_a_slow_mpc_stands_beside_the_dcv_on_its_own_scenarios(tmp_path):
     made(tmp_path, "masses-dcv-0", np.full(30, 0.01))
     made(tmp_path, "masses-explicit-0", np.full(30, 0.02))

@@ -18,7 +18,18 @@ from experiments.suite.running import ROOT, left_to_do, run
 
 RESULTS = ROOT / "experiments" / "results.json"
 _SCRATCH = ROOT / "experiments" / "results"
-_QUICK_SECONDS = 100  # of a DCV's run, for its case to be in the quick suite
+_QUICK = (
+    "hyperbola",
+    "jump",
+    "cstr",
+    "luus_cstr",
+    "semi_batch",
+    "four_tanks",
+    "my_reactor",
+    "fed_batch",
+    "evaporator",
+    "toy_constrained",
+)
 
 
 def main(words: list[str]) -> int:
@@ -47,8 +58,7 @@ def main(words: list[str]) -> int:
 
 
 def _selected(options: argparse.Namespace) -> list[Job]:
-    quick = [name for name, case in CASES.items() if case.seconds <= _QUICK_SECONDS]
-    names = options.cases or (quick if options.quick else CASES)
+    names = options.cases or (_QUICK if options.quick else CASES)
     seeds = options.seeds or (tables.SEEDS[:1] if options.quick else tables.SEEDS)
     jobs = jobs_of([CASES[name] for name in names], seeds)
     if options.methods:

@@ -46,9 +46,9 @@ def changes(old: Results, new: Results) -> tuple[list[Change], str]:
     shared = before.keys() & after.keys()
     times = [sum(jobs[name]["processor_seconds"] for name in shared) for jobs in (before, after)]
     summary = (
-        f"{len(found)} moves among {compared} figures. The {len(shared)} jobs in both files took "
-        f"{times[0]:.0f} s of processor time, and now {times[1]:.0f} s. {len(before) - len(shared)}"
-        f" jobs are only in the old file, and {len(after) - len(shared)} only in the new."
+        f"Moved: {len(found)} of {compared} figures. Jobs in both files: {len(shared)}, in "
+        f"{times[0]:.0f} s of processor time and now {times[1]:.0f} s. Only in the old: "
+        f"{len(before) - len(shared)}. Only in the new: {len(after) - len(shared)}."
     )
     return sorted(found, key=lambda change: not change.worse), summary
 

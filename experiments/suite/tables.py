@@ -13,7 +13,9 @@ from experiments.suite.running import ROOT
 PAGES = (ROOT / "README.md", ROOT / "docs" / "results" / "suite.md")
 SEEDS = (0, 1, 2)
 Row = dict[str, Any]  # of a comparison
-_VERDICTS = ("baseline", "neither", "tie", "DCV")  # from the worst for the DCV to the best
+# From the worst for the DCV to the best.
+_VERDICTS = ("baseline", "perhaps baseline", "neither", "tie", "perhaps DCV", "DCV")
+_CLOSE = 0.1  # of the larger loss: a difference within it that may be chance is a tie
 
 
 def filled(page: Path, results: Results) -> str:
@@ -28,13 +30,18 @@ def filled(page: Path, results: Results) -> str:
 
 def verdict(ours: Row, baseline: Row) -> str:
     """Say which is better in loss, or in keeping limits and not failing, and worse in neither."""
-    accuracy, winners = baseline["loss_accuracy"], set()
-    if baseline["low"] is not None and abs(baseline["difference"]) > accuracy:
-        winners |= {"DCV"} if baseline["low"] > 0 else set()
-        winners |= {"baseline"} if baseline["high"] < 0 else set()
+    gap, low, high = (baseline[key] for key in ("difference", "low", "high"))
+    shown = low is not None and not low <= 0 <= high
+    close = _CLOSE * max(abs(ours["loss_mean"]), abs(baseline["loss_mean"]))
+    winners = set()
+    if gap is not None and abs(gap) > max(baseline["loss_accuracy"], 0 if shown else close):
+        winners.add("DCV" if gap > 0 else "baseline")
     if ours["tier"] != baseline["tier"]:
         winners.add("DCV" if ours["tier"] < baseline["tier"] else "baseline")
-    return "neither" if len(winners) > 1 else winners.pop() if winners else "tie"
+        shown = True
+    if len(winners) != 1:
+        return "neither" if winners else "tie"
+    return "perhaps " * (not shown) + winners.pop()
 
 
 def _pairs(entry: dict[str, Any]) -> list[tuple[Row, Row]]:
@@ -55,7 +62,7 @@ def _headlines(results: Results) -> str:
         alone = [row for row in entry["comparison"] if _method(row) == DCV.name]
         if pairs := _pairs(entry):
             ours, other = min(
-                pairs, key=lambda p: (_VERDICTS.index(verdict(*p)), p[1]["difference"])
+                pairs, key=lambda p: (_VERDICTS.index(verdict(*p)), p[1]["difference"] or 0)
             )
             rival = f"{_title(case, other)}: {_result(case, entry, other)}"
             better = verdict(ours, other).replace("baseline", "**baseline**")
@@ -138,7 +145,7 @@ def _completeness(results: Results) -> str:
 
 
 def _entries(results: Results) -> list[tuple[Case, dict[str, Any]]]:
-    nothing = {"comparison": [], "jobs": {}}
+    nothing: dict[str, Any] = {"comparison": [], "jobs": {}}
     return [(case, results["cases"].get(name, nothing)) for name, case in CASES.items()]
 
 
