@@ -20,7 +20,8 @@ from dcv.laws.cascade import CascadeLaw, of_measurements
 from dcv.laws.law import FeedbackLaw
 from dcv.optimal.outcome import StaticOptimum
 from dcv.optimal.problem import Problem
-from dcv.plant.steady import SteadyPlant, SteadyState
+from dcv.optimal.static import plant_at, states_of
+from dcv.plant.steady import SteadyState
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
 from dcv.scales import working_range
@@ -67,7 +68,9 @@ class Installation:
         free = [names(case.all_inputs).index(name) for name in names(case.inputs)]
         self._spans, working = high - low, (low[free], high[free])
         cv = of_measurements(law.cv(signals), signals)
-        self.loop = SteadyLoop(SteadyPlant(case), cv, gain, controller.measurements, working)
+        self.loop = SteadyLoop(
+            plant_at(case, self.optima), cv, gain, controller.measurements, working
+        )
         optimal = self.optimal_states(self.optima)
         cv_gain = self.loop.linearised(optimal.inputs, *self.loop.readings(optimal))[1].mean(axis=0)
         # A CV that was trained within its cascade counts on being mixed as it was then.
@@ -121,9 +124,7 @@ class Installation:
         return cascade
 
     def optimal_states(self, optima: Sequence[StaticOptimum]) -> SteadyState:
-        inputs = np.vstack([optimum.inputs for optimum in optima])
-        d, w = np.array([o.disturbances for o in optima]), np.array([o.unknowns for o in optima])
-        return self.loop.plant.settle(inputs, d, w)
+        return states_of(self.loop.plant, optima)
 
     @cached_property
     def plant(self) -> ControlledPlant:

@@ -8,7 +8,8 @@ import numpy as np
 
 from dcv.arrays import Array, Indices, Mask
 from dcv.cascade.structure import Cascade
-from dcv.plant.steady import SteadyPlant, SteadyState, inverses
+from dcv.plant.newton import inverses
+from dcv.plant.steady import SteadyPlant, SteadyState
 from dcv.process.variables import limits
 from dcv.symbolic.rowwise import Rowwise
 
@@ -108,7 +109,7 @@ class SteadyLoop:
             live = live[~resting[live] & (reach[live] > 1e-3 * _TOLERANCE)]
             if not live.size:
                 break
-        usual = self.plant.sizes(self.plant.anchor)[0]
+        usual = np.abs(self.plant.anchor.unknowns) + self.plant.sizes(self.plant.anchor)[0]
         u[~resting | (np.abs(w) > _RUNAWAY * usual).any(axis=1)] = np.nan
         return Equilibrium(self.plant.settle(u, d, w), holding)
 

@@ -14,6 +14,7 @@ from dcv.data.scenarios import Sampling
 from dcv.data.search import Searcher
 from dcv.data.workers import Workers
 from dcv.errors import SolveError
+from dcv.optimal.ambiguity import warn_of_ambiguity
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, StaticOptimum, of_kind
 from dcv.optimal.problem import Problem
 from dcv.process.case import Case
@@ -115,6 +116,7 @@ def solve_all(problem: Problem, scenarios: Array, settings: DataSettings, label:
         )
     how = f" (by the slower {solved.solver} solver)" * (solved.solver != problem.solver)
     log.info("%s: %s%s", label.capitalize(), solved.summary(), how)
+    warn_of_ambiguity(problem.case, solved.best)
     return solved
 
 

@@ -21,6 +21,7 @@ from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.suboptimal import corrected
 from dcv.evaluation.violations import Violations
 from dcv.laws.cascade import CascadeLaw
+from dcv.optimal.ambiguity import ambiguities
 from dcv.optimal.outcome import Optimum
 from dcv.plant.steady import SteadyState
 from dcv.process.static import StaticCase
@@ -70,6 +71,7 @@ def evaluate_static(
 
     kept = _kept(case, equilibria[chosen].state, optimal)
     Risk(case, settings, data, None).add(evaluation, solved, kept, keeps)
+    evaluation.notes += ambiguities(case, solved.best)
     evaluation.steady_states = for_every_scenario(equilibria[chosen].state, solved)
     evaluation.metrics["cv_weights"] = installed.in_use.weights.tolist()
     evaluation.metrics["cascade"] = {

@@ -9,8 +9,8 @@ from dcv.data.scenarios import noise, stream
 from dcv.data.solving import Solved
 from dcv.laws.law import FeedbackLaw
 from dcv.optimal.outcome import lagrangians
+from dcv.optimal.static import plant_at
 from dcv.plant.dynamic import Plant
-from dcv.plant.steady import SteadyPlant
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.static import StaticCase
@@ -42,7 +42,9 @@ def _lagrangians(
     signals, law, optima = controller.signals, controller.law, solved.steady_states
     assert isinstance(law, FeedbackLaw)
     working = working_range(np.vstack([o.inputs for o in optima]), signals.lower, signals.upper)
-    loop = SteadyLoop(SteadyPlant(case), law.cv(signals), law.gain, signals.measurements, working)
+    loop = SteadyLoop(
+        plant_at(case, optima), law.cv(signals), law.gain, signals.measurements, working
+    )
     errors = noise((*case.measurements, *case.inputs), (len(optima),), rng)
     state = loop.equilibrium(signals.start, solved.scenarios[solved.usable], errors).state
     return lagrangians(optima, state)

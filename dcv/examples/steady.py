@@ -8,7 +8,7 @@ from dcv.data.scenarios import noise
 from dcv.data.solving import Solved
 from dcv.losses.contrastive import ball
 from dcv.networks.seeding import seeded
-from dcv.plant.steady import SteadyPlant
+from dcv.optimal.static import plant_at
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits
 
@@ -29,7 +29,7 @@ def steady_examples(
     runs = np.tile(np.arange(len(best)), len(u))
     d = np.array([optimum.disturbances for optimum in optima])[runs]
     guess = np.array([optimum.unknowns for optimum in optima])[runs]
-    y = SteadyPlant(case).settle(u.reshape(-1, n_u), d, guess).measurements
+    y = plant_at(case, optima).settle(u.reshape(-1, n_u), d, guess).measurements
     y = y + noise(case.measurements, (len(y),), rng)
     cost = np.array([optimum.cost for optimum in optima])[runs]
     every = Examples(y, (best - u).reshape(-1, n_u), cost, runs)

@@ -169,6 +169,7 @@ class Iterations:
 
     def _evaluated(self, w: Array) -> tuple[Array, Array, float]:
         """Return the inequalities g, the errors of the equalities and the cost."""
+        self._stage.keep_branch(w[:-1], self._p)
         return self._judged(w, *self._stage.value(w[:-1], self._p))
 
     def _judged(self, w: Array, rows: Array, costs: Array) -> tuple[Array, Array, float]:

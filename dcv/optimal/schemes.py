@@ -36,6 +36,7 @@ class Interval:
     cost: ca.SX
     states: list[ca.SX] = field(default_factory=list)  # scaled
     algebraics: list[ca.SX] = field(default_factory=list)  # scaled
+    given: list[ca.SX] = field(default_factory=list)  # (x, u, d, t) where each of those holds
     equations: list[ca.SX] = field(default_factory=list)
     cubics: list[Cubic] = field(default_factory=list)  # through each part
 
@@ -89,6 +90,7 @@ def discretise(
         z = scaling.algebraics.centre + scaled * scaling.algebraics.span
         residuals = case.residuals(x, z, u, d, case.time_within(t, elapsed))
         interval.algebraics.append(scaled)
+        interval.given.append(ca.vertcat(x, u, d, case.time_within(t, elapsed)))
         interval.equations.append(residuals / residual_size)
         return z
 

@@ -214,6 +214,8 @@ class Shooting:
                 point = self._interior_point(stage).solve(program, start, task.barrier)
         if point is None:
             point = self._ipopt(stage, count, guess.warm).solve(program, start)
+        if stage.keep_branch(point.w[:-1], program.parameters_at(point.barrier)):
+            raise NotConverged("the solver's point has another root of the algebraic equations")
         rows, costs = stage.value(point.w[:-1], program.parameters_at(point.barrier))
         return Solution(
             self._path(stage, point, whole, longest),

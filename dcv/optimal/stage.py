@@ -131,6 +131,13 @@ class Stage(ABC):
             w[:-1, self.inputs.stop :] = np.hstack([*between, np.tile(z, self._n_z)])
         return w
 
+    def keep_branch(self, w: Array, p: Array) -> bool:
+        """If algebraic equations have several roots, set their unknowns to the one meant.
+
+        Returns whether any was at another.
+        """
+        return False
+
     def bend(self, w: Array, solved: Array) -> None:
         """Give a guess the shape that a solution has within each stage, from its own states on."""
         shift = np.tile(w[:-1, self.states] - solved[:-1, self.states], len(self._nodes))

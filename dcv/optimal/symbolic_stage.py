@@ -11,7 +11,10 @@ from dcv.optimal.jit import Jit
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.schemes import NODES, Scheme, discretise
 from dcv.optimal.stage import Checks, Stage
-from dcv.plant.dynamic import POINTS, Plant
+from dcv.plant.dynamic import POINTS, Plant, algebraic_branches
+from dcv.symbolic.rowwise import Rowwise
+
+_OTHER_ROOT = 1e-3  # a scaled move of an algebraic variable that is no mere correction
 
 
 class SymbolicStage(Stage):
@@ -49,6 +52,23 @@ class SymbolicStage(Stage):
         nodes = (np.arange(scheme.parts)[:, None] + NODES).ravel() / scheme.parts
         nodes, n_z = nodes[: len(interval.states)], len(interval.algebraics)
         super().__init__(plant, scaling, checks, nodes, n_z)
+        self._branches = algebraic_branches(plant.case) if case.algebraics else None
+        self._z_scale, self._given = scaling.algebraics, interval.given
+
+    def keep_branch(self, w: Array, p: Array) -> bool:
+        if not (self._branches and self._branches.several):
+            return False
+        given = self._points(w, p).reshape(len(w) * self._n_z, -1)
+        scaled = w[:, -self._n_z * len(self._z_scale.span) :]
+        z = self._z_scale.unscaled(scaled.reshape(len(given), -1))
+        moves = np.nan_to_num((self._branches.solve(z, given) - z) / self._z_scale.span)
+        scaled += moves.reshape(scaled.shape)
+        return bool(np.abs(moves).max() > _OTHER_ROOT)
+
+    @cached_property
+    def _points(self) -> Rowwise:
+        given = ca.densify(ca.vertcat(*self._given))
+        return Rowwise(ca.Function("points", [self._w, self._p], [given]))
 
     def value(self, w: Array, p: Array) -> list[Array]:
         return self.values(w, p)

@@ -18,12 +18,20 @@ _IMPLICIT_STEPS = 4000
 class Integrator:
     """Tries Dormand-Prince unless the model is `stiff`, then Rosenbrock, then IDAS.
 
-    `flow` is as in `steppers`. IDAS is left only algebraic models on which Rosenbrock fails.
+    `flow` and `sides` are as in `steppers`. IDAS gets only the algebraic models on which
+    Rosenbrock fails.
     """
 
-    def __init__(self, flow: ca.Function, n_algebraic: int, tolerance: float, stiff: bool) -> None:
+    def __init__(
+        self,
+        flow: ca.Function,
+        n_algebraic: int,
+        tolerance: float,
+        stiff: bool,
+        sides: ca.Function | None = None,
+    ) -> None:
         self._flow, self._n_z, self._tolerance = flow, n_algebraic, tolerance
-        self._stiff = stiff or n_algebraic > 0
+        self._stiff, self._sides = stiff or n_algebraic > 0, sides
 
     def __call__(self, start: Array, parameters: Array, size: Array, parts: int) -> Array:
         """Return paths (n, parts + 1, n_y) at equal times, which end in NaN where one fails.
@@ -49,7 +57,7 @@ class Integrator:
 
     @cached_property
     def _implicit(self) -> Repeated:
-        return Repeated(steppers.implicit(self._flow, self._n_z))
+        return Repeated(steppers.implicit(self._flow, self._n_z, self._sides))
 
     def _idas(self, path: Array, rows: np.ndarray, parameters: Array, floor: Array) -> None:
         y, s, p = self._flow.sx_in()

@@ -25,7 +25,7 @@ def useful_range(
     (m, runs, n_u) to the cost and the relative violation (m, runs) of each.
     """
     low, high = finite_limits(inputs)
-    anchor = np.clip([variable.nominal or 0 for variable in inputs], low, high)
+    anchor = home_of(inputs)
     reach = np.maximum(high - anchor, anchor - low)
 
     def shrunk(decades: Array) -> tuple[Array, Array]:
@@ -61,6 +61,11 @@ def useful_range(
     (least, most), usual = shrunk(decades), _USUAL * np.maximum(np.abs(anchor), 1)
     low, high = np.where(np.isinf(limits(inputs)), [anchor - usual, anchor + usual], [low, high])
     return np.where(decades < 2, low, least), np.where(decades < 2, high, most)
+
+
+def home_of(inputs: Sequence[Input]) -> Array:
+    """Return the nominal values where they are given, and else those nearest to zero."""
+    return np.clip([variable.nominal or 0.0 for variable in inputs], *limits(inputs))
 
 
 def _first_to_differ(*figures: Array) -> int:

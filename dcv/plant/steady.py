@@ -1,23 +1,29 @@
 """A static case as a plant: its steady states and their derivatives, for many rows at once."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Self
 
 import casadi as ca
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Indices
 from dcv.errors import CaseError
-from dcv.plant.ranges import RUNS, relative_violation, useful_range
+from dcv.plant.branches import Branches, Flaw
+from dcv.plant.newton import Newton, inverses
+from dcv.plant.ranges import RUNS, home_of, hypercube, relative_violation, useful_range
 from dcv.process.distributions import quantiles
 from dcv.process.static import StaticCase
-from dcv.process.variables import finite_limits
+from dcv.process.variables import finite_limits, limits
 from dcv.symbolic.rowwise import Rowwise
 
-_ITERATIONS, _HALVINGS = 40, 12
-_TOLERANCE = 1e-9  # on a Newton step, which is then still taken
 _STAGES = 12  # of the walk from a known steady state to one that Newton's method missed
-_TRIALS = 64  # guesses at a first steady state
+_PROBES, _SLIVER = 48, 1e-4  # inputs that are tried, down to this share of their range
+_ROOM = 5  # times the furthest that moved the plant, up to which inputs stay useful
+_ROUNDING = 1e-14  # of its first guess, an unknown that is zero
+_LEAST = 1e-3  # of its value, the least size of an unknown that inputs and disturbances barely move
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,12 @@ class Jacobians:
 
 
 class SteadyPlant:
-    """Solves F(w, u, d) = 0 for the unknowns w, whatever units they and the equations are in."""
+    """Solves F(w, u, d) = 0 for the unknowns w, whatever units they and the equations are in.
+
+    Attributes:
+        useful_inputs: are the bounds of the free inputs, cut to the part that is of any use.
+        branches: chooses among several steady states.
+    """
 
     def __init__(self, case: StaticCase) -> None:
         self.case = case
@@ -57,27 +68,57 @@ class SteadyPlant:
             return Rowwise(ca.Function("f", arguments, [ca.densify(v).T for v in values]))
 
         self._results = rowwise([w, u, d], *results)
-        self._equations = rowwise([w, u, d], equations, ca.jacobian(equations, point))
         self._partials = rowwise([w, u, d], ca.jacobian(ca.vertcat(*results), point))
         self._curvature = rowwise([w, u, d, multipliers, adjoint], ca.hessian(lagrangian, point)[0])
         self._n_w, self._n_u, self._width = w.numel(), u.numel(), point.numel()
-        spreads = [distribution.std for distribution in case.uncertainties]
-        self._ranges = np.append(-np.subtract(*finite_limits(case.inputs)), spreads)
-        self.useful_inputs = low, high = useful_range(case.inputs, self._judged)
-        self._ranges = np.append(high - low, spreads)
+        self._equations = ca.Function("equations", [w, ca.vertcat(u, d)], [equations])
+
+        # The useful inputs say where to look for steady states, and are judged by those in turn.
+        newton = self._newton(*finite_limits(case.inputs))
+        self._survey(useful_range(case.inputs, partial(self._judged, newton)))
+        if self.branches.several:
+            self._survey(useful_range(case.inputs, partial(self._judged, self.branches.solve)))
+            self._survey(self._effective())
+
+    def operated_at(self, inputs: Array, disturbances: Array, unknowns: Array) -> Self:
+        """Return this plant with a given steady state, such as an optimum, as its `anchor`."""
+        plant = copy.copy(self)
+        plant.anchor = self.state(*map(np.atleast_2d, (unknowns, inputs, disturbances)))
+        return plant
 
     def settle(self, u: Array, d: Array, guess: Array | None = None) -> SteadyState:
         """Return the steady states at free inputs (n, n_u) and disturbances (n, n_d).
 
-        The search starts from `guess` (n, n_w), or else from the steady state at nominal values.
+        The search starts from `guess` (n, n_w), or else from the anchor. The plant leaves an
+        unstable steady state for a stable one, unless it is operated at an unstable one.
         """
-        w = np.empty((len(u), 0))
+        w, given = np.empty((len(u), 0)), np.hstack([u, d])
         if self._n_w:
-            start = self.anchor.unknowns if guess is None else guess
-            w = self._newton(np.broadcast_to(start, (len(u), self._n_w)), u, d)
+            start = np.broadcast_to(
+                self.anchor.unknowns if guess is None else guess, (len(u), self._n_w)
+            )
+            unstable = self.branches.several and self.flaws(self.anchor)[0] & Flaw.UNSTABLE
+            w = self.branches.solve(start, given, Flaw.OTHER_BRANCH if unstable else Flaw.UNSTABLE)
             if (missed := np.isnan(w[:, 0]) & np.isfinite(u).all(axis=1)).any():
-                w[missed] = self._continued(u[missed], d[missed])
-        return self._state(w, u, d)
+                w[missed] = self._continued(given[missed])
+        return self.state(w, u, d)
+
+    def every(self, u: Array, d: Array) -> tuple[SteadyState, Indices]:
+        """Return all the steady states that are found, and the row of (u, d) that each is at."""
+        roots = self.branches.every(np.hstack([u, d]))
+        rows, columns = np.nonzero(np.isfinite(roots).all(axis=2))
+        return self.state(roots[rows, columns], u[rows], d[rows]), rows
+
+    def flaws(self, state: SteadyState) -> Indices:
+        """Return the sum of each steady state's `Flaw`s."""
+        return self.branches.flaws(state.unknowns, _given(state))
+
+    def state(self, w: Array, u: Array, d: Array) -> SteadyState:
+        """Return the steady states whose unknowns are known."""
+        results = self._results.outputs(w, u, d)
+        lost = ~np.isfinite(np.hstack([w, u, *results])).all(axis=1, keepdims=True)
+        w, cost, measurements, constrained = (np.where(lost, np.nan, a) for a in (w, *results))
+        return SteadyState(u, d, w, cost[:, 0], measurements, constrained)
 
     def jacobians(self, state: SteadyState) -> tuple[Jacobians, Jacobians]:
         """Return the derivatives by the free inputs, and those by the disturbances."""
@@ -117,113 +158,95 @@ class SteadyPlant:
         Raises:
             CaseError: if none is found, from the case's guesses or from others around them.
         """
-        case, rng = self.case, np.random.default_rng(0)
-        (low, high), nominal = self.useful_inputs, np.array([u.nominal_value for u in case.inputs])
-        u = rng.uniform(low, high, size=(_TRIALS, self._n_u))
-        u[: _TRIALS // 2] = np.where(
-            (low <= nominal) & (nominal <= high), nominal, (low + high) / 2
-        )
-        d = np.tile(case.nominal, (_TRIALS, 1))
-        guesses = np.where(case.guess, case.guess, 1) * rng.lognormal(size=(_TRIALS, self._n_w))
-        guesses[0] = case.guess
-        for rows in (slice(1), slice(None)):
-            w = self._newton(guesses[rows], u[rows], d[rows]) if self._n_w else guesses[rows]
-            for i in np.flatnonzero(np.isfinite(w).all(axis=1)):
-                return self._state(w[[i]], u[[i]], d[[i]])
+        case, (u, d) = self.case, np.hsplit(self._points, [self._n_u])
+        first = self.branches.solve(case.guess[None], self._points[:1])
+        if np.isfinite(first).all():
+            return self.state(first, u[:1], d[:1])
+        found = self.every(u, np.tile(case.nominal, (len(u), 1)))[0]
+        if len(found.cost):
+            i = [self.flaws(found).argmin()]
+            return self.state(found.unknowns[i], found.inputs[i], found.disturbances[i])
         raise CaseError(
             f"No steady state of {case.name!r} was found at its nominal disturbances. Check its "
-            f"equations, and the guesses for {', '.join(case.unknowns)}."
+            f"equations, and the guesses for {', '.join(case.unknowns)}. If the dynamics conserve "
+            "a quantity that is no weighted sum of states, replace one state by an algebraic "
+            "variable whose equation fixes that quantity."
         )
 
     def sizes(self, state: SteadyState) -> tuple[Array, Array]:
-        """Return the typical size (n, n_w) of each unknown, and that of each equation's terms."""
-        point = (state.unknowns, state.inputs, state.disturbances)
-        jacobian = self._jacobian(*point)[1]
-        return self._sizes(jacobian, inverses(jacobian[..., : self._n_w]), state.unknowns)
+        """Return how far (n, n_w) each unknown typically moves, and the terms of each equation."""
+        newton, w, given = self.branches.newton, state.unknowns, _given(state)
+        unknowns = newton.inverse_and_effect(w, given)[1] + _LEAST * np.abs(w)
+        guess = np.where(self.case.guess, np.abs(self.case.guess), 1.0)
+        unknowns = np.where(unknowns > _ROUNDING * guess, unknowns, guess)
+        return unknowns, np.einsum("new,nw->ne", np.abs(newton.slopes(w, given)[0]), unknowns)
 
-    def _judged(self, inputs: Array) -> tuple[Array, Array]:
+    def _newton(self, low: Array, high: Array) -> Newton:
+        spreads = [distribution.std for distribution in self.case.uncertainties]
+        return Newton(self._equations, self.case.guess, np.append(high - low, spreads))
+
+    def _survey(self, useful: tuple[Array, Array]) -> None:
+        """Look for steady states at the nominal values, and at others within the useful inputs."""
+        case, n_x, n_z = self.case, len(self.case.states), len(self.case.algebraics)
+        self.useful_inputs = low, high = useful
+        nominal = np.array([variable.nominal_value for variable in case.inputs])
+        nominal = np.where((low <= nominal) & (nominal <= high), nominal, (low + high) / 2)
+        u_shares, d_shares = np.hsplit(hypercube(self._width - self._n_w), [self._n_u])
+        others = np.hstack([low + u_shares * (high - low), quantiles(case.uncertainties, d_shares)])
+        self._points = np.vstack([np.append(nominal, case.nominal), others])
+        held = (v for hold in case.held for v in case.all_inputs if v.name == hold.input)
+        self.branches = Branches(
+            self._newton(low, high),
+            self._points,
+            limits([*case.states, *case.algebraics, *held]),
+            range(n_x, n_x + n_z),
+            case.differential,
+        )
+
+    def _effective(self) -> tuple[Array, Array]:
+        """Cut the useful inputs to where they move the plant, if elsewhere it is washed out.
+
+        That may be a sliver of a generous range, so the samples close in on the nominal inputs.
+        """
+        (low, high), home = self.useful_inputs, home_of(self.case.inputs)
+        u = np.random.default_rng(0).uniform(low, high, (_PROBES, self._n_u))
+        u = np.clip(home + (u - home) * np.geomspace(1, _SLIVER, _PROBES)[:, None], low, high)
+        states = self.every(u, np.tile(self.case.nominal, (_PROBES, 1)))[0]
+        moves = np.abs(self.jacobians(states)[0].unknowns) @ (high - low)
+        live = (moves > _LEAST * self.sizes(states)[0]).any(axis=1)
+        live &= self.flaws(states) < Flaw.UNSTABLE
+        if not live.any():
+            return low, high
+        reach = _ROOM * np.abs(states.inputs[live] - home).max(axis=0)
+        return np.maximum(low, home - reach), np.minimum(high, home + reach)
+
+    def _judged(self, solve: Callable[[Array, Array], Array], inputs: Array) -> tuple[Array, Array]:
         """Return the cost and the violation at inputs (m, runs, n_u), under varied disturbances."""
         case, u = self.case, np.vstack(list(inputs))
         shares = np.random.default_rng(0).uniform(size=(RUNS, len(case.uncertainties)))
         d = np.tile(quantiles(case.uncertainties, shares), (len(inputs), 1))
         w = np.tile(case.guess, (len(u), 1))
-        state = self._state(self._newton(w, u, d) if self._n_w else w, u, d)
+        state = self.state(solve(w, np.hstack([u, d])), u, d)
         violation = relative_violation(state.constrained, case.constraints)
         return state.cost.reshape(-1, RUNS), violation.reshape(-1, RUNS)
-
-    def _state(self, w: Array, u: Array, d: Array) -> SteadyState:
-        results = self._results.outputs(w, u, d)
-        lost = ~np.isfinite(np.hstack([w, u, *results])).all(axis=1, keepdims=True)
-        w, cost, measurements, constrained = (np.where(lost, np.nan, a) for a in (w, *results))
-        return SteadyState(u, d, w, cost[:, 0], measurements, constrained)
-
-    def _jacobian(self, w: Array, u: Array, d: Array) -> tuple[Array, Array]:
-        """Return F (n, n_w) and its derivatives by (w, u, d)."""
-        residuals, jacobian = self._equations.outputs(w, u, d)
-        return residuals, jacobian.reshape(len(w), self._n_w, self._width)
 
     def _linearised(self, state: SteadyState) -> tuple[Array, Array, Array]:
         """Return the inverse of F_w, d(J, y, g)/d(w, u, d) and d(w, u, d)/d(u, d)."""
         point, count = (state.unknowns, state.inputs, state.disturbances), len(state.cost)
-        jacobian = self._jacobian(*point)[1]
-        inverse = inverses(jacobian[..., : self._n_w])
+        by_unknown, by_given = self.branches.newton.slopes(state.unknowns, _given(state))
+        inverse = inverses(by_unknown)
         tangents = np.tile(np.eye(self._width)[:, self._n_w :], (count, 1, 1))
-        tangents[:, : self._n_w] = -inverse @ jacobian[..., self._n_w :]
+        tangents[:, : self._n_w] = -inverse @ by_given
         rows = 1 + len(self.case.measurements) + len(self.case.constraints)
         return inverse, self._partials(*point).reshape(count, rows, self._width), tangents
 
-    def _sizes(self, jacobian: Array, inverse: Array, w: Array) -> tuple[Array, Array]:
-        """An unknown is as large as its value, or as the effect that u and d can have on it."""
-        by_unknown, by_given = jacobian[..., : self._n_w], jacobian[..., self._n_w :]
-        unknowns = np.abs(w) + np.abs(inverse) @ np.abs(by_given) @ self._ranges
-        unknowns = np.where(unknowns > 0, unknowns, 1.0)
-        return unknowns, np.einsum("new,nw->ne", np.abs(by_unknown), unknowns)
-
-    def _newton(self, w: Array, u: Array, d: Array) -> Array:
-        """Newton's method, damped by Deuflhard's test, which no scaling of F changes."""
-        found, live = np.full(w.shape, np.nan), np.arange(len(w))
-        with np.errstate(all="ignore"):
-            for _ in range(_ITERATIONS):
-                residuals, jacobian = self._jacobian(w, u[live], d[live])
-                inverse = inverses(jacobian[..., : self._n_w])
-                step = np.einsum("nwe,ne->nw", inverse, residuals)
-                size = self._sizes(jacobian, inverse, w)[0]
-                length = np.abs(step / size).max(axis=1)
-                done = length < _TOLERANCE
-                found[live[done]] = (w - step)[done]
-                pending, accepted = np.flatnonzero(length >= _TOLERANCE), np.zeros(len(w), bool)
-                for _ in range(_HALVINGS):
-                    if not pending.size:
-                        break
-                    rows = live[pending]
-                    ahead = self._equations(w[pending] - step[pending], u[rows], d[rows])
-                    left = np.einsum("nwe,ne->nw", inverse[pending], ahead) / size[pending]
-                    accepted[pending] = np.abs(left).max(axis=1) < length[pending]
-                    pending = pending[~accepted[pending]]
-                    step[pending] /= 2
-                w, live = (w - step)[accepted], live[accepted]
-                if not live.size:
-                    break
-        return found
-
-    def _continued(self, u: Array, d: Array) -> Array:
+    def _continued(self, given: Array) -> Array:
         """Follow the steady state from the anchor, moving u and d a little at a time."""
-        anchor = self.anchor
-        w = np.repeat(anchor.unknowns, len(u), axis=0)
+        w = np.repeat(self.anchor.unknowns, len(given), axis=0)
         for left in np.linspace(1, 0, _STAGES + 1)[1:]:
-            w = self._newton(
-                w, u + left * (anchor.inputs - u), d + left * (anchor.disturbances - d)
-            )
+            w = self.branches.newton(w, given + left * (_given(self.anchor) - given))
         return w
 
 
-def inverses(matrices: Array) -> Array:
-    """Invert matrices (n, m, m), whatever the scale of their rows. A singular one gives NaN."""
-    with np.errstate(all="ignore"):
-        rows = np.abs(matrices).max(axis=2, keepdims=True, initial=0)
-        scaled = matrices / rows
-        singular = ~np.isfinite(np.linalg.slogdet(scaled).logabsdet)
-        scaled[singular] = np.eye(matrices.shape[1])
-        inverse = np.linalg.inv(scaled) / rows.mT
-    inverse[singular] = np.nan
-    return inverse
+def _given(state: SteadyState) -> Array:
+    return np.hstack([state.inputs, state.disturbances])

@@ -78,8 +78,11 @@ def explicit(flow: ca.Function) -> ca.Function:
     return _controlled(step, flow, symbol, order=5)
 
 
-def implicit(flow: ca.Function, n_algebraic: int) -> ca.Function:
-    """Return the Rosenbrock stepper of a stiff or algebraic model, which uses its sparsity."""
+def implicit(flow: ca.Function, n_algebraic: int, sides: ca.Function | None = None) -> ca.Function:
+    """Return the Rosenbrock stepper of a stiff or algebraic model, which uses its sparsity.
+
+    No step changes the sign of `sides`, a function like `flow` that tells algebraic roots apart.
+    """
 
     def step(y: Any, s: Any, p: Any, h: Any) -> tuple[Any, Any]:
         def timed(point: ca.SX) -> ca.SX:  # with the time as a first state
@@ -94,10 +97,12 @@ def implicit(flow: ca.Function, n_algebraic: int) -> ca.Function:
             stages.append(solve(timed(point) + (mass @ mix(c, stages) / h if c else 0)))
         return (point + stages[-1])[1:], stages[-1][1:]
 
-    return _controlled(step, flow, ca.SX, order=4)
+    return _controlled(step, flow, ca.SX, order=4, sides=sides)
 
 
-def _controlled(step: Step, flow: ca.Function, symbol: Any, order: int) -> ca.Function:
+def _controlled(
+    step: Step, flow: ca.Function, symbol: Any, order: int, sides: ca.Function | None = None
+) -> ca.Function:
     n = flow.nnz_in(0)
     state, p = symbol.sym("state", n + 3), symbol.sym("p", flow.nnz_in(2))
     floor, tolerance, stop = symbol.sym("floor", n), symbol.sym("tolerance"), symbol.sym("stop")
@@ -108,10 +113,12 @@ def _controlled(step: Step, flow: ca.Function, symbol: Any, order: int) -> ca.Fu
     allowed = floor + tolerance * ca.fmax(ca.fabs(y), ca.fabs(after))
     ratio = ca.sqrt(ca.sumsqr(error / allowed) / n)
     # Beyond a pole, as of S / (K + S), a model can look so smooth that the error shows nothing.
-    divisors = _divisors(flow)
-    if divisors.nnz_out():
-        leapt = ca.mmin(divisors(y, s, p) * divisors(after, s, p)) < 0
+    divisor = divisors(flow)
+    if divisor.nnz_out():
+        leapt = ca.mmin(divisor(y, s, p) * divisor(after, s, p)) < 0
         ratio += _LEAP * leapt * (h > _REMOVABLE)
+    if sides is not None and sides.nnz_out():
+        ratio += _LEAP * (ca.mmin(sides(y, s, p) * sides(after, s + h, p)) < 0)
     accepted = ratio <= 1  # and so not NaN
     proposed = h * ca.fmin(ca.fmax(0.85 * ratio ** (-1 / order), 0.1), 5)
     moved = ca.vertcat(
@@ -126,8 +133,8 @@ def _controlled(step: Step, flow: ca.Function, symbol: Any, order: int) -> ca.Fu
     return ca.Function("step", [state, p, floor, tolerance, stop], outputs, {"cse": True})
 
 
-def _divisors(flow: ca.Function) -> ca.Function:
-    """Return the function of (y, s, p) that gives whatever a model divides by and y enters."""
+def divisors(flow: ca.Function) -> ca.Function:
+    """Return, as a function of the same arguments, each divisor that the first one enters."""
     point, found, seen = flow.sx_in(), [ca.SX(0, 1)], set()
     waiting = flow(*point).nonzeros()
     while waiting:
@@ -136,9 +143,9 @@ def _divisors(flow: ca.Function) -> ca.Function:
             operands = [node.dep(i) for i in range(node.n_dep())]
             found += operands[-1:] if node.op() in (ca.OP_DIV, ca.OP_INV) else []
             waiting += operands
-    divisors = ca.vertcat(*found)
-    varying = np.flatnonzero(ca.which_depends(divisors, point[0], 1, True)).tolist()
-    return ca.Function("divisors", point, [divisors[varying, :]], {"cse": True})
+    every = ca.vertcat(*found)
+    varying = np.flatnonzero(ca.which_depends(every, point[0], 1, True)).tolist()
+    return ca.Function("divisors", point, [every[varying, :]], {"cse": True})
 
 
 def banded_order(sparsity: ca.Sparsity, n_diagonal: int = 0) -> tuple[Indices, Indices]:

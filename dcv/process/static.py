@@ -8,8 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from dcv.arrays import Array
 from dcv.errors import CaseError, suggestion
 from dcv.process.case import Case
+from dcv.process.totals import conserved_totals
 from dcv.process.tracing import Equations, Expression
 from dcv.process.variables import (
     Algebraic,
@@ -28,6 +30,7 @@ class StaticCase(Case):
 
     It may be explicit (`outputs` alone), implicit (`algebraics` and `residuals`) or the steady
     state of a dynamic model (`states` and `dynamics`). Other arguments are as in `DynamicCase`.
+    A weighted sum of states that the dynamics conserve keeps the value of the initial states.
 
     Args:
         cost: is minimised.
@@ -104,6 +107,11 @@ class StaticCase(Case):
         x, z, _, d, _ = tracer.arguments
         point = (*tracer.arguments[:4], 0)
         offsets = self.holding(*point) - np.array([float(hold.value) for hold in self.held])
+        balances = ca.SX(self.rates(*point))
+        totals = self._conserved_totals()
+        for state, weights in totals.items():  # its rate follows from the others, so says nothing
+            balances[state] = ca.dot(ca.sparsify(ca.DM(weights)), x - self.nominal_point.x)
+        self.differential = [i for i in range(len(self.states)) if i not in totals]
         self.steady = ca.Function(
             "steady",
             [
@@ -112,7 +120,7 @@ class StaticCase(Case):
                 d,
             ],
             [
-                ca.vertcat(self.rates(*point), self.residuals(*point), offsets),
+                ca.vertcat(balances, self.residuals(*point), offsets),
                 self.cost(*point),
                 self.measure(*point),
                 self.constrained(*point),
@@ -129,6 +137,18 @@ class StaticCase(Case):
                 f"The steady-state equations of {name!r} do not fix all of "
                 f"{', '.join(self.unknowns)}. A level or other integrator must be Held by an input."
             )
+
+    def _conserved_totals(self) -> dict[int, Array]:
+        """Return the totals that no variable changes, fixed inputs being at their values."""
+        x, z, u, d, _ = self.rates.sx_in()
+        applied = ca.SX(u)
+        for hold in self.held:
+            if not hold.by:
+                applied[names(self.all_inputs).index(hold.name)] = hold.value
+        values = [function(x, z, applied, d, 0) for function in (self.rates, self.residuals)]
+        equations = ca.Function("f", [ca.vertcat(x, z, u, d)], [ca.densify(ca.vertcat(*values))])
+        centre = np.concatenate(self.nominal_point[:4])
+        return conserved_totals(equations, centre, len(self.states)) if self.states else {}
 
     def _require_holdable(self, hold: Held, inputs: Mapping[str, Input]) -> None:
         what = f"{hold} of {self.name!r}"

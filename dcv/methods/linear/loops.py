@@ -19,7 +19,7 @@ from dcv.methods.linear.stacked import Stacked
 from dcv.methods.linear.steady import SteadyData
 from dcv.optimal.outcome import StaticOptimum, of_kind
 from dcv.optimal.sensitivity import Batches
-from dcv.plant.steady import inverses
+from dcv.plant.newton import inverses
 from dcv.process.case import Case
 from dcv.process.variables import limits
 from dcv.simulation.closed_loop import Runs, run_policy

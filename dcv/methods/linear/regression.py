@@ -18,7 +18,7 @@ from dcv.methods.base import Job
 from dcv.methods.linear.base import Linear, nominal_optimum
 from dcv.methods.linear.steady import feedback_fit
 from dcv.optimal.outcome import LoggedRun, of_kind
-from dcv.plant.steady import SteadyPlant
+from dcv.optimal.static import plant_at
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
@@ -121,7 +121,8 @@ class NcoRegression(Linear):
             u = rng.permutation(low + (high - low) * qmc.Sobol(len(low), rng=rng).random(_SAMPLES))
             d = draw(case, _SAMPLES, "sobol", rng)
 
-        plant, reference = SteadyPlant(case), nominal_optimum(job).steady_states[0]
+        reference = nominal_optimum(job).steady_states[0]
+        plant = plant_at(case, [reference])
         states = plant.settle(u, d)
         gradients = plant.jacobians(states)[0].cost
         found = np.isfinite(gradients).all(axis=1) & np.isfinite(states.cost)

@@ -13,7 +13,7 @@ from dcv.control.controller import Controller
 from dcv.errors import TraceError
 from dcv.laws.law import FeedbackLaw
 from dcv.laws.roots import RootLaw
-from dcv.plant.steady import inverses
+from dcv.plant.newton import inverses
 from dcv.symbolic.rowwise import Rowwise
 from dcv.tracing.graph import Graph
 from dcv.training.dcv import DCV

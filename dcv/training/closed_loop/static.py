@@ -11,7 +11,7 @@ from dcv.data.scenarios import noise
 from dcv.estimation.signals import Signals
 from dcv.laws.cascade import of_measurements
 from dcv.optimal.outcome import StaticOptimum, lagrangians
-from dcv.plant.steady import inverses
+from dcv.plant.newton import inverses
 from dcv.symbolic.rowwise import Rowwise
 from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.solved_scenarios import SolvedScenarios

@@ -1,0 +1,183 @@
+"""Find out whether a model's equations have several roots, and choose the one that is meant.
+
+Roots lie on separate branches if a pole or a fold lies between them. A divisor changes its sign at
+a pole, and the determinant of the algebraic equations at a fold. These signs tell branches apart.
+"""
+
+from collections.abc import Sequence
+from enum import IntFlag
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+
+from dcv.arrays import Array, Indices, Mask
+from dcv.plant.newton import Newton, inverses
+from dcv.plant.steppers import divisors
+from dcv.symbolic.rowwise import Rowwise
+
+_GUESSES = 24  # scattered starts, from which the roots at one point are sought
+_LADDER = (1e-4, 1e3, 1e7, -1e3, -1e7)  # and multiples of the first guess, for roots decades away
+_WORK = 2e7  # the most starts times unknowns cubed in a survey, which large models would pass
+_SAME = 1e-6  # roots are one if closer than this share of how far they move
+_ROUNDING = 1e-8  # or than this share of their size
+_LARGEST_BLOCK = 5  # of coupled equations, beyond which a symbolic determinant is too long
+_MARGINAL = 1e-6  # of the slowest time constant: a shorter one is rounding, and has no sign
+
+
+class Flaw(IntFlag):
+    """What speaks against a root. Each is graver than all those before it together."""
+
+    STATE_OUT_OF_BOUNDS = 1
+    UNSTABLE = 2
+    OTHER_BRANCH = 4
+    OUT_OF_BOUNDS = 8  # an algebraic variable, whose bounds say which root is meant
+    MISSING = 16
+
+
+class Branches:
+    """Surveys the roots of F(w, p) = 0 at sampled `points` (n, n_p), the nominal one first.
+
+    Args:
+        bounds: are those that the case declares for w.
+        algebraic: are the positions of the algebraic variables and of their equations.
+        differential: are those of the equations that give the rate of their unknown.
+
+    Attributes:
+        several: whether any point has more than one root. If not, Newton's method is all it takes.
+        sides: a function of (w, p) whose values are all positive on the branch of the first guess.
+        unclear: roots (k, n_w) of one point between which neither bounds nor guess decide, if any.
+    """
+
+    def __init__(
+        self,
+        newton: Newton,
+        points: Array,
+        bounds: tuple[Array, Array],
+        algebraic: range,
+        differential: Sequence[int] = (),
+    ) -> None:
+        self._bounds, self._algebraic, self._differential = bounds, algebraic, list(differential)
+        equations, guess, (w, p) = newton.equations, newton.guess, newton.equations.sx_in()
+        self.newton, self.several, self.unclear = newton, False, np.empty((0, len(guess)))
+        self.sides = ca.Function("sides", [w, p], [ca.SX(0, 1)])
+        self._sides, self._guesses = Rowwise(self.sides), _scattered(newton, points[:1], bounds)
+        if not len(guess) or ca.is_linear(equations(w, p), w):
+            return
+        candidates = ca.Function("sides", [w, p], [_separating(equations, algebraic)])
+        self.newton = Newton(equations, guess, newton.ranges, candidates)
+        points = points[: max(int(_WORK / _GUESSES / len(guess) ** 3), 1)]
+        roots = self.every(points)
+        found = np.isfinite(roots[..., 0])
+        self.newton, self.several = newton, bool((found.sum(axis=1) > 1).any())
+        if not self.several:
+            return
+
+        # Only signs that differ between the roots of one point count. Others may change freely,
+        # as that of the divisor in a logarithmic mean does.
+        values = Rowwise(candidates)(roots, points[:, None])
+        values[~found] = np.nan
+        telling = np.flatnonzero(((values > 0).any(axis=1) & (values < 0).any(axis=1)).any(axis=0))
+        signs, guessed = np.sign(values[..., telling]), Rowwise(candidates)(guess, points[0])
+        strays = (signs != np.sign(guessed[telling])).sum(axis=2)
+        outside = self._outside(roots)[..., algebraic].any(axis=2)
+        first = np.lexsort((strays.ravel(), outside.ravel(), ~found.ravel()))[0]
+        meant = values.reshape(found.size, -1)[first, telling]
+        scaled = candidates(w, p)[telling.tolist(), :] / ca.DM(np.where(meant, meant, 1))
+        self.sides = ca.Function("sides", [w, p], [ca.densify(scaled)])
+        self._sides = Rowwise(self.sides)
+        self.newton = Newton(equations, guess, newton.ranges, self.sides)
+
+        admissible = found & ~outside
+        rivals = admissible & (strays == np.where(admissible, strays, np.inf).min(axis=1)[:, None])
+        if (counts := rivals.sum(axis=1)).max() > 1:
+            self.unclear = roots[counts.argmax(), rivals[counts.argmax()]]
+        known = roots[self.flaws(roots, points[:, None]) < Flaw.OTHER_BRANCH]
+        self._guesses = np.vstack([self._guesses, known[:: len(known) // _GUESSES + 1]])
+
+    def solve(self, w: Array, p: Array, least: Flaw = Flaw.UNSTABLE) -> Array:
+        """Return the roots that the starts w (n, n_w) lead to, or NaN where there is none.
+
+        One with the `least` flaw or a graver one gives way to the nearest of those with fewest.
+        """
+        roots = self.newton(w, p)
+        if not self.several:
+            return roots
+        flaws = self.flaws(roots, p)
+        if (rows := np.flatnonzero((flaws >= least) & np.isfinite(p.sum(axis=1)))).size:
+            others = self.every(p[rows])
+            theirs = self.flaws(others, p[rows, None])
+            with np.errstate(all="ignore"):
+                gaps = np.abs(others - w[rows, None]) / (np.abs(others) + np.abs(w[rows, None]))
+            best = np.arange(len(rows)), np.lexsort((np.nansum(gaps, axis=2), theirs))[:, 0]
+            better = theirs[best] // least < flaws[rows] // least
+            roots[rows[better]] = others[best][better]
+        return roots
+
+    def every(self, p: Array) -> Array:
+        """Return the distinct roots (n, k, n_w) that scattered starts lead to, padded with NaN."""
+        n, (k, n_w) = len(p), self._guesses.shape
+        given = np.repeat(p, k, axis=0)
+        roots = self.newton(np.tile(self._guesses, (n, 1)), given)
+        rounding = _ROUNDING * (np.abs(roots) + _SAME * np.abs(self.newton.guess))
+        effect = self.newton.inverse_and_effect(roots, given)[1]
+        sizes = rounding + _SAME * np.minimum(effect, np.abs(roots))
+        roots, sizes = roots.reshape(n, k, n_w), sizes.reshape(n, k, n_w)
+        for i in range(k - 1):
+            same = (np.abs(roots[:, i + 1 :] - roots[:, [i]]) <= sizes[:, [i]]).all(axis=2)
+            roots[:, i + 1 :][same] = np.nan
+        return roots
+
+    def flaws(self, w: Array, p: Array) -> Indices:
+        """Return the sum of the flaws of each root (..., n_w)."""
+        found, outside = np.isfinite(w).all(axis=-1), self._outside(w)
+        flaws = Flaw.STATE_OUT_OF_BOUNDS * outside.any(axis=-1)
+        flaws += Flaw.OTHER_BRANCH * (self._sides(w, p) < 0).any(axis=-1)
+        flaws += Flaw.OUT_OF_BOUNDS * outside[..., self._algebraic].any(axis=-1)
+        if self._differential:
+            given = np.broadcast_to(p, (*found.shape, p.shape[-1]))
+            flaws[found] += Flaw.UNSTABLE * self._unstable(w[found], given[found])
+        return np.where(found, flaws, Flaw.MISSING)
+
+    def _outside(self, w: Array) -> Mask:
+        return (w < self._bounds[0]) | (w > self._bounds[1])
+
+    def _unstable(self, w: Array, p: Array) -> Mask:
+        """Whether a mode grows while the other equations hold.
+
+        The eigenvalues of this block of the inverse Jacobian are the reciprocals of the poles.
+        """
+        block = inverses(self.newton.slopes(w, p)[0])[:, self._differential][
+            ..., self._differential
+        ]
+        times = np.linalg.eigvals(np.where(np.isfinite(block), block, 0))
+        return times.real.max(axis=1) > _MARGINAL * np.abs(times).max(axis=1)
+
+
+def _separating(equations: ca.Function, algebraic: range) -> ca.SX:
+    """Return the divisors, and the determinant of each block of coupled algebraic equations."""
+    w, p = equations.sx_in()
+    sides, part = [divisors(equations)(w, p)], list(algebraic)
+    if part:
+        slopes = ca.jacobian(equations(w, p)[part], w[part])
+        _, rows, columns, edges, *_ = slopes.sparsity().btf()
+        for start, end in pairwise(edges):
+            if end - start <= _LARGEST_BLOCK:
+                sides.append(ca.det(slopes[rows[start:end], columns[start:end]]))
+    return ca.densify(ca.vertcat(*sides))
+
+
+def _scattered(newton: Newton, point: Array, bounds: tuple[Array, Array]) -> Array:
+    """Return the first guess, and others ever further from it: in size and sign, and by shifts."""
+    rng, guess, (low, high) = np.random.default_rng(0), newton.guess, bounds
+    draws = rng.normal(size=(_GUESSES, len(guess))) * np.geomspace(0.1, 6, _GUESSES)[:, None]
+    guesses = np.where(guess, guess, 1) * np.exp(draws)
+    guesses[1::4] *= np.where(rng.uniform(size=guesses[1::4].shape) < 0.7, -1, 1)
+    effect = newton.inverse_and_effect(guess[None], point)[1]
+    guesses[3::4] = np.where(effect > 0, guess + effect * draws[3::4], -guesses[3::4])
+    with np.errstate(invalid="ignore"):
+        within = low + (high - low) * rng.uniform(size=guesses.shape)
+    mirrored = np.abs(guesses - np.clip(guesses, low, high))
+    mirrored = np.clip(guesses, low, high) + np.where(guesses < low, mirrored, -mirrored)
+    guesses[::2] = np.where(np.isfinite(within), within, mirrored)[::2]
+    return np.vstack([guess, guesses[1:], np.outer(_LADDER, np.where(guess, guess, 1))])
