@@ -1,5 +1,6 @@
 """The checkpoint file: a Lightning checkpoint that holds tensors and plain values only."""
 
+import io
 import os
 import warnings
 import zipfile
@@ -17,8 +18,9 @@ FORMAT = 3
 def write_checkpoint(path: str | os.PathLike[str], checkpoint: dict[str, Any]) -> None:
     import torch  # slow to import, so only on use
 
-    with replacing(Path(path)) as partial, partial.open("wb") as file:
-        torch.save(checkpoint, file)
+    torch.save(checkpoint, content := io.BytesIO())  # torch would hide the cause of a failed write
+    with replacing(Path(path)) as partial:
+        partial.write_bytes(content.getbuffer())
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -29,11 +31,15 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     Raises:
         CheckpointError: if the file is missing, damaged, foreign or of a later format.
     """
-    if len(inside := sorted(Path(path).glob("*.ckpt")) if Path(path).is_dir() else []) == 1:
-        (path,) = inside
-    if not Path(path).is_file():
-        hint = f" Give one of {', '.join(file.name for file in inside)}." if inside else ""
-        raise CheckpointError(f"There is no checkpoint file at {path}.{hint}")
+    try:
+        if len(inside := sorted(Path(path).glob("*.ckpt"))) == 1:
+            (path,) = inside
+        if not Path(path).is_file():
+            hint = f" Give one of {', '.join(file.name for file in inside)}." if inside else ""
+            raise CheckpointError(f"There is no checkpoint file at {path}.{hint}")
+        Path(path).open("rb").close()
+    except OSError as error:
+        raise CheckpointError(f"{path} cannot be opened: {error.strerror}.") from error
     if not is_whole(path):
         raise CheckpointError(f"{path} is truncated or damaged, or is not a checkpoint at all.")
 
@@ -73,7 +79,7 @@ def is_whole(path: str | os.PathLike[str]) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.testzip() is None
-    except (zipfile.BadZipFile, EOFError, OSError, RuntimeError, ValueError):
+    except Exception:  # damage shows as errors of every type
         return False
 
 

@@ -19,6 +19,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from dcv.cli.config import CONF
 from dcv.errors import DcvError, suggestion
+from dcv.storage import writing
 
 _sweep: dict[str, Any] = {}
 
@@ -46,7 +47,8 @@ def main() -> None:
             compare_folders(sys.argv[2:])
             return
         try:
-            hydra.main(str(CONF), "config", version_base="1.3")(_job)()
+            with writing():  # Hydra makes the run's folder
+                hydra.main(str(CONF), "config", version_base="1.3")(_job)()
         except Exception:
             _compare()
             raise

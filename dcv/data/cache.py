@@ -4,7 +4,6 @@ import hashlib
 import json
 import logging
 import math
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -37,15 +36,7 @@ class ChunkCache:
             outcomes = _unpacked(layout, numbers)
         except (FileNotFoundError, NotADirectoryError):
             return []
-        except (
-            zipfile.BadZipFile,
-            EOFError,
-            KeyError,
-            OSError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ):
+        except Exception:  # damage shows as errors of every type
             log.warning("The cache entry %s is damaged, and will be rebuilt.", path)
             return []
         known = []

@@ -1,8 +1,9 @@
-"""A Dask cluster: checked before it is given work, as one that cannot do it would only hang."""
+"""A Dask cluster, whose workers must have the same solvers as this process."""
 
 import pickle
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -10,19 +11,25 @@ import casadi as ca
 from dcv.errors import ConfigError, SolveError
 from dcv.optimal.problem import REVISION
 
-# Evaluated on each worker. It is text, since a function of ours would not unpickle without dcv.
-_VERSIONS = (
-    "__import__('casadi').__version__, "
-    "__import__('importlib').import_module('dcv.optimal.problem').REVISION"
-)
+# What a worker evaluates for each task, so that one that joins late is checked like any other. It
+# is text, since neither the scheduler nor a worker without dcv could unpickle a function of ours.
+_TASK = """(
+    __import__("distributed").get_worker().address,
+    theirs := "CasADi {} and revision {} of dcv's solvers".format(
+        __import__("casadi").__version__,
+        __import__("importlib").import_module("dcv.optimal.problem").REVISION,
+    ),
+    __import__("pickle").loads(call)() if theirs == ours else None,
+)"""
+_CONNECT_SECONDS = 15
 
 
 @contextmanager
 def connected(address: str, patience: float) -> Iterator[Any]:
-    """Yield a client of a cluster that has workers, each with the same solvers as this process.
+    """Yield a client of a cluster that has workers.
 
     Raises:
-        ConfigError: if not, or if no worker joins within `patience` seconds.
+        ConfigError: if no scheduler answers, or no worker joins within `patience` seconds.
     """
     try:
         from distributed import Client
@@ -31,7 +38,7 @@ def connected(address: str, patience: float) -> Iterator[Any]:
             "data.cluster needs Dask: install dcv with its `cluster` extra."
         ) from None
     try:
-        client = Client(address, timeout=15, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConfigError(f"No Dask scheduler answers at {address}: {error}") from error
     with client:
@@ -42,13 +49,6 @@ def connected(address: str, patience: float) -> Iterator[Any]:
                 f"The Dask cluster at {address} has no workers after {patience:g} s. Start some "
                 f"with `dask worker {address}`."
             ) from None
-        ours = (ca.__version__, REVISION)
-        for worker, theirs in client.run(eval, _VERSIONS, {}, on_error="return").items():
-            if isinstance(theirs, Exception) or tuple(theirs) != ours:
-                raise ConfigError(
-                    f"The Dask worker at {worker} needs the dcv and CasADi of this process. The "
-                    f"versions of CasADi and of dcv's solvers are {ours} here; it gives {theirs!r}."
-                )
         yield client
 
 
@@ -61,29 +61,27 @@ def completed(
     another worker if one dies.
 
     Raises:
+        ConfigError: if a worker lacks dcv or has other solvers.
         SolveError: if one call kills several workers.
     """
     from distributed import KilledWorker, as_completed
 
-    futures = {
-        client.submit(pickle.loads, pickle.dumps(_Call(function, arguments)), pure=False): number
-        for number, arguments in tasks.items()
-    }
+    ours = f"CasADi {ca.__version__} and revision {REVISION} of dcv's solvers"
+    futures = {}
+    for number, arguments in tasks.items():
+        names = {"ours": ours, "call": pickle.dumps(partial(function, *arguments))}
+        futures[client.submit(eval, _TASK, names, pure=False)] = number
+    advice = "needs the dcv and CasADi of this process"
     try:
         for future in as_completed(futures, loop=client.loop):
-            yield futures[future], future.result()
+            worker, theirs, result = future.result()
+            if theirs != ours:
+                raise ConfigError(f"The Dask worker at {worker} {advice}: {ours}, not {theirs}.")
+            yield futures[future], result
             future.release()
+    except ImportError as error:
+        raise ConfigError(f"A Dask worker {advice}: {error}.") from error
     except KilledWorker as error:
         raise SolveError(f"Dask workers keep dying: {error}") from error
     finally:
         client.cancel(list(futures))
-
-
-class _Call:
-    """Unpickles as the result of a call."""
-
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self._call = function, arguments
-
-    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        return self._call

@@ -1,8 +1,10 @@
 """Writing a table that reads back as it was."""
 
+import errno
 import math
 import os
 import re
+import tempfile
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -12,7 +14,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 import numpy as np
 
 from dcv.errors import DataError
-from dcv.storage import replacing
+from dcv.storage import replacing, writing
 from dcv.tables.headings import HEADINGS, split_unit, spreadsheet_text, unit_of
 from dcv.tables.read import suffix_of
 
@@ -45,10 +47,12 @@ def write_table(
 
 
 def table_path(path: str | os.PathLike[str]) -> Path:
-    """Return the path, or raise a DataError if its suffix is not that of a format we write."""
+    """Return the path, or raise a DataError now if no table could be written there later."""
     file = Path(path).expanduser()
     if suffix_of(file) not in _WRITERS:
         raise DataError(f"Cannot write {file}: end its name with one of {', '.join(_WRITERS)}.")
+    with writing(file):
+        tempfile.TemporaryFile(dir=next(filter(Path.exists, file.absolute().parents))).close()
     return file
 
 
@@ -96,9 +100,14 @@ def _write_workbook(path: Path, frame: "DataFrame", headings: list[str]) -> None
         cell.data_type = "s" if isinstance(value, str) or not math.isfinite(value) else "n"
         return cell
 
-    for row in (headings, *frame.itertuples(index=False)):
-        sheet.append([exact(value) for value in row])
-    book.save(path)
+    try:
+        for row in (headings, *frame.itertuples(index=False)):
+            sheet.append([exact(value) for value in row])
+        book.save(path)
+    except Exception as error:  # where openpyxl uses lxml, a full disk is its error IO_ENOSPC
+        if code := getattr(errno, str(error).removeprefix("IO_"), None):
+            raise OSError(code, os.strerror(code)) from error
+        raise
 
 
 def _write_parquet(path: Path, frame: "DataFrame", headings: list[str]) -> None:

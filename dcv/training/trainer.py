@@ -26,7 +26,7 @@ from dcv.checkpoint import is_whole
 from dcv.errors import ConfigError, suggestion
 from dcv.examples.datamodule import OptimalDataModule
 from dcv.progress import progress
-from dcv.storage import cache_directory
+from dcv.storage import cache_directory, writing
 from dcv.training.module import CVModule
 
 log = logging.getLogger(__name__)
@@ -105,6 +105,7 @@ class Training:
         last = cache_directory() / "training" / f"{self._key(module, data)}.ckpt"
         with (
             _quiet(),
+            writing(),
             tempfile.TemporaryDirectory() as folder,
             progress("Training", epochs if epochs > 0 else None) as advance,
         ):
@@ -125,7 +126,7 @@ class Training:
 
     def run(self, stage: LightningModule, epochs: int, label: str) -> None:
         """Train a module that makes its own data, on the CPU, with the loggers and no callbacks."""
-        with _quiet(), progress(label, epochs) as advance, _interruptible():
+        with _quiet(), writing(), progress(label, epochs) as advance, _interruptible():
             Trainer(
                 accelerator="cpu",
                 devices=1,

@@ -8,6 +8,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import dcv
+from dcv.data.cluster import completed, connected
 from dcv.errors import ConfigError
 from tests.processes import tank
 
@@ -30,10 +31,19 @@ def test_a_cluster_with_no_workers_is_refused(empty_cache):
         dcv.solve(tank(), data={"cluster": cluster.scheduler_address, "deadline": 0.2})
 
 
-def test_a_worker_with_other_solvers_is_refused(empty_cache, monkeypatch):
-    monkeypatch.setattr("dcv.data.cluster.REVISION", -1)
-    with local_cluster(1) as cluster, pytest.raises(ConfigError, match="needs the dcv and CasADi"):
-        dcv.solve(tank(), data={"cluster": cluster.scheduler_address})
+@pytest.mark.parametrize("fault", ["other solvers", "no dcv"])
+def test_a_worker_that_joins_late_is_checked_too(fault, monkeypatch):
+    with local_cluster(1) as cluster, connected(cluster.scheduler_address, 60) as client:
+        assert list(completed(client, abs, {7: (-2,)})) == [(7, 2)]
+        cluster.scale(0)
+        cluster.sync(cluster._correct_state)
+        if fault == "no dcv":
+            monkeypatch.setitem(sys.modules, "dcv.optimal.problem", None)
+        else:
+            monkeypatch.setattr("dcv.optimal.problem.REVISION", -1)
+        cluster.scale(1)
+        with pytest.raises(ConfigError, match="needs the dcv and CasADi"):
+            list(completed(client, abs, {7: (-2,)}))
 
 
 def test_a_cluster_of_one_thread_does_the_work(empty_cache):

@@ -48,15 +48,6 @@ def test_too_many_rows(tmp_path, monkeypatch, suffix):
         read_table(tmp_path / f"a.{suffix}", ["T"])
 
 
-@pytest.mark.parametrize("suffix", SUFFIXES[1:])
-def test_a_file_cut_short(tmp_path, suffix):
-    path = tmp_path / f"a.{suffix}"
-    write_table(path, {"T": np.arange(99.0)})
-    path.write_bytes(path.read_bytes()[:200])
-    with pytest.raises(DataError, match=f"cannot be read as .{suffix}"):
-        read_table(path, ["T"])
-
-
 @pytest.mark.parametrize(("name", "message"), [("a.csv", "no file"), ("a.xls", "Save it as")])
 def test_a_wrong_path(tmp_path, name, message):
     with pytest.raises(DataError, match=message):

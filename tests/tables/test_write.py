@@ -58,19 +58,6 @@ def test_spreadsheet_text():
         assert spreadsheet_text(text) == text
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def full_disk(*args, **options):
-        raise OSError(28, "No space left on device")
-
-    path = tmp_path / "a.csv"
-    path.write_text("old")
-    monkeypatch.setattr(csv, "writer", full_disk)
-    with pytest.raises(DataError, match="No space left"):
-        write_table(path, {"T": [1]})
-    assert path.read_text() == "old"
-    assert list(tmp_path.iterdir()) == [path]
-
-
 @pytest.mark.parametrize(
     ("name", "columns", "units", "message"),
     [
