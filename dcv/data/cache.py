@@ -27,7 +27,7 @@ class ChunkCache:
         self.directory = cache_directory() / f"optimal-{FORMAT}" / key
 
     def read(self, chunk: Chunk) -> list[Outcome]:
-        """Return the outcomes of as many first scenarios as are stored. Lost ones are not kept."""
+        """Return the outcomes that are stored for the first scenarios, up to any that was lost."""
         path = self._path(chunk)
         try:
             with np.load(path) as file:  # a zip file, which checks each array's CRC

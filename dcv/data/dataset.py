@@ -66,8 +66,8 @@ class Trajectory:
 def training_case(case: Case) -> Case:
     """Return the case whose optima are learnt from.
 
-    Only the first half of an infinite horizon is. A model that reads the time must be followed to
-    its last step, so its runs are solved for twice as long.
+    Only the first half of each run of an infinite horizon is learnt from. A model that reads the
+    time needs examples up to its last step, so its runs are solved for twice as long.
     """
     if isinstance(case, DynamicCase) and case.reads_time and case.horizon == "infinite":
         return case.lengthened(2 * case.steps)

@@ -24,6 +24,7 @@ from dcv.tables.table import Column, Table
 
 log = logging.getLogger(__name__)
 
+# The part of the shuffled scenarios that serves each purpose.
 _SHARES = {"test": (0.0, 0.1), "validation": (0.1, 0.25), "training": (0.25, 1.0)}
 _FEWEST = 5  # scenarios, so that each share has one
 _CHOICES = {
@@ -104,18 +105,20 @@ class TableCase(Case):
     ) -> None:
         from dcv.logs.timeline import stretches_of  # this imports pandas
 
-        given = locals()
+        given = dict(locals())
         for option, choices in _CHOICES.items():
             if given[option] not in choices:
                 advice = suggestion(given[option], map(str, choices))
                 raise CaseError(f"{option}={given[option]!r} is unknown. {advice}")
         times = time if isinstance(time, list | tuple) else _given(time)
         lists = {"inputs": inputs, "measurements": measurements, "gradients": gradients or []}
-        singles = {"time": times, "scenario": _given(scenario), "cost": _given(cost)}
-        for role, columns in (lists | singles | {"optimal": _given(optimal)}).items():
+        singles = {role: _given(given[role]) for role in ("scenario", "cost", "optimal")}
+        for role, columns in (lists | singles | {"time": times}).items():
             if not isinstance(columns, list | tuple) or not all(map(_is_column, columns)):
                 raise CaseError(f"{role} must list names, or positions from 0, not {columns!r}.")
             self._distinct(f"column among its {role}", list(map(_name, columns)))
+        if not inputs:
+            raise CaseError("inputs must list at least one column.")
         if len(times) > 2:
             raise CaseError(f"time must name one column, or a date and a time: {time!r}.")
         if sample_time is not None and (

@@ -20,8 +20,8 @@ from dcv.symbolic.compiler import compiler
 Task = tuple[Problem, Chunk, list[Outcome], float]  # the arguments of `solve_chunk`
 Results = Generator[tuple[int, list[Outcome]], None, None]
 
-CHUNK = 32  # scenarios
-_MANY = 8  # chunks, which are sure to repay compiling
+CHUNK = 32  # scenarios in one task, and in one file of the cache
+_MANY = 8  # chunks, from which on compiling the solver saves more time than it takes
 
 
 class Workers:
@@ -42,8 +42,8 @@ class Workers:
     ) -> list[Outcome]:
         """Return the outcomes of the chunks, which the cache holds under `key` from then on.
 
-        Processes for so many chunks `ahead` of these are started meanwhile. If those are many, a
-        spare one compiles the solver.
+        `ahead` is the number of chunks that the caller will ask for next. Their solver processes
+        are started meanwhile, and if they are many, an idle worker compiles the solver.
         """
         cache = ChunkCache(key)
         outcomes = [cache.read(chunk) for chunk in chunks]

@@ -17,7 +17,9 @@ Place = Callable[[int], str]  # names the stamp in a row, for a message
 
 _HOUR, _DAY = 3600.0, 86_400.0
 _RESPELLINGS = {
-    "[\xa0\u202f]": " ",
+    "[\t\xa0\u202f ]{2,}|[\t\xa0\u202f]": " ",
+    r"(?:AM|上午|午前|오전) ?(\d+:[\d:.]+)": r"\1 AM",
+    r"(?:PM|下午|午後|오후) ?(\d+:[\d:.]+)": r"\1 PM",
     r"^(\d{8}|\d[^\s:]{4,9}\d[ T_-]|\d{8}T)(\d\d?)[.-]?(\d\d)[.-]?(\d\d)": r"\1 \2:\3:\4",  # 081500
     r"^(\d{8})[ T_]?(\d\d)(\d\d)$": r"\1 \2:\3",  # 20250304 0815
     r"([A-Za-z]/?\d{2,4}):(\d\d:\d\d:\d\d)": r"\1 \2",  # 04MAR2025:08:15:00
@@ -55,7 +57,7 @@ def read_stamps(table: Table, runs: Indices) -> tuple[Array, list[str]]:
     if len(table.stamps) == 1 and first.dtype.kind == "m":
         local, offset, dated = np.array(pd.TimedeltaIndex(first).total_seconds()), 0.0, True
     elif len(table.stamps) == 1 and first.dtype.kind == "M":
-        local, offset, dated = seconds(first), 0.0 if first.dt.tz else np.nan, True
+        local, offset, dated = seconds(first), 0.0 if pd.DatetimeIndex(first).tz else np.nan, True
     elif request.time_format is not None:
         local, offset, dated = _formatted(_texts(table, place), request.time_format)
     else:

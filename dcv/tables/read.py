@@ -33,7 +33,10 @@ def read_table(
     request = Request(numbers, labels, **options)
     if not isinstance(table, str | os.PathLike):
         read = arrays.read_mapping if isinstance(table, Mapping) else frames.read_frame
-        return read(table, request, type(table).__name__)
+        try:
+            return read(table, request, type(table).__name__)
+        except UnicodeError as error:
+            raise DataError(f"The table holds bytes that are not UTF-8 text: {error}.") from None
     readers = {
         **dict.fromkeys(_TEXT, text.read_text),
         **dict.fromkeys((".xlsx", ".xlsm"), workbook.read_workbook),

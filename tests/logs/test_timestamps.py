@@ -79,6 +79,11 @@ def test_spellings(read, spelling):
     assert_unbroken(read(spelled(spelling)))
 
 
+def test_the_half_of_the_day_may_come_first(read):
+    stamps = spelled("%Y/%m/%d %p %I:%M:%S")
+    assert_unbroken(read([s.replace("AM", "上午").replace("PM", "下午") for s in stamps]))
+
+
 def test_midnight_may_be_a_bare_date_or_the_24th_hour(read):
     stamps = spelled("%m/%d/%Y %H:%M")
     assert_unbroken(read([stamp.removesuffix(" 00:00") for stamp in stamps]))
