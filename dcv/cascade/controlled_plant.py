@@ -201,6 +201,8 @@ class ControlledPlant:
         times: dict[int, float] = {}  # the closed-loop time of each chain so far
         achieved: list[float] = []
         ranges = [(u.lower, u.upper) for u in self.case.all_inputs]  # of each chain's next output
+        for k, bound in self._cascade.fixed.items():
+            ranges[self.case.all_inputs.index(self.case.inputs[k])] = (bound, bound)
         for wanted in plan:
             i = wanted.input
             time = max(wanted.share * pace, _SEPARATION * times.get(i, 0))

@@ -80,7 +80,7 @@ class Installation:
             design_cascade, backed_off, self.optima, self.cv_gain, span, pairing=settings.pairing
         )
 
-        unguarded, self.obstacle = design([]), ""
+        unguarded, self.obstacle = design(None), ""
         try:
             self.cascade = self._own_structure() or self._guarding(design, optimal.disturbances)
         except DesignError as error:  # the CV can still be judged on its own

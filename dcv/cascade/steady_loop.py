@@ -31,15 +31,11 @@ class Equilibrium:
 
     state: SteadyState
     holding: Indices
+    saturated: Mask  # where an input has run to a bound, as c = 0 has no solution within reach
 
     @property
     def failed(self) -> Mask:
         return np.isnan(self.state.cost)
-
-    @property
-    def unsolved(self) -> Mask:
-        """Where c = 0 has no solution within reach, so that an input runs to its bound or on."""
-        return self.failed | (self.holding == BOUND).any(axis=1)
 
 
 class SteadyLoop:
@@ -111,7 +107,8 @@ class SteadyLoop:
                 break
         usual = np.abs(self.plant.anchor.unknowns) + self.plant.sizes(self.plant.anchor)[0]
         u[~resting | (np.abs(w) > _RUNAWAY * usual).any(axis=1)] = np.nan
-        return Equilibrium(self.plant.settle(u, d, w), holding)
+        saturated = np.delete(holding == BOUND, list(cascade.fixed if cascade else ()), axis=1)
+        return Equilibrium(self.plant.settle(u, d, w), holding, saturated.any(axis=1))
 
     def readings(self, state: SteadyState) -> tuple[Array, Array]:
         """Return the exact value (n, m) of each of `case.readable`, and its slope (n, m, n_u)."""
@@ -145,7 +142,7 @@ class SteadyLoop:
 
         def limit(i: int, ends: list[Array], limit_slope: Array, holder: int) -> None:
             clipped = np.clip(error[:, i], np.minimum(*ends), np.maximum(*ends))
-            bites = clipped != error[:, i]
+            bites = (clipped != error[:, i]) | (ends[0] == ends[1])
             error[:, i], slope[bites, i], holding[bites, i] = clipped, limit_slope[bites], holder
 
         if cascade:
@@ -156,6 +153,8 @@ class SteadyLoop:
         for i, variable in enumerate(case.inputs):
             offset = errors[:, n_y + i]  # both the command and what is applied are bounded
             ends = [variable.lower + np.maximum(offset, 0), variable.upper + np.minimum(offset, 0)]
+            if cascade and i in cascade.fixed:
+                ends = [np.clip(cascade.fixed[i] + offset, *ends)] * 2
             own = np.broadcast_to(np.eye(n_u)[i], c.shape)
             limit(i, [state.inputs[:, i] - end for end in ends], own, BOUND)
         return error, slope, holding

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dcv.arrays import Array, Mask
 from dcv.errors import ConfigError, DesignError, suggestion
+from dcv.optimal.active_limits import always_active
 from dcv.optimal.outcome import StaticOptimum
 from dcv.optimal.problem import Problem
 from dcv.process.case import Case
@@ -23,7 +24,8 @@ _CLASH, _DEPENDENT, _BARRED = 1e3, 1e2, 1e9  # what a pairing costs, beside |rel
 class Cascade:
     """A chain of loops for each input: a CV outermost, then constraints, then the input itself.
 
-    Each loop sets the set point of the next, which is saturated at that constraint's limits.
+    Each loop sets the set point of the next, which is saturated at that constraint's limits. A
+    constraint that is active at every optimum has both limits at that bound, so it is always held.
 
     Attributes:
         chains: for each input, its constraints from the outside in, by position in the case.
@@ -32,6 +34,7 @@ class Cascade:
         weights: turn c into the CV of each chain, which is in the units of its input.
         moves: how the inputs (rows) follow a chain's CV (columns) once inner loops have settled.
         relative_gains: of each constraint on its input, among those that are active with it.
+        fixed: the inputs that stay on a bound, as they do at every optimum.
     """
 
     chains: list[list[int]]
@@ -41,6 +44,12 @@ class Cascade:
     weights: Array
     moves: Array
     relative_gains: dict[int, float]
+    fixed: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def acts(self) -> bool:
+        """Whether it does more than hold the CVs at zero."""
+        return bool(self.relative_gains or self.fixed)
 
     @property
     def guarded(self) -> list[int]:
@@ -52,13 +61,14 @@ def design_cascade(
     optima: Sequence[StaticOptimum],
     cv_gain: Array,
     span: Array,
-    guarded: Sequence[int],
+    guarded: Sequence[int] | None,
     pairing: Mapping[str, str],
 ) -> Cascade:
     """Give each `guarded` constraint a loop, around a CV whose typical dc/du is `cv_gain`.
 
     `pairing` fixes the input of some constraints, by name. The rest follow the relative gains,
-    with each input scaled by the width `span` of its working range.
+    with each input scaled by the width `span` of its working range. With None for `guarded`, the
+    CVs are held alone.
 
     Raises:
         ConfigError: if `pairing` names what the case lacks.
@@ -74,7 +84,9 @@ def design_cascade(
     gains = np.array([optimum.constraint_gain for optimum in optima])
     gain = np.median(gains, axis=0)
     hessian = np.mean([optimum.hessian for optimum in optima], axis=0)
-    chains, relative_gains = _paired(case, gain * span, active, guarded, _fixed(case, pairing))
+    chains, relative_gains = _paired(
+        case, gain * span, active, guarded or (), _given(case, pairing)
+    )
     for i, j in ((i, j) for i, chain in enumerate(chains) for j in chain):
         if (gains[active[:, j], j, i] * gain[j, i] <= 0).any():
             raise DesignError(
@@ -82,32 +94,42 @@ def design_cascade(
                 "sign, so no PI loop can hold that constraint. State it as monotonic ones."
             )
 
+    lower, upper = limits(case.constraints)
+    bounds, n_g = [lower + problem.margins, upper - problem.margins], len(lower)
+    held = {} if guarded is None else always_active(case, optima)
+    for j in held.keys() & relative_gains.keys():
+        bounds[0][j] = bounds[1][j] = bounds[int(held[j] == upper[j])][j]
+    fixed = {i: held[n_g + i] for i, chain in enumerate(chains) if n_g + i in held and not chain}
+    free = np.array([i not in fixed and held.keys().isdisjoint(c) for i, c in enumerate(chains)])
+
     # In the variables v = T u, each chain moves one: its first constraint, or else its input.
     # A chain that must go on while another is saturated holds its part of dL/dv at zero, which is
     # the condition of optimality there. Any other holds its part of v - v*, which is decoupled.
+    # A chain that is always on its limit has v = v*, so no other needs the estimate of that.
     T = _transform(chains, gain)
     moves = np.asarray(np.linalg.inv(T), float)
     curvature = moves.T @ hessian @ moves
     mixing = np.eye(len(span))
     if np.linalg.eigvalsh(hessian * np.outer(span, span)).min() > 0:
-        for i in range(len(span)):
+        for i in np.flatnonzero(free):
             if any(chains[:i] + chains[i + 1 :]):
-                mixing[i] = curvature[i] / curvature[i, i]
+                mixing[i] = free * curvature[i] / curvature[i, i]
 
     instant = {row for i in (1, 2) for row in case.constrained.jac_sparsity(0, i).row()}
-    lower, upper = limits(case.constraints)
     return Cascade(
-        [sorted(chain, key=lambda j: j in instant) for chain in chains],  # the fastest innermost
-        lower + problem.margins,
-        upper - problem.margins,
+        # Inner loops prevail. The fastest is innermost, and one that is always held outermost.
+        [sorted(chain, key=lambda j: (j not in held, j in instant)) for chain in chains],
+        bounds[0],
+        bounds[1],
         gain,
         mixing @ T @ np.linalg.inv(cv_gain),
         moves,
         relative_gains,
+        fixed,
     )
 
 
-def _fixed(case: Case, pairing: Mapping[str, str]) -> dict[int, int]:
+def _given(case: Case, pairing: Mapping[str, str]) -> dict[int, int]:
     constraints, inputs = names(case.constraints), names(case.inputs)
     for pair in pairing.items():
         for name, known in zip(pair, (constraints, inputs), strict=True):
@@ -120,7 +142,7 @@ def _fixed(case: Case, pairing: Mapping[str, str]) -> dict[int, int]:
 
 
 def _paired(
-    case: Case, gain: Array, active: Mask, guarded: Sequence[int], fixed: Mapping[int, int]
+    case: Case, gain: Array, active: Mask, guarded: Sequence[int], given: Mapping[int, int]
 ) -> tuple[list[list[int]], dict[int, float]]:
     """Pair the largest sets that are active together first, and nest what remains."""
     n_g, n_u = gain.shape
@@ -139,7 +161,7 @@ def _paired(
         for cost, (j, row) in zip(costs, new, strict=True):
             cost += np.abs(row - 1) + _DEPENDENT * (row < 0)
             for i, chain in enumerate(chains):
-                if abs(row[i]) < _TINY or fixed.get(j, i) != i:
+                if abs(row[i]) < _TINY or given.get(j, i) != i:
                     cost[i] += _BARRED
                     continue
                 cost[i] += _CLASH * together[j, [*chain, n_g + i]].sum()
@@ -150,7 +172,7 @@ def _paired(
                 chains[i].append(new[k][0])
                 relative_gains[new[k][0]] = float(new[k][1][i])
     for j in set(guarded) - set(relative_gains):
-        which = repr(case.inputs[fixed[j]].name) if j in fixed else "any free input"
+        which = repr(case.inputs[given[j]].name) if j in given else "any free input"
         raise DesignError(
             f"Constraint {case.constraints[j].name!r} does not respond to {which} at steady "
             "state, so no loop can hold it."

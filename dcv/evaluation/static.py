@@ -22,7 +22,7 @@ from dcv.evaluation.suboptimal import corrected
 from dcv.evaluation.violations import Violations
 from dcv.laws.cascade import CascadeLaw
 from dcv.optimal.ambiguity import ambiguities
-from dcv.optimal.outcome import Optimum
+from dcv.optimal.outcome import Optimum, lagrangians
 from dcv.plant.steady import SteadyState
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
@@ -33,7 +33,8 @@ from dcv.report.precision import significant
 from dcv.scales import variation
 
 _OPTIMAL_POINTS = 96  # along a simulation, at which its optimum is drawn
-_ACCURACY = 1e-8  # of an optimal cost, relative to its size
+_ACCURACY = 1e-8  # of an optimal cost, as a share of what is lost by inputs that stand still
+_ROUNDING = 1e-14  # and as a share of the cost itself
 
 
 def evaluate_static(
@@ -53,11 +54,11 @@ def evaluate_static(
     equilibria = {
         "without_cascade": loop.equilibrium(installed.start, optimal.disturbances, errors)
     }
-    if cascade.guarded:
+    if cascade.acts:
         equilibria["with_cascade"] = loop.equilibrium(
             installed.start, optimal.disturbances, errors, cascade
         )
-    chosen = "with_cascade" if installed.in_use.guarded else "without_cascade"
+    chosen = "with_cascade" if installed.in_use.acts else "without_cascade"
     guesses = _as_optima(case, equilibria[chosen].state, optimal)
     solved, suboptimal = corrected(data.problem(case), solved, guesses, data)
     optimal = installed.optimal_states(solved.steady_states)
@@ -80,9 +81,9 @@ def evaluate_static(
     }
     if installed.obstacle and settings.cascade:
         evaluation.notes.append(f"No cascade guards the constraints. {installed.obstacle}")
-    if cascade.guarded:
+    if cascade.acts:
         _compare(evaluation, case, solved, optimal, equilibria)
-    if installed.in_use.guarded:
+    if installed.in_use.acts:
         _describe_cascade(evaluation, installed)
 
     values, slopes = loop.readings(optimal)
@@ -146,27 +147,28 @@ def _judged(
     """Compare one closed loop with the optima."""
     state, good = equilibrium.state, ~equilibrium.failed
     typical, moves = solved.steady_states[0], variation(optimal.inputs, *limits(case.inputs))
-    at_stake = float(np.abs(moves @ typical.hessian @ moves))  # the cost of inputs that stood still
-    accuracy = _ACCURACY * max(float(np.abs(optimal.cost).mean()), at_stake)
+    normals = np.vstack([typical.constraint_gain, np.eye(len(moves))])
+    at_stake = float(
+        (np.abs(typical.multipliers @ normals) + np.abs(typical.hessian) @ moves) @ moves
+    )
+    accuracy = _ACCURACY * at_stake + _ROUNDING * float(np.abs(optimal.cost).mean())
     violations = _violations(case, state, optimal)
     failures = ["" if ok else "it comes to no steady state" for ok in good]
     evaluation = summarise(solved, state.cost, failures, accuracy, violations)
-    moved = np.hstack([state.constrained - optimal.constrained, state.inputs - optimal.inputs])
-    priced = (np.array([o.multipliers for o in solved.steady_states]) * moved).sum(axis=1)
-    lagrangian = evaluation.scenarios["loss"] + priced[good]
+    lagrangian = (lagrangians(solved.steady_states, state) - optimal.cost)[good]
     evaluation.scenarios |= {
         "lagrangian_loss": lagrangian,
-        "no_solution": equilibrium.unsolved[good].astype(float),
+        "no_solution": equilibrium.saturated[good].astype(float),
     }
     evaluation.metrics |= {
         "lagrangian_loss_mean": float(lagrangian.mean()),
         "lagrangian_loss_max": float(lagrangian.max()),
         "lagrangian_loss_std": float(lagrangian.std(ddof=int(len(lagrangian) > 1))),
-        "no_solution_scenarios": int(equilibrium.unsolved.sum()),
+        "no_solution_scenarios": int((equilibrium.saturated | equilibrium.failed).sum()),
     }
     if abs(optimal.cost.mean()) < _ACCURACY * at_stake:
         evaluation.metrics.pop("excess_percent", None)  # a share of nothing
-    if saturated := int(equilibrium.unsolved[good].sum()):
+    if saturated := int(equilibrium.saturated[good].sum()):
         evaluation.notes.append(
             f"In {saturated} test scenarios c = 0 has no solution within the input bounds. "
             "Integral action then leaves an input on its bound, and the loss there is in the means."
@@ -239,6 +241,13 @@ def _describe_cascade(evaluation: Evaluation, installed: Installation) -> None:
         ],
         "rows": rows,
     }
+    held = {j: cascade.lower[j] for j in cascade.guarded if cascade.lower[j] == cascade.upper[j]}
+    held |= {len(case.constraints) + i: bound for i, bound in cascade.fixed.items()}
+    evaluation.notes += [
+        f"The limit on {limited[j]} is active at every optimum, so the cascade holds it at "
+        f"{value:g}, in place of a CV."
+        for j, value in held.items()
+    ]
     known = (*names(case.measurements), *names(case.all_inputs))
     if assumed := [limited[j] for j in cascade.guarded if limited[j] not in known]:
         evaluation.notes.append(

@@ -6,15 +6,16 @@ import casadi as ca
 import numpy as np
 
 from dcv.control.controller import Controller
+from dcv.design.checks import is_positive_definite
 from dcv.errors import DesignError
 from dcv.estimation.observing import signals_for
 from dcv.laws.law import FeedbackLaw
 from dcv.methods.base import Job, Method
+from dcv.optimal.active_limits import always_active, optimality_conditions
 from dcv.plant.steady import SteadyPlant
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
-from dcv.process.variables import limits, names
-from dcv.scales import variation
+from dcv.process.variables import names
 from dcv.symbolic.formula import Formula
 
 
@@ -23,7 +24,8 @@ class Gradient(Method):
     """Holds dJ/du at zero, written in whichever variables of the model it needs.
 
     Those with a sensor are read from it. Any other is listed after the controller's measurements,
-    and makes it a benchmark that no plant could run.
+    and makes it a benchmark that no plant could run. Limits that are active at every optimum are
+    held, with the gradient along them.
     """
 
     name = "gradient"
@@ -36,17 +38,17 @@ class Gradient(Method):
         case = job.case
         assert isinstance(case, StaticCase)
         optima = job.data.training.steady_states
-        hessian = np.mean([optimum.cost_hessian for optimum in optima], axis=0)
-        span = variation(np.vstack([optimum.inputs for optimum in optima]), *limits(case.inputs))
-        curvatures = np.linalg.eigvalsh(hessian * np.outer(span, span))
-        if not curvatures[0] > 1e-10 * np.abs(curvatures).max():
+        held = always_active(case, optima)
+        hessian = np.mean([o.hessian if held else o.cost_hessian for o in optima], axis=0)
+        if not is_positive_definite("Hessian", hessian):
             raise DesignError(
                 f"The Hessian of the cost of {case.name!r} is not positive definite at its optima, "
                 "so a zero gradient marks no minimum. Use lgsoc, which allows for the constraints."
             )
 
         w, u, d = case.steady.sx_in()
-        gradient, sensors = reduced_gradient(case, w, u, d), case.steady(w, u, d)[2]
+        conditions = optimality_conditions(held, hessian, len(case.constraints))
+        gradient, sensors = _reduced_gradient(case, conditions)(w, u, d), case.steady(w, u, d)[2]
         sensed: dict[int, ca.SX] = {}  # by the position of the measurement
         unmeasured: dict[int, ca.SX] = {}  # by position in (w, d)
         for k, symbol in enumerate(ca.vertsplit(ca.vertcat(w, d, u))):
@@ -86,15 +88,22 @@ class Gradient(Method):
         return Controller(signals, law)
 
 
-def reduced_gradient(case: StaticCase, w: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
-    """Return G = J_u - F_u' F_w^-T J_w (Cao, Eq. 7), with what never varies put in as a number."""
-    equations, cost, *_ = case.steady(w, u, d)
-    gradient = ca.gradient(cost, u)
+def _reduced_gradient(case: StaticCase, conditions: ca.Function) -> ca.Function:
+    """Return the `conditions` as a function of (w, u, d), with what never varies as a number.
+
+    The slope of the cost is J_u - F_u' F_w^-T J_w (Cao, Eq. 7), and those of constraints likewise.
+    """
+    w, u, d = case.steady.sx_in()
+    equations, cost, _, constrained = case.steady(w, u, d)
+    values = ca.vertcat(cost, constrained)
+    slopes = ca.jacobian(values, u).T
     if w.numel():
         plant = SteadyPlant(case)
         w_size, equation_size = (ca.DM(size[0]) for size in plant.sizes(plant.anchor))
         F_w, F_u = (ca.jacobian(equations / equation_size, v) for v in (w, u))
-        gradient -= F_u.T @ ca.solve((F_w @ ca.diag(w_size)).T, w_size * ca.gradient(cost, w))
+        F_w, values_w = (slope @ ca.diag(w_size) for slope in (F_w, ca.jacobian(values, w)))
+        slopes -= F_u.T @ ca.solve(F_w.T, values_w.T)
+    gradient = conditions(slopes[:, 0], constrained, ca.vec(slopes[:, 1:]), u)
     constants = {hold.name: hold.value for hold in case.held}
     constants |= {v.name: v.nominal_value for v in case.disturbances if not v.distribution.std}
     for name, symbol in zip(
@@ -102,4 +111,4 @@ def reduced_gradient(case: StaticCase, w: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
     ):
         if name in constants:
             gradient = ca.substitute(gradient, symbol, ca.SX(float(constants[name])))
-    return gradient
+    return ca.Function("gradient", [w, u, d], [gradient])

@@ -12,6 +12,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from dcv.errors import DcvError
 from dcv.optimal.chunk import Chunk
@@ -26,7 +27,8 @@ class _Process:
     """A solver process. It starts afresh, so it needs nothing of the user's but the pickle."""
 
     def __init__(self) -> None:
-        self.settings = _settings()
+        self.settings, self.folder = _settings(), Path.cwd()
+        self.libraries: dict[str, str] = {}  # the hash of each that it may have loaded
         self.child = subprocess.Popen(
             [sys.executable, "-P", "-m", "dcv.optimal.worker"],
             stdin=subprocess.PIPE,
@@ -114,7 +116,9 @@ def solve_chunk(
         # A death may have come from outside, so it is half as telling as a hang.
         pickled, count = (usual, size) if strikes[done] < 2 else (cautious, done + 1)
         try:
-            for _ in _process().solve(pickled, chunk, outcomes, count, deadline):
+            for _ in _process(problem.case.libraries()).solve(
+                pickled, chunk, outcomes, count, deadline
+            ):
                 advance(1)
         except (ChildProcessError, TimeoutError) as error:
             strikes[len(outcomes)] += 2 if isinstance(error, TimeoutError) else 1
@@ -127,21 +131,34 @@ def solve_chunk(
 def prepare_solver(problem: Problem, deadline: float) -> None:
     """Have a process compile a problem's solver. A fault is left for a solve to meet and report."""
     with contextlib.suppress(ChildProcessError, TimeoutError):
-        list(_process().solve(pickle.dumps(problem), None, [], 1, deadline))
+        list(_process(problem.case.libraries()).solve(pickle.dumps(problem), None, [], 1, deadline))
 
 
 def start_solvers(count: int) -> None:
     """Have so many solver processes ready, or getting ready while the caller does other work."""
-    _idle.extend([_process() for _ in range(count)][::-1])
+    _idle.extend([_process({}) for _ in range(count)][::-1])
 
 
-def _process() -> _Process:
-    """Take an idle process that was started under the present settings, or start one."""
-    with contextlib.suppress(IndexError):
-        while (process := _idle.pop()).settings != _settings():
-            process.close()
-        return process
-    return _Process()
+def _process(libraries: dict[str, str]) -> _Process:
+    """Take an idle process, or start one.
+
+    It was started under the present settings, and finds and holds no other build of `libraries`.
+    """
+    while True:
+        try:
+            process = _idle.pop()
+        except IndexError:
+            process = _Process()
+        known = process.libraries
+        current = libraries | known == known | libraries
+        if (
+            current
+            and process.settings == _settings()
+            and (not libraries or process.folder == Path.cwd())
+        ):
+            known |= libraries
+            return process
+        process.close()
 
 
 def _settings() -> list[str | None]:

@@ -11,7 +11,8 @@ from dcv.process.variables import Bounded, Input, finite_limits, limits
 RUNS = 16
 _DECADES, _LEVELS = 8, 24  # how far below their size, or below 1, bounds are shrunk; in most steps
 _USUAL = 10  # times its size, the reach of an input with no bound, if no value of it is ruinous
-_RUINOUS = 100  # a cost or a violation of this many times the usual one
+_RUINOUS = 100  # a cost of this many times what is at stake, or such a relative violation
+_ROUNDING = 1e-13  # of a cost, a difference that is none
 _SLIGHT = 0.1  # of the largest change that a decade makes
 
 
@@ -38,14 +39,17 @@ def useful_range(
 
     def choose(decades: Array) -> tuple[int, int]:
         """Return the first row of these (m, n_u) that is not ruinous, and the best row."""
-        cost, violation = (
-            np.sort(np.where(np.isfinite(values), values, np.inf))[:, RUNS // 2]
-            for values in judged(decades)
-        )
-        best = int(np.argmin(np.where(violation <= violation.min() + 0.1, cost, np.inf)))
-        if not np.isfinite(cost[best]) or 2 * abs(cost[best]) < abs(cost[-2]) <= abs(cost[-3]) / 2:
-            return 0, 0  # the cost vanishes with the inputs, which says nothing of their size
-        fair = cost - cost[best] <= _RUINOUS * abs(cost[best])
+        costs, violations = (np.where(np.isfinite(a), a, np.inf) for a in judged(decades))
+        cost, violation = (np.sort(values)[:, RUNS // 2] for values in (costs, violations))
+        least = violation.min() + _SLIGHT
+        best = int(np.argmin(np.where(violation <= least, cost, np.inf)))
+        if not np.isfinite(cost[best]):
+            return 0, 0
+        # What is at stake: how far the best row's median lies above the best run that is as safe.
+        stake = cost[best] - costs[violations <= least].min(initial=cost[best])
+        if stake <= abs(cost[-3] - cost[-1]) + _ROUNDING * abs(cost[best]):
+            return 0, 0  # the best inputs are the nominal ones, which says nothing of their size
+        fair = cost - cost[best] <= _RUINOUS * stake
         return int(np.argmax(fair & (violation <= violation[best] + _RUINOUS))), best
 
     deepest = _DECADES + max(math.ceil(np.log10(reach.max())), 0)

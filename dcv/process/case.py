@@ -13,9 +13,11 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import CaseError, suggestion
+from dcv.process.libraries import library_hashes
 from dcv.process.schedule import previewed
 from dcv.process.tracing import Equations, Tracer, stack
 from dcv.process.variables import (
+    MOST_ENTRIES,
     Algebraic,
     Constraint,
     Disturbance,
@@ -27,6 +29,7 @@ from dcv.process.variables import (
 )
 
 OPTIMA = ("global", "both", "local")
+_MOST_STARTS = 1000
 _IN_TIME = ("delay", "rate", "move_cost", "hold", "drift", "profile", "preview")
 T = TypeVar("T")
 V = TypeVar("V", bound=Variable)
@@ -88,7 +91,7 @@ class Case:
         if self.kind != "dynamic":
             self._require_timeless()
         self._declared = [names(group) for group in (self.states, self.inputs, self.disturbances)]
-        self.starts = self._counted("starts", starts)
+        self.starts = self._counted("starts", starts, _MOST_STARTS)
         self.optima = self._known_optima(optima)
         self.defaults = {section: dict(values) for section, values in (defaults or {}).items()}
         self.uncertain = names(self.disturbances)
@@ -127,7 +130,13 @@ class Case:
             if key not in ("name", "optima", "local_share", "defaults", "uncertainties"):
                 text = value.serialize() if isinstance(value, ca.Function) else _exact(value)
                 digest.update(f"{key}={text};".encode())
+        for library in self.libraries().items():
+            digest.update(repr(library).encode())
         return digest.hexdigest()
+
+    def libraries(self) -> dict[str, str]:
+        """Hash each compiled library that the equations call through `casadi.external`."""
+        return library_hashes(f for f in vars(self).values() if isinstance(f, ca.Function))
 
     def _trace(self, outputs: Equations | None, constraints: Sequence[Constraint] = ()) -> Tracer:
         """Make the symbols, and the functions `measure` and `constrained` that read them."""
@@ -161,9 +170,12 @@ class Case:
                 scalars += zip(cycle(v.entries()), found)
             return tuple(replace(v, name=n, unit=v.unit or units.get(n, "")) for v, n in scalars)
 
+        sensors = referring(self.measurements)
+        late = sum(sensor.delay for sensor in sensors)
+        self._require_room("samples of delay, summed over its sensors", late)
         self.measurements = tuple(
             replace(m, name=previewed(m.name, lead), preview=0) if lead else m
-            for m in referring(self.measurements)
+            for m in sensors
             for lead in range(m.preview + 1)
         )
         self._distinct("measurement", names(self.measurements))
@@ -234,17 +246,23 @@ class Case:
         return tuple(items)
 
     def _scalars(self, role: str, items: Sequence[V], kind: type[V]) -> tuple[V, ...]:
-        return tuple(entry for item in self._listed(role, items, kind) for entry in item.entries())
+        items = self._listed(role, items, kind)
+        self._require_room(role, sum(item.size or 1 for item in items))
+        return tuple(entry for item in items for entry in item.entries())
 
     def _distinct(self, role: str, listed: Sequence[str]) -> None:
         for name, count in Counter(listed).items():
             if count > 1:
                 raise CaseError(f"Case {self.name!r} has more than one {role} named {name!r}.")
 
-    def _counted(self, role: str, count: int) -> int:
-        if not isinstance(count, int | np.integer) or count < 1:
+    def _require_room(self, what: str, count: int, most: int = MOST_ENTRIES) -> None:
+        if count > most:
+            raise CaseError(f"Case {self.name!r} has {count:,} {what}, and the limit is {most:,}.")
+
+    def _counted(self, role: str, count: int, most: int) -> int:
+        if not (isinstance(count, int | np.integer) and 1 <= count <= most):
             raise CaseError(
-                f"{role} of {self.name!r} must be a whole number, 1 or more: {count!r}."
+                f"{role} of {self.name!r} must be a whole number from 1 to {most:,}: {count!r}."
             )
         return int(count)
 

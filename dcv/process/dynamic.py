@@ -32,6 +32,8 @@ from dcv.symbolic.rowwise import Rowwise
 HORIZONS = ("fixed", "infinite")
 EQUATIONS = ("rates", "residuals", "stage_cost", "terminal_cost", "constrained", "measure")
 _SETTINGS = ("name", "sample_time", "steps", "horizon", "discrete", "reads_time", "starts")
+_MOST_STEPS = 100_000
+_MOST_VALUES = 10_000_000  # steps times variables, which is 80 MB for one run
 _EDGE = 1e-9  # of a sample: how far inside an interval its two ends are taken to lie
 
 
@@ -108,13 +110,20 @@ class DynamicCase(Case):
         if discrete and (self.algebraics or until):
             raise CaseError(f"Case {name!r} is discrete, so it cannot have algebraics or `until`.")
         self.sample_time = float(sample_time)
-        self.steps = self._counted("steps", steps)
+        self.steps = self._counted("steps", steps, _MOST_STEPS)
         self.horizon = "free" if until else horizon
         self.discrete = bool(discrete)
         self.time_unit = time_unit
 
+        n_x = len(self.states) + sum(u.memory for u in self.inputs)
+        self._require_room("states, with the past inputs that delays need", n_x)
+        width = n_x + len(self.algebraics) + len(self.inputs) + len(self.disturbances)
+        self._require_room(
+            "values in a run (steps times variables)", self.steps * width, _MOST_VALUES
+        )
         self.past = PastInputs(self.inputs, len(self.states))
         self._schedule = Schedule.of(self.disturbances, self.steps, self.measurements)
+        self._require_room("previewed values", len(self._schedule.previews))
         self.states += tuple(self.past.states)
         self.disturbances = self._schedule.disturbances
         self._sources = self.past.sources

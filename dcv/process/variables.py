@@ -15,6 +15,8 @@ from dcv.process.distributions import Distribution, as_distribution
 Entries: TypeAlias = Any  # of a vector: a list or an array, with a value for each entry
 Bounds = tuple[float | Entries | None, float | Entries | None]
 
+MOST_ENTRIES = 5000  # of each kind of variable; dense matrices of that size take 200 MB
+_MOST_SAMPLES = 1000  # of a delay or a preview, each of which adds a variable
 _FAR = 1e9  # times an input's size, where a bound that is missing is taken to lie
 
 
@@ -39,7 +41,7 @@ class Variable:
         if self.size is None:
             self._check()
         else:
-            self._require_count("size", self.size, 1)
+            self._require_count("size", self.size, 1, MOST_ENTRIES)
             self.entries()
 
     @property
@@ -72,11 +74,13 @@ class Variable:
     def _check(self) -> None:
         """Raise a CaseError if a setting of this scalar is wrong."""
 
-    def _require_count(self, setting: str, value: object, least: int) -> None:
-        if not (isinstance(value, Integral) and int(value) >= least):
+    def _require_count(
+        self, setting: str, value: object, least: int, most: float = math.inf
+    ) -> None:
+        if not (isinstance(value, Integral) and least <= int(value) <= most):
+            allowed = f", {least} or more" if most == math.inf else f" from {least} to {most:,}"
             raise CaseError(
-                f"{self._described(setting)} must be a whole number, {least} or more, "
-                f"not {value!r}."
+                f"{self._described(setting)} must be a whole number{allowed}, not {value!r}."
             )
 
     def _require_positive(self, setting: str, value: object) -> None:
@@ -135,7 +139,7 @@ class Noisy(Variable):
 
     def _check(self) -> None:
         super()._check()
-        self._require_count("delay, in samples,", self.delay, 0)
+        self._require_count("delay, in samples,", self.delay, 0, _MOST_SAMPLES)
         if not isinstance(self.noise, Distribution | None):
             raise CaseError(
                 f"{self._described('noise')} needs its distribution: write Uniform(-a, a) for a "
@@ -289,7 +293,7 @@ class Measurement(Noisy):
 
     def _check(self) -> None:
         super()._check()
-        self._require_count("preview, in samples,", self.preview, 0)
+        self._require_count("preview, in samples,", self.preview, 0, _MOST_SAMPLES)
         if self.preview and self.delay:
             raise CaseError(f"Measurement {self.name!r} cannot have both a preview and a delay.")
 

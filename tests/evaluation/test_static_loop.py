@@ -132,7 +132,7 @@ def test_a_plant_that_loses_its_steady_state_is_a_failure_and_errors_shift_the_r
     loop = SteadyLoop(plant, ca.Function("c", [u, y], [y[0] - y[1]]), *wiring)
     equilibrium = loop.equilibrium(np.array([2.0]), d, errors)
     np.testing.assert_allclose(equilibrium.state.unknowns[:, 0], [0.05, 1.45, np.nan])
-    assert equilibrium.unsolved.tolist() == [False, False, True]
+    assert equilibrium.failed.tolist() == [False, False, True]
     loop = SteadyLoop(plant, ca.Function("c", [u, y], [u - y[1] - 2]), *wiring)
     np.testing.assert_allclose(loop.equilibrium(np.array([2.0]), d, errors).state.inputs, d + 2.3)
 

@@ -43,8 +43,9 @@ def test_a_cost_with_no_minimum_of_its_own_is_refused():
     case = dcv.StaticCase(
         "linear",
         inputs=[dcv.Input("u", bounds=(0, 1))],
+        disturbances=[dcv.Disturbance("d", distribution=dcv.Uniform(-1, 1), nominal=0.5)],
         measurements=[dcv.Measurement("u")],
-        cost=lambda v: -v.u,
+        cost=lambda v: v.d * v.u,
     )
     with pytest.raises(DesignError, match="not positive definite"):
         dcv.fit(case, "gradient", data=DATA)

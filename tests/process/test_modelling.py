@@ -287,7 +287,7 @@ def test_names_that_python_normalises_are_found(tmp_path):
     ("make", "message"),
     [
         (lambda: dcv.State("x", size=3, initial=[1, 2]), "has 2 values, but its size is 3"),
-        (lambda: dcv.State("x", size=0, initial=0), "whole number, 1 or more"),
+        (lambda: dcv.State("x", size=0, initial=0), "whole number from 1 to"),
         (lambda: dcv.Input("u", bounds=([0, 0], [1, 1])), "needs its `size`"),
         (lambda: dcv.Input("u", rate=0), "rate of input 'u' must be above 0"),
         (lambda: dcv.Input("u", delay=0.5), "in samples"),

@@ -95,7 +95,7 @@ class Direct(Batch):
             CascadeSettings(cascade=self.cascade),
             job.data.source.settings,
         )
-        if installed.in_use.guarded:
+        if installed.in_use.acts:
             job.record.notes.append(
                 "This H was tuned within the cascade, and may run far from the optimum without "
                 "it. For a loop that has none, design with method.cascade=false."

@@ -17,7 +17,7 @@ from dcv.data.solving import Solved
 from dcv.methods.linear.base import errors
 from dcv.methods.linear.stacked import Stacked
 from dcv.methods.linear.steady import SteadyData
-from dcv.optimal.outcome import StaticOptimum, of_kind
+from dcv.optimal.outcome import StaticOptimum, lagrangians, of_kind
 from dcv.optimal.sensitivity import Batches
 from dcv.plant.newton import inverses
 from dcv.process.case import Case
@@ -100,10 +100,8 @@ class SteadyLoss:
         gain = np.mean([optimum.gain[data.columns] for optimum in installed.optima], 0)
         self._gain = np.insert(gain, 0, 0, axis=0)  # the one that the cascade decouples by
         self._weights = installed.in_use.weights @ start @ self._gain
-        optima = of_kind(trials.optima, StaticOptimum)
-        self._prices = np.array([o.multipliers for o in optima])
-        self._optimal = np.array([np.append(o.constrained, o.inputs) for o in optima])
-        self._prices *= not installed.in_use.guarded
+        self._optima = of_kind(trials.optima, StaticOptimum)
+        self._prices = np.array([o.multipliers for o in self._optima]) * (not installed.in_use.acts)
         self._kept = np.isfinite(self._each(start)[0])
 
     def __call__(self, H: Array) -> tuple[float, Array]:
@@ -129,8 +127,8 @@ class SteadyLoss:
             replace(installed.in_use, weights=self._weights),
         )
         state, slopes = equilibrium.state, plant.jacobians(equilibrium.state)[0]
-        moved = np.hstack([state.constrained, state.inputs]) - self._optimal
-        losses = state.cost - trials.optimal_cost + (self._prices * moved).sum(axis=1)
+        costs = state.cost if installed.in_use.acts else lagrangians(self._optima, state)
+        losses = costs - trials.optimal_cost
 
         own = np.tile(np.eye(n_u), (len(losses), 1, 1))
         limited = np.hstack([slopes.constrained, own])

@@ -17,12 +17,14 @@ from dcv.errors import ConfigError, DesignError, suggestion
 from dcv.methods.base import Job
 from dcv.methods.linear.base import Linear, nominal_optimum
 from dcv.methods.linear.steady import feedback_fit
+from dcv.optimal.active_limits import always_active, optimality_conditions
 from dcv.optimal.outcome import LoggedRun, of_kind
 from dcv.optimal.static import plant_at
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
 from dcv.settings import require_positive
+from dcv.symbolic.rowwise import Rowwise
 
 _SAMPLES = 2**14  # the most points on a grid, and the fewest once noise is added
 _MOST_TERMS = 1000
@@ -124,7 +126,12 @@ class NcoRegression(Linear):
         reference = nominal_optimum(job).steady_states[0]
         plant = plant_at(case, [reference])
         states = plant.settle(u, d)
-        gradients = plant.jacobians(states)[0].cost
+        slopes, held = plant.jacobians(states)[0], {}
+        if reference.active.any():
+            held = always_active(case, job.data.training.steady_states)
+        conditions = Rowwise(optimality_conditions(held, reference.hessian, len(case.constraints)))
+        normals = slopes.constrained.reshape(len(u), -1)
+        gradients = conditions(slopes.cost, states.constrained, normals, u)
         found = np.isfinite(gradients).all(axis=1) & np.isfinite(states.cost)
         if not found.any():
             raise DesignError("The plant has no steady state within method.ranges.")

@@ -19,6 +19,7 @@ from dcv.errors import DesignError
 from dcv.methods.base import Job
 from dcv.methods.linear.selection import Restricted, Selecting
 from dcv.methods.linear.steady import SteadyData, active_counts, global_data, table_objection
+from dcv.optimal.active_limits import always_active
 from dcv.process.case import Case
 from dcv.process.variables import names
 from dcv.settings import require_positive
@@ -63,16 +64,17 @@ class Gsoc(Global):
         return "" if case.kind == "static" else table_objection(case)
 
     def gathered(self, job: Job) -> SteadyData:
-        data = global_data(job, lagrangian=False)
-        if job.case.kind == "static" and (
-            active := active_counts(job.case, job.data.training.steady_states)
-        ):
-            counts = ", ".join(f"{name} in {count}" for name, count in active.items())
+        if job.case.kind != "static":
+            return _minima(global_data(job))
+        optima = job.data.training.steady_states
+        active = active_counts(job.case, optima)
+        if changing := [f"{name} in {n}" for name, n in active.items() if n < len(optima)]:
             job.record.notes.append(
-                f"gsoc assumes that no constraint is active, but the {len(data.samples)} training "
-                f"optima have some: {counts}. Method lgsoc allows for that."
+                f"gsoc assumes that no constraint is active, but the {len(optima)} training "
+                f"optima have some: {', '.join(changing)}. Method lgsoc allows for that."
             )
-        return _minima(data)
+        # Along a limit that the cascade always holds, the cost curves as the Lagrangian does.
+        return _minima(global_data(job, lagrangian=bool(always_active(job.case, optima))))
 
 
 @dataclass(frozen=True)
