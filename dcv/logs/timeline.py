@@ -57,7 +57,7 @@ def _timeline(table: Table, runs: Indices) -> tuple[Timeline, list[str]]:
 
     if not table.stamps:
         numbers = pd.Series(table.numbers[name])
-        serial = bool((numbers % 1).any() and numbers.dropna().between(*_SERIAL_DAYS).all())
+        serial = numbers.dropna().between(*_SERIAL_DAYS).all()
         if request.time_unit and not serial:
             raise CaseError(f"time_unit is for dates, but {name!r} holds plain numbers.")
         if not (serial and (request.time_unit or request.timezone)):

@@ -104,6 +104,8 @@ def test_serial_dates_count_days_unless_a_unit_is_given(read):
     assert case.sample_time == pytest.approx(1 / 96)
     assert "in days" in case.notes[0]
     assert_unbroken(read(serials, time_unit="min"), 15)
+    assert "in days" in read(range(45728, 45788)).notes[0]
+    assert_unbroken(read(range(45728, 45788), time_unit="h"), 24)
 
 
 @pytest.mark.parametrize("spelling", ["%Y-%m", "%m.%Y", "%Y%m", "%b %y"])
