@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?= case=cstr method=dcv
 
-.PHONY: run test test-lowest docs format
+.PHONY: run test test-lowest docs settings format
 
 run: .venv/installed
 	$(BIN)/dcv $(ARGS)
@@ -24,6 +24,10 @@ test-lowest:
 docs: .venv/installed
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[docs]'
 	$(BIN)/sphinx-build --quiet --fail-on-warning --builder html docs build/site
+
+# The YAML files, dcv/options.py and docs/settings.md, from the settings' dataclasses.
+settings: .venv/installed-dev
+	$(BIN)/python -m docs.settings
 
 format: .venv/installed-dev
 	$(BIN)/ruff check --fix .

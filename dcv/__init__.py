@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dcv import callbacks, cases, design, losses, methods, networks, options
+    from dcv import callbacks, cases, design, losses, methods, networks, options, stages
     from dcv.cascade.transient import Transient
     from dcv.comparison.ranking import compare
     from dcv.comparison.table import Comparison
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dcv.evaluation.solutions import Solution, solve
     from dcv.examples.datamodule import OptimalDataModule
     from dcv.loading import load
-    from dcv.methods.base import Job, Method
+    from dcv.methods.base import Method
     from dcv.optimal.supervisor import stop_solvers
     from dcv.process.distributions import Normal, Uniform
     from dcv.process.dynamic import DynamicCase
@@ -35,8 +35,9 @@ if TYPE_CHECKING:
     )
     from dcv.run import evaluate, fit, with_cascade
     from dcv.tracking import log_to_wandb
-    from dcv.training.closed_loop.stage import ClosedLoopTraining
+    from dcv.training.closed_loop.module import ClosedLoopTraining
     from dcv.training.dcv import DCV, ExplicitPolicy
+    from dcv.training.job import Job
     from dcv.training.levenberg_marquardt import LevenbergMarquardt
     from dcv.training.linear import LinearCV
 
@@ -84,6 +85,7 @@ __all__ = [
     "networks",
     "options",
     "solve",
+    "stages",
     "stop_solvers",
     "with_cascade",
 ]
@@ -94,8 +96,9 @@ _HOMES = {
     "comparison.table": "Comparison",
     "control.controller": "Controller",
     "loading": "load",
-    "methods.base": "Job Method",
-    "training.closed_loop.stage": "ClosedLoopTraining",
+    "methods.base": "Method",
+    "training.job": "Job",
+    "training.closed_loop.module": "ClosedLoopTraining",
     "examples.datamodule": "OptimalDataModule",
     "training.dcv": "DCV ExplicitPolicy",
     "training.levenberg_marquardt": "LevenbergMarquardt",
@@ -119,22 +122,13 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in (
-        "callbacks",
-        "cases",
-        "design",
-        "errors",
-        "losses",
-        "methods",
-        "networks",
-        "options",
-    ):
-        return importlib.import_module(f"dcv.{name}")
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("dcv")
     for module, names in _HOMES.items():
         if name in names.split():
             return getattr(importlib.import_module(f"dcv.{module}"), name)
+    if name in (*__all__, "errors"):
+        return importlib.import_module(f"dcv.{name}")
     raise AttributeError(f"module 'dcv' has no attribute {name!r}")
 
 

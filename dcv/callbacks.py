@@ -8,8 +8,8 @@ import numpy as np
 from lightning import Callback, LightningModule, Trainer
 
 from dcv.control.controller import Controller
-from dcv.errors import ConfigError, DesignError
-from dcv.evaluation.validation import validation_loss
+from dcv.errors import ConfigError
+from dcv.evaluation.validation import validate
 from dcv.examples.datamodule import OptimalDataModule
 from dcv.report.zero_set import zero_set
 from dcv.settings import require_positive
@@ -48,10 +48,8 @@ class ClosedLoopLoss(_OfController):
     def look(self, trainer: Trainer, controller: Controller, data: OptimalDataModule) -> None:
         if data.case.kind == "table":
             return
-        try:
-            loss = validation_loss(controller, data.case, data.validation, data.seed)
-        except DesignError:  # the inputs do not reach c yet
-            loss = np.inf
+        validation = validate(controller, data.case, data.validation, data.seed, cascade=None)
+        loss = np.inf if validation.failed else validation.loss
         trainer.lightning_module.log("loss/closed_loop", loss, batch_size=1, sync_dist=True)
 
 

@@ -1,172 +1,90 @@
-"""The options of `dcv.fit` and `dcv.evaluate`. Their defaults are in docs/configuration.md.
+"""The options of `dcv.fit` and `dcv.evaluate`, explained in docs/settings.md.
 
-An option that is left out, None or "auto" takes the case's own default, or else the usual one.
+`make settings` writes this file from the settings' dataclasses. Edit those.
 """
 
-import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypedDict, TypeVar
+from typing import Any, Literal, TypedDict
 
 from numpy.typing import ArrayLike
 
-from dcv.errors import ConfigError
-from dcv.process.case import Case
-from dcv.settings import configured
-
-T = TypeVar("T")
-
 
 class DataOptions(TypedDict, total=False):
-    """The `data` section: the scenarios to learn from, and how they are solved."""
+    """The `data` section."""
 
     scenarios: int
-    """To train on, infeasible ones included."""
     validation: int
-    """Scenarios that pick the weights."""
     sampling: Literal["sobol", "random", "grid"]
     solver: Literal["auto", "ipopt", "sequential"]
-    """The quick solvers first, or IPOPT alone."""
     tolerance: float
-    """The largest error of the discretisation in one sample, over each state's range."""
     deadline: float
-    """The seconds that one scenario may take."""
-    workers: int | None
-    """Solver processes; by default one for each core."""
+    workers: int | Literal["auto"]
     cluster: str | None
-    """The address of a Dask scheduler."""
 
 
 class EvaluationOptions(TypedDict, total=False):
-    """The `evaluation` section: the test scenarios, and for a static case its cascade."""
+    """The `evaluation` section."""
 
-    scenarios: int | Mapping[str, ArrayLike] | None
-    """A number, or initial states and disturbances by name."""
+    cascade: bool
+    backoff: Mapping[str, float]
+    pairing: Mapping[str, str]
+    sample_time: float | Literal["auto"]
+    simulate: bool
+    duration: float | Literal["auto"]
+    steps: Mapping[str, Mapping[str, Any]] | int | None
+    tuning: Mapping[str, float | ArrayLike]
+    scenarios: int | Mapping[str, ArrayLike]
     seed: int
-    """Of the test scenarios and their noise."""
     sampling: Literal["sobol", "random", "grid"]
     noise: bool
-    """Whether the closed loop has the case's noise."""
-    trials: int | None
-    """Random scenarios for the bound on the risk; 0 leaves it out."""
-    cascade: bool
-    """Whether constraints are guarded."""
-    backoff: Mapping[str, float]
-    """Of the cascade's set points, by constraint."""
-    pairing: Mapping[str, str]
-    """A constraint's input, in place of the choice by relative gains."""
-    sample_time: float | None
-    """Of the cascade's PI loops."""
-    simulate: bool
-    """Whether to run the PI loops in time as well."""
-    duration: float | None
-    """Of that run."""
-    steps: Mapping[str, Mapping[str, Any]] | int
-    """Its disturbances: {name: {"values": ..., "interval": ..., "lag": ...}}. On a simulator, the
-    number of samples in a run."""
-    tuning: Mapping[str, float | Sequence[float]]
-    """By loop: a closed-loop time for SIMC, or [gain, integral time]."""
+    trials: int | Literal["auto"]
 
 
 class MethodOptions(TypedDict, total=False):
-    """The `method` section. Each method takes its own part of these; `dcv --cfg job` lists it."""
+    """The `method` section."""
 
-    measurements: Sequence[str] | None
-    """A subset, by name."""
-
-    # The neural methods; see docs/methods.md and docs/research.md.
-    network: Any
-    """A callable of (n_inputs, n_observation), or "mlp", "monotone" or "gru"."""
-    loss: Any
-    """A callable of (h, batch), or the name of a built-in loss."""
-    optimizer: Any
-    """A callable of the parameters, "lm" or "adam"."""
-    pretrained: "str | os.PathLike[str] | None"
-    """A checkpoint to fine-tune."""
-    width: int
-    """Of the network's hidden layers."""
-    depth: int
-    """The number of hidden layers."""
-    activation: Literal["relu", "tanh", "softplus"]
-    learning_rate: float
-    """Of an optimiser other than Levenberg-Marquardt. It falls along a cosine."""
-    batch_size: int
-    """Rows in each of that optimiser's steps, negatives included."""
-    attempts: int
-    """Trainings from new weights, of which the best on validation data is kept."""
-    memory: Any
-    """What a network keeps of the past: "window", "kalman" or "recurrent". For a batch design, the
-    most gigabytes that it may take."""
-    window: int
-    """Samples in the observation."""
-    clock: bool
-    """Whether the step number is observed."""
+    measurements: Sequence[str] | Literal["auto"]
+    memory: float | Literal["window", "kalman", "recurrent", "auto"]
+    window: int | Literal["auto"]
+    clock: bool | Literal["auto"]
     examples: int
-    """The most optimal samples to train on."""
-    perturbed: int
-    """States, pushed off the optimal runs, to solve again from."""
-    rounds: int
-    """Of DAgger: run the controller, solve from the states that it visits, and train again."""
-    visits: int
-    """States in each round."""
+    radius: float | Literal["auto"]
+    negatives: int | Literal["auto"]
+    perturbed: int | Literal["auto"]
+    rounds: int | Literal["auto"]
+    visits: int | Literal["auto"]
+    closed_loop: int | Literal["auto"]
+    stages: Sequence[Any] | Literal["auto"]
+    network: Any
+    loss: Any
+    optimizer: Any
+    pretrained: str | None
+    width: int | Literal["auto"]
+    depth: int | Literal["auto"]
+    activation: Literal["relu", "tanh", "softplus", "auto"]
+    learning_rate: float | Literal["auto"]
+    batch_size: int
+    attempts: int | Literal["auto"]
     backoff: Mapping[str, float] | Literal["auto"] | None
-    """Tightens constraints, by name."""
-    closed_loop: int
-    """The most steps of closed-loop training, after imitation; 0 leaves it out."""
-    risk: float
-    """The share of scenarios in which a constraint may be broken."""
-    horizon: int
-    """Of `mpc`, in samples, where operation goes on."""
+    risk: float | None
+    cascade: bool
     form: Literal["implicit", "forecast", "none"]
     forecast_steps: int
     feedback_gain: float
-    """Of the integral action of the form "none"."""
-    root: Literal["cost_to_go", "previous", "first"]
-    """Where the search for a root starts."""
+    root: Literal["cost_to_go", "previous", "first", "auto"]
     tau: float
-    """The slope of c in u."""
-    radius: float
-    """Of the ball of negatives, in standard deviations of the optimal input."""
-    negatives: int
-    """For each example."""
-
-    # The linear methods; see docs/linear.md.
-    subset_size: int | None
-    """Search for the best measurements of this number."""
-    shortlist: int
-    """Subsets of each size that are designed in full."""
-    criterion: Literal["average", "worst"]
-    """The local loss that subsets are chosen by."""
     fix: Mapping[str, float]
-    """Entries of H, by name."""
     tie: Sequence[Sequence[str]]
-    """Groups of entries of H that are equal."""
+    structure: Literal[1, 2, 3]
+    subset_size: int | None
+    draws: int
+    shortlist: int
+    criterion: Literal["worst", "average"]
+    H: ArrayLike | None
     objective: Literal["shortcut", "full"]
     references: int
-    """Points whose gains the retrofit mixes."""
-    structure: Literal[1, 2, 3]
-    """Of a batch's H: with the full history, time-varying or constant."""
-    cascade: bool
-    """Whether the loop that `direct` or `dcv` simulates at steady state has the cascade."""
-    draws: int
-    """Of the noise, for each scenario that `direct` simulates."""
-    H: Any
-    """For `fixed`: a row for each CV, whose first entry multiplies 1."""
+    horizon: int | Literal["auto"]
     degree: int
-    """Of the polynomial of `nco_regression`."""
     noise: bool
-    """Whether its samples get the sensors' noise."""
     levels: int
-    """Of its grid, on each input and disturbance."""
-    ranges: Mapping[str, Sequence[float]]
-    """Of the inputs that it samples."""
-
-
-def section_for(
-    case: Case, kind: type[T], section: str, options: Mapping[str, Any] | T | None
-) -> T:
-    """Return a section's settings: the options, over the case's defaults, over the usual ones."""
-    if not isinstance(case, Case):
-        raise ConfigError(f"Expected a case, such as dcv.cases.cstr(), not {case!r}.")
-    if isinstance(options, kind):
-        return options
-    return configured(kind, section, case.defaults.get(section), options)  # type: ignore[arg-type]
+    ranges: Mapping[str, ArrayLike]

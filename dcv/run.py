@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -12,10 +12,11 @@ from dcv.control.record import Record
 from dcv.data.dataset import Dataset
 from dcv.data.solving import DataSettings
 from dcv.errors import ConfigError, DesignError
-from dcv.options import DataOptions, EvaluationOptions, MethodOptions, section_for
+from dcv.options import DataOptions, EvaluationOptions, MethodOptions
 from dcv.process.case import Case
+from dcv.process.defaults import section_for
 from dcv.process.static import StaticCase
-from dcv.settings import checked_seed, configured, plain, recordable
+from dcv.settings import checked_seed, configured, given, plain, recordable, spelt_out
 from dcv.tables import table_path
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def fit(
             closed-loop loss and the zero set as training goes on.
         callbacks: Lightning's callbacks.
         export: a table to write the training data to.
-        options: the method's, such as `network`, `loss` and `optimizer`.
+        options: the method's, such as `stages`, `network`, `loss` and `optimizer`.
 
     Raises:
         ConfigError: before any solve, if a setting is wrong or the method does not suit the case.
@@ -64,7 +65,7 @@ def fit(
     from dcv.evaluation.result import outcomes_table
     from dcv.examples.datamodule import OptimalDataModule
     from dcv.methods import method_for
-    from dcv.methods.base import Job
+    from dcv.training.job import Job
     from dcv.training.trainer import Training, listed
 
     chosen = method_for(case, method, options)
@@ -73,9 +74,9 @@ def fit(
         kinds = {type(callback) for callback in training.callbacks}
         training.callbacks += [kind() for kind in (ClosedLoopLoss, ZeroSet) if kind not in kinds]
     config = {
-        "method": {field.name: getattr(chosen, field.name) for field in fields(chosen)},
-        "data": asdict(settings),
-        "trainer": training.settings,
+        "method": spelt_out(chosen),
+        "data": spelt_out(settings),
+        "trainer": training.recorded,
     }
     record = Record(chosen.name, case.name, seed, version("dcv"), recordable(config))
     job = Job(case, OptimalDataModule(case, seed, data=settings), training, seed, record)
@@ -156,7 +157,7 @@ def with_cascade(
     if (reason := controller.law.untraced()) is not None:
         raise ConfigError(f"A cascade needs a network that can be traced. {reason}")
     require_match(controller, case)
-    options = {"sample_time": sample_time, "backoff": backoff, "pairing": pairing, "tuning": tuning}
+    options = given(sample_time=sample_time, backoff=backoff, pairing=pairing, tuning=tuning)
     settings = section_for(case, EvaluationSettings, "evaluation", options)
     installed = Installation(
         controller, case, settings, section_for(case, DataSettings, "data", data)

@@ -4,7 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +13,7 @@ from dcv.control.controller import Controller
 from dcv.errors import ConfigError
 from dcv.evaluation.result import Evaluation
 from dcv.report.page import flattened, shown
+from dcv.settings import Auto
 
 _LONGEST_TAG = 64
 _NOT_IN_PROJECTS = "/\\#?%:"
@@ -22,12 +23,18 @@ _NOT_IN_PROJECTS = "/\\#?%:"
 class WandbSettings:
     """The keys of `logger=wandb` that start its run."""
 
-    name: str | None = None
+    name: str | Auto = None
+    """The run's name. By default, case-method-seed."""
     project: str = "dcv"
+    """The wandb project."""
     entity: str | None = None
-    group: str | None = None
-    tags: list[str] | None = None
-    mode: Literal["online", "offline"] | None = None
+    """The team or user that the project belongs to."""
+    group: str | Auto = None
+    """The run's group. By default the jobs of a multirun share one."""
+    tags: list[str] = field(default_factory=list)
+    """The run's tags."""
+    mode: Literal["online", "offline"] | Auto = None
+    """`online` or `offline`. By default, as `WANDB_MODE` says."""
 
     def __post_init__(self) -> None:
         if set(self.project) & set(_NOT_IN_PROJECTS):
@@ -35,7 +42,7 @@ class WandbSettings:
                 f"logger.project cannot hold any of {_NOT_IN_PROJECTS}, as {self.project!r} does. "
                 "A team's name goes in logger.entity."
             )
-        for tag in self.tags or ():
+        for tag in self.tags:
             if not 0 < len(tag) <= _LONGEST_TAG:
                 raise ConfigError(
                     f"A tag needs 1 to {_LONGEST_TAG} characters, and {tag!r} has not."

@@ -29,7 +29,8 @@ def main() -> None:
     for name, (options, published) in VARIANTS.items():
         for seed in SEEDS:
             controller = dcv.fit(case, seed=seed, **options)
-            ten, new = (dcv.evaluate(controller, case, scenarios=n).metrics for n in (None, 200))
+            ten = dcv.evaluate(controller, case).metrics
+            new = dcv.evaluate(controller, case, scenarios=200).metrics
             excess = [ten[key][c] for c in ("T_cf", "V") for key in VIOLATIONS]
             excess += [new["violation_max"][c] for c in ("T_cf", "V")]
             failed = ten["failed_scenarios"] + new["failed_scenarios"]

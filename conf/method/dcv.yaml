@@ -1,34 +1,74 @@
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 defaults:
   - _self_
   - network: mlp
-  - loss: contrastive
-  - optimizer: lm
-
+  - loss: auto
+  - optimizer: auto
 _target_: dcv.methods.Dcv
-name: dcv
-pretrained: null     # a checkpoint to fine-tune
-width: 16            # of a built-in network
-depth: 2
-activation: relu     # or tanh, softplus
-learning_rate: 0.01  # of Adam
-batch_size: 256      # of Adam
-attempts: auto       # from new random weights; the best on validation data is kept
-measurements: auto   # all, or a subset by name
-memory: auto         # window, kalman or recurrent
-window: auto         # samples in the observation
-clock: auto          # whether the step number is observed
-examples: 4000       # the most optimal samples to train on
-perturbed: auto      # states, pushed off the optimal runs, to solve again from
-rounds: auto         # of DAgger
-visits: auto         # states solved again from, in each round
-backoff: null        # {constraint: margin} or auto
-closed_loop: auto    # the most steps of closed-loop training; 0 leaves it out
-risk: null           # the share of scenarios in which a constraint may be broken
-cascade: true        # static cases: whether closed-loop training has the cascade
-form: implicit       # or forecast, none
-forecast_steps: 1    # forecast only
-feedback_gain: 1.0   # none only
-root: auto           # cost_to_go, previous or first
-tau: 1.0             # the slope of c in u
-radius: auto         # of the negatives, in standard deviations of the optimal input
-negatives: auto      # for each example
+# The slope of c in u.
+tau: 1.0
+# `implicit`, `forecast` (c also reads predicted states) or `none` (c reads the last input, and is
+# held at zero by integral action).
+form: implicit
+# The samples that the form `forecast` predicts.
+forecast_steps: 1
+# The gain of the integral action of the form `none`.
+feedback_gain: 1.0
+# Where the search for a root starts: `cost_to_go`, `previous` or `first`. By default `cost_to_go`,
+# unless hard example mining finds that `previous` does better.
+root: auto
+# The stages to run, in order, in place of the default plan.
+stages: auto
+# A checkpoint to fine-tune.
+pretrained: null
+# The units in each hidden layer. By default the network's own, which is 16 if it is built in. The
+# default plan may widen an MLP of 16, and keeps any other width.
+width: auto
+# The number of hidden layers. By default the network's own, which is 2 if it is built in.
+depth: auto
+# `relu`, `tanh` or `softplus`. By default the network's own, which is `relu` if it is built in.
+activation: auto
+# The first rate of an optimiser other than `lm`; it falls along a cosine. By default the
+# optimiser's own, which is 0.01 for `adam`.
+learning_rate: auto
+# The rows in each step of such an optimiser, negatives included.
+batch_size: 256
+# The trainings from new random weights, of which the best on validation data is kept. By default 1,
+# or 3 if the data has branches.
+attempts: auto
+# By constraint, the margin by which it is tightened in the training data. `auto` calibrates the
+# margins by fitting up to four times.
+backoff: null
+# The share of scenarios in which a constraint may be broken, for closed-loop training.
+risk: null
+# Whether closed-loop training runs a static case within its cascade. The command line follows
+# `evaluation.cascade` unless this is set.
+cascade: true
+# The states of a `Perturbation`; 0 leaves it out. By default 500, if constraints are often active
+# or the closed loop strays.
+perturbed: auto
+# The rounds of `DAgger`; 0 leaves it out. Setting it leaves out `HardExampleMining`. By default 2
+# where the plan calls for it.
+rounds: auto
+# The states to solve from in each round of either stage. By default the stage's own.
+visits: auto
+# The most steps of `PolicyOptimisation`; 0 leaves it out. By default the stage's own.
+closed_loop: auto
+# The radius of the ball of negatives, in standard deviations of the optimal input. By default 0.5,
+# or less between branches; 1.5 with noise or a hidden state, on a single optimum.
+radius: auto
+# The negatives for each example. By default 2, or 16 on a static case.
+negatives: auto
+# The measurements that the controller reads, by name. By default, all of them.
+measurements: auto
+# What is kept of the past: a `window`, the estimate of a `kalman` filter, or a learnt `recurrent`
+# state. By default `kalman` if anything is hidden or noisy, and else `window`.
+memory: auto
+# The samples in an observation; giving it chooses `memory=window`. By default 1 if every state and
+# disturbance is measured without noise, and otherwise 2, or 4 with noise, plus any dead time.
+window: auto
+# Whether the step number is observed. By default it is for a fixed horizon, or a model that reads
+# the time.
+clock: auto
+# The most optimal samples to train on. Rare ones are favoured.
+examples: 4000

@@ -1,7 +1,20 @@
-defaults: [gdsoc, _self_]
-
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.Direct
-name: direct
-subset_size: null    # static cases: search for the best subset of this size
-cascade: true        # static cases: whether the simulated loop has the cascade
-draws: 8             # of the noise, for each scenario
+# For a static case, search for the best measurements of this number. By default, all are used.
+subset_size: null
+# For a static case, minimise the cost within the cascade. If false, minimise the Lagrangian without
+# it.
+cascade: true
+# The draws of the noise that each training scenario is simulated with.
+draws: 8
+# What a batch's CVs read: the whole history (1), or the present, with an H for each step (2) or one
+# H for all steps (3).
+structure: 3
+# The most gigabytes that a batch's design may take.
+memory: 4.0
+# Entries of H that keep a given value, by name, such as {cB: 0}.
+fix: null
+# Groups of entries of H that are equal, by name, such as [[cA, cB]].
+tie: []
+# The measurements that the CVs may read, by name. By default, all of them.
+measurements: auto

@@ -1,6 +1,15 @@
-defaults: [nullspace, _self_]
-
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.ExactLocal
-name: exact_local
-fix: null            # {entry: value}, such as {cB: 0}
-tie: null            # groups of entries that are equal, such as [[cA, cB]]
+# Entries of H that keep a given value, by name, such as {cB: 0}.
+fix: null
+# Groups of entries of H that are equal, by name, such as [[cA, cB]].
+tie: []
+# The local loss that subsets of measurements are chosen by.
+criterion: average
+# Search for the best measurements of this number. By default, all are used, except that `nullspace`
+# takes one for each input and disturbance.
+subset_size: null
+# The number of subsets of each size that are designed in full.
+shortlist: 20
+# The measurements that the CVs may read, by name. By default, all of them.
+measurements: auto

@@ -1,4 +1,11 @@
-defaults: [nullspace, _self_]
-
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.ExtendedNullspace
-name: extended_nullspace
+# The local loss that subsets of measurements are chosen by.
+criterion: average
+# Search for the best measurements of this number. By default, all are used, except that `nullspace`
+# takes one for each input and disturbance.
+subset_size: null
+# The number of subsets of each size that are designed in full.
+shortlist: 20
+# The measurements that the CVs may read, by name. By default, all of them.
+measurements: auto

@@ -1,4 +1,7 @@
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.Fixed
-name: fixed
-measurements: auto   # all, or a subset by name
-H: null              # a row for each CV; the first column multiplies 1
+# The combination matrix, which must be given. It has a row for each CV, whose first entry
+# multiplies 1.
+H: null
+# The measurements that the CVs may read, by name. By default, all of them.
+measurements: auto

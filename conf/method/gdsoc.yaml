@@ -1,7 +1,13 @@
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.Gdsoc
-name: gdsoc
-measurements: auto   # all, or a subset by name
-fix: null            # {entry: value}, such as {cB: 0}
-tie: null            # groups of entries that are equal, such as [[cA, cB]]
-structure: 3         # 1 (full history), 2 (time-varying) or 3 (constant)
-memory: 4.0          # the most GB that the design may take
+# What a batch's CVs read: the whole history (1), or the present, with an H for each step (2) or one
+# H for all steps (3).
+structure: 3
+# The most gigabytes that a batch's design may take.
+memory: 4.0
+# Entries of H that keep a given value, by name, such as {cB: 0}.
+fix: null
+# Groups of entries of H that are equal, by name, such as [[cA, cB]].
+tie: []
+# The measurements that the CVs may read, by name. By default, all of them.
+measurements: auto

@@ -1,4 +1,13 @@
-defaults: [gdsoc, _self_]
-
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.GdsocShortcut
-name: gdsoc_shortcut
+# What a batch's CVs read: the whole history (1), or the present, with an H for each step (2) or one
+# H for all steps (3).
+structure: 3
+# The most gigabytes that a batch's design may take.
+memory: 4.0
+# Entries of H that keep a given value, by name, such as {cB: 0}.
+fix: null
+# Groups of entries of H that are equal, by name, such as [[cA, cB]].
+tie: []
+# The measurements that the CVs may read, by name. By default, all of them.
+measurements: auto

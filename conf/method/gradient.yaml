@@ -1,2 +1,2 @@
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.Gradient
-name: gradient

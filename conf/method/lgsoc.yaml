@@ -1,4 +1,16 @@
-defaults: [gsoc, _self_]
-
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.Lgsoc
-name: lgsoc
+# `shortcut` takes the Hessian in the CVs as constant, and has a closed form. `full` descends the
+# non-convex loss from there.
+objective: shortcut
+# Entries of H that keep a given value, by name, such as {cB: 0}.
+fix: null
+# Groups of entries of H that are equal, by name, such as [[cA, cB]].
+tie: []
+# Search for the best measurements of this number. By default, all are used, except that `nullspace`
+# takes one for each input and disturbance.
+subset_size: null
+# The number of subsets of each size that are designed in full.
+shortlist: 20
+# The measurements that the CVs may read, by name. By default, all of them.
+measurements: auto

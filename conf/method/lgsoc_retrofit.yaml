@@ -1,6 +1,11 @@
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.LgsocRetrofit
-name: lgsoc_retrofit
-measurements: auto   # all, or a subset by name
-subset_size: null    # search for the best subset of this size
-shortlist: 20        # subsets of each size that are designed in full
-references: 8        # points whose gains are mixed
+# The number of points whose gains are mixed: the nominal optimum, then the first training optima.
+references: 8
+# Search for the best measurements of this number. By default, all are used, except that `nullspace`
+# takes one for each input and disturbance.
+subset_size: null
+# The number of subsets of each size that are designed in full.
+shortlist: 20
+# The measurements that the CVs may read, by name. By default, all of them.
+measurements: auto

@@ -1,5 +1,9 @@
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.Mpc
-name: mpc
-measurements: auto  # all, or a subset by name
-horizon: auto       # in samples, where operation goes on
-backoff: null       # {constraint: margin} or auto
+# The measurements that the filter reads, by name. By default, all of them.
+measurements: auto
+# The samples that are planned, where operation goes on. By default the shortest of an eighth, a
+# quarter, half or all of `steps` that gives the optimal first moves. A batch is planned to its end.
+horizon: auto
+# By constraint, the margin by which it is tightened. `auto` calibrates the margins.
+backoff: null

@@ -1,7 +1,14 @@
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.NcoRegression
-name: nco_regression
-measurements: auto   # all, or a subset by name
-degree: 1            # of the polynomial
-noise: auto          # whether the samples get the sensors' noise
-levels: 11           # of the grid, on each input and disturbance
-ranges: auto         # {input: [lower, upper]} to sample
+# The degree of the polynomial. The columns of H are its monomials, by rising degree.
+degree: 1
+# Whether the samples get the sensors' noise.
+noise: auto
+# The points of the grid along each input and disturbance. A grid of more than 16,384 points is
+# replaced by that many Sobol points.
+levels: 11
+# The range to sample, as {input: [lower, upper]}. By default, the range of the optima, 10 % wider
+# on each side.
+ranges: auto
+# The measurements that the CVs may read, by name. By default, all of them.
+measurements: auto

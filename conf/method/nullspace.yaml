@@ -1,6 +1,11 @@
+# `make settings` writes this file from the settings' dataclasses. Edit those.
 _target_: dcv.methods.Nullspace
-name: nullspace
-measurements: auto   # all, or a subset by name
-subset_size: null    # search for the best subset of this size
-shortlist: 20        # subsets of each size that are designed in full
-criterion: average   # the local loss that subsets are chosen by: average or worst
+# The local loss that subsets of measurements are chosen by.
+criterion: average
+# Search for the best measurements of this number. By default, all are used, except that `nullspace`
+# takes one for each input and disturbance.
+subset_size: null
+# The number of subsets of each size that are designed in full.
+shortlist: 20
+# The measurements that the CVs may read, by name. By default, all of them.
+measurements: auto

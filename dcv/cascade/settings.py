@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dcv.errors import ConfigError
-from dcv.settings import require_positive
+from dcv.settings import Auto, require_positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,12 +19,12 @@ class CascadeSettings:
     """By constraint, how far inside both its limits the cascade keeps its set point."""
     pairing: dict[str, str] = field(default_factory=dict)
     """By constraint, the free input that holds it. Others are paired by relative gain."""
-    sample_time: float | None = None
+    sample_time: float | Auto = None
     """The sample time of the PI loops. By default, about a tenth of the shortest closed-loop
     time."""
     simulate: bool = True
     """Whether to run the PI loops in time as well."""
-    duration: float | None = None
+    duration: float | Auto = None
     """The length of the run in time, in the case's time unit. By default, long enough for all the
     `values` of `steps`, or else four intervals."""
     steps: dict[str, dict[str, Any]] = field(default_factory=dict)

@@ -18,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from dcv.cli.config import CONF
+from dcv.cli.replay import replayed
 from dcv.errors import DcvError, suggestion
 from dcv.storage import writing
 
@@ -46,6 +47,7 @@ def main() -> None:
 
             compare_folders(sys.argv[2:])
             return
+        sys.argv[1:] = replayed(sys.argv[1:])
         try:
             with writing():  # Hydra makes the run's folder
                 hydra.main(str(CONF), "config", version_base="1.3")(_job)()

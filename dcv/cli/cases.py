@@ -36,9 +36,9 @@ def configured_case(config: dict[str, Any]) -> Case:
         raise ConfigError(f"{home}.{name} is no function, so it takes no {', '.join(options)}.")
     if not isinstance(case, Case):
         raise CaseError(f"{home}.{name} must give a case, not {type(case).__name__}.")
-    optima = case.optima if config.get("optima") in (None, "auto") else config["optima"]
-    share = config.get("local_share")
-    return case.with_optima(optima, case.local_share if share in (None, "auto") else share)
+    chosen = {key: value for key, value in config.items() if value != "auto"}
+    optima = chosen.get("optima", case.optima)
+    return case.with_optima(optima, chosen.get("local_share", case.local_share))
 
 
 def _require_arguments(function: Any, options: dict[str, Any]) -> None:

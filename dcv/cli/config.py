@@ -1,65 +1,66 @@
 """From the composed configuration to the arguments of `dcv.fit` and `dcv.evaluate`."""
 
+from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import hydra
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
-from omegaconf import DictConfig, OmegaConf
 
 from dcv.errors import ConfigError
+
+if TYPE_CHECKING:
+    from dcv.process.case import Case
 
 _PACKAGE = Path(__file__).parents[1]
 # The wheel carries the folder inside the package; a clone has it at the top.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf/config.yaml").exists() else _PACKAGE.parent / "conf"
 
+REPLAY = "replay"  # the name under which a run's saved configuration is given to Hydra
 _PARTS = ("network", "loss", "optimizer")
 
 
-def changed(composed: DictConfig) -> dict[str, dict[str, Any]]:
-    """Return the settings of `method`, `data` and `evaluation` that the user chose.
-
-    The shipped files show the usual defaults, and those must not hide a case's own.
-    """
-    runtime = HydraConfig.get()
-    choices, named = runtime.runtime.choices, _named(runtime)
-    shipped = (CONF / "method" / f"{choices['method']}.yaml").exists()
-    usual = hydra.compose("config", [f"method={choices['method'] if shipped else 'dcv'}"])
-
-    def differing(node: DictConfig, base: Any, path: str) -> dict[str, Any]:
-        written, values, before = (plain(node, False), plain(node), plain(base, False))
-        return {
-            key: value
-            for key, value in values.items()
-            if f"{path}.{key}" in named or key not in before or written[key] != before[key]
-        }
-
-    chosen = {name: differing(composed[name], usual[name], name) for name in ("data", "evaluation")}
-    method = chosen["method"] = plain(composed.method)
-    if shipped or method.get("_target_", "dcv.").startswith("dcv."):
-        same = shipped or method.get("_target_") == usual.method._target_
-        method = chosen["method"] = differing(
-            composed.method, usual.method if same else {}, "method"
-        )
-    for role in _PARTS:
-        node, base = composed.method.get(role), usual.method.get(role)
-        retargeted = isinstance(node, DictConfig) and base and node._target_ != base._target_
-        if retargeted and f"method.{role}._target_" in named:  # the old options are not its own
-            method[role] = differing(node, base, f"method.{role}")
-    return chosen
+def options_for(case: "Case", kind: Any, section: str, composed: dict[str, Any]) -> dict[str, Any]:
+    """Return a section's options, less the shipped values that would hide a case's own."""
+    own = case.defaults.get(kind.name if section == "method" else section, {})
+    usual = {field.name: field.default for field in fields(kind)}
+    return {
+        key: value
+        for key, value in composed[section].items()
+        if key != "_target_"
+        and not (key in own and value == usual.get(key) and not is_set(f"{section}.{key}"))
+    }
 
 
-def method_of(section: dict[str, Any], chosen: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Return the method and its options, with the network, loss and optimiser as objects."""
-    options = {key: value for key, value in chosen.items() if key not in ("_target_", "name")}
-    target = section.get("_target_", "")
-    by_name = not target or ("name" in chosen and "_target_" not in chosen)
-    method = section.get("name") if by_name else made({"_target_": target}, partial=True).func
-    for role in _PARTS:
-        if isinstance(node := options.get(role), dict):
-            options[role] = made(node, partial=True)
-    return method, {key: made(value) for key, value in options.items()}
+def method_of(case: "Case", composed: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Return the method's class and its options, with whatever names a `_target_` as an object."""
+    if not (target := composed["method"].get("_target_")):
+        raise ConfigError("A method's YAML file needs a `_target_`, such as dcv.methods.Dcv.")
+    if not is_dataclass(kind := made({"_target_": target}, partial=True).func):
+        raise ConfigError(f"method._target_ must name a dcv.Method, and {target} is none.")
+    options = options_for(case, kind, "method", composed)
+    return kind, {key: _option(key, value) for key, value in options.items()}
+
+
+def _option(key: str, value: Any) -> Any:
+    """Built-in stages stay plain, so that their settings are checked like any others."""
+    if key == "stages" and isinstance(value, list):
+        return [made(stage) if targets(stage) else stage for stage in value]
+    if key in _PARTS and isinstance(value, dict):
+        node = {name: setting for name, setting in value.items() if setting != "auto"}
+        return made(node, partial=True) if node else "auto"
+    return made(value)
+
+
+def targets(node: Any) -> list[str]:
+    """Return what a node names as a `_target_` at any depth, but for the parts of this package."""
+    if isinstance(node, dict):
+        own = str(node.get("_target_", ""))
+        found = [own] if "." in own and not own.startswith("dcv.") else []
+        return found + targets(list(node.values()))
+    return [found for item in node for found in targets(item)] if isinstance(node, list) else []
 
 
 def made(node: Any, partial: bool = False, **more: Any) -> Any:
@@ -80,22 +81,17 @@ def made(node: Any, partial: bool = False, **more: Any) -> Any:
         raise ConfigError(f"Cannot make {node['_target_']}: {cause or error}") from error
 
 
-def plain(node: Any, resolve: bool = True) -> Any:
-    if not OmegaConf.is_config(node):
-        return node
-    return OmegaConf.to_container(node, resolve=resolve, throw_on_missing=resolve)
-
-
-def _named(runtime: Any) -> set[str]:
-    """Return the keys that the command line or an experiment sets, if only to their usual value."""
+def is_set(key: str) -> bool:
+    """Whether the user has set a key, if only to its usual value."""
+    runtime = HydraConfig.get()
     keys = {word.lstrip("+").partition("=")[0] for word in runtime.overrides.task}
     for source in runtime.runtime.config_sources:
         for group in ("experiment", "method"):
             path = Path(source.path, group, f"{runtime.runtime.choices.get(group)}.yaml")
             if source.schema == "file" and path.is_file() and path.parent != CONF / "method":
-                written = plain(OmegaConf.load(path), False)
+                written = yaml.safe_load(path.read_bytes()) or {}
                 keys |= _dotted(written, "method." if group == "method" else "")
-    return keys
+    return key in keys or runtime.job.config_name == REPLAY
 
 
 def _dotted(node: dict[str, Any], prefix: str) -> set[str]:

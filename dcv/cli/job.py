@@ -6,9 +6,9 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
@@ -18,22 +18,24 @@ from rich.table import Table
 from rich.text import Text
 
 from dcv.cli.cases import configured_case
-from dcv.cli.config import CONF, changed, made, method_of, plain
+from dcv.cli.config import CONF, REPLAY, is_set, made, method_of, options_for, targets
+from dcv.cli.replay import copy_sources, save_config
 from dcv.comparison.ranking import compare
-from dcv.control.controller import Controller
 from dcv.data.solving import DataSettings
 from dcv.data.table import TableCase
 from dcv.errors import DataError
 from dcv.evaluation.evaluate import evaluate_on
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.loading import load
-from dcv.options import section_for
+from dcv.methods import Dcv
 from dcv.process.case import Case
+from dcv.process.defaults import section_for
 from dcv.report.page import headlines, shown
 from dcv.run import fit
-from dcv.settings import configured
-from dcv.storage import replacing
+from dcv.settings import configured, plain, spelt_out
 from dcv.tracking import WandbSettings, log_comparison, log_to_wandb, wandb_run
+
+T = TypeVar("T")
 
 _WANDB, _CSV = (f"lightning.pytorch.loggers.{name}" for name in ("WandbLogger", "CSVLogger"))
 
@@ -41,41 +43,45 @@ _WANDB, _CSV = (f"lightning.pytorch.loggers.{name}" for name in ("WandbLogger", 
 def run(composed: DictConfig) -> None:
     """Do what `dcv.fit` and `dcv.evaluate` do in Python, as the configuration says."""
     _speak()
-    runtime, config = HydraConfig.get(), plain(composed)
+    runtime = HydraConfig.get()
+    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     folder, home = Path(runtime.runtime.output_dir), Path(runtime.runtime.cwd)
-    sources = [Path(s.path) for s in runtime.runtime.config_sources if s.schema == "file"]
-    places = [place for s in sources if s != CONF for place in (s, s / "case", s.parent)]
-    sys.path += map(str, (home, *places))
+    places = _importable(runtime)
     sweep = home / runtime.sweep.dir if runtime.mode == RunMode.MULTIRUN else None
-    chosen = changed(composed)
+    for section, key in ((config, "checkpoint"), (config["method"], "pretrained")):
+        if section.get(key):  # so that the saved configuration finds it from any folder
+            section[key] = str(home / section[key])
     with _tracked(config["logger"], folder, sweep, job_type="run", config=config) as tracker:
         case = configured_case(config["case"])
-        data = section_for(case, DataSettings, "data", chosen["data"])
-        tests = section_for(case, EvaluationSettings, "evaluation", chosen["evaluation"])
+        data = _section(case, DataSettings, "data", config)
+        tests = _section(case, EvaluationSettings, "evaluation", config)
         if not isinstance(case, TableCase):
             tests.test_scenarios(case)  # a mistake in these should not wait for the fit
-        if pretrained := chosen["method"].get("pretrained"):
-            chosen["method"]["pretrained"] = home / pretrained
-        if case.kind == "static" and config["method"].get("name") == "dcv" and not tests.cascade:
-            chosen["method"].setdefault("cascade", False)  # train for the loop that is evaluated
+        elif "path" in config["case"]:
+            config["case"]["path"] = str(Path(config["case"]["path"]).absolute())
+        method, options = method_of(case, config)
+        if _leads():
+            copy_sources(folder, config, places)
+        if case.kind == "static" and issubclass(method, Dcv) and not is_set("method.cascade"):
+            options["cascade"] = tests.cascade  # train for the loop that is evaluated
         if config["checkpoint"]:
-            own = made(chosen["method"].get("network"), partial=True)
-            controller = load(home / config["checkpoint"], network=own)
+            own = options.get("network") if targets(config["method"].get("network")) else None
+            controller, settled = load(config["checkpoint"], network=own), {}
         else:
-            controller = _fitted(case, config, chosen, folder, tracker)
+            arguments = _arguments(config, folder, tracker) | {"data": spelt_out(data)}
+            controller = fit(case, method, **arguments, **options)
+            settled = controller.record.config
         if not _leads():
             return
         controller.save(folder / "model.ckpt")  # before the closed loop, which may fail
         evaluation, record = evaluate_on(controller, case, tests, data), controller.record
         evaluation.save(folder)
-        config |= record.config | {"data": asdict(data), "evaluation": asdict(tests)}
-        config["method"] = {"name": record.method, **record.config.get("method", {})}
-        config["case"]["optima"] = case.optima
-        with replacing(folder / "config.yaml") as partial:
-            OmegaConf.save(config, partial)
+        config["case"] |= {"optima": case.optima, "local_share": case.local_share}
+        sections = plain({"data": spelt_out(data), "evaluation": spelt_out(tests)})
+        config = save_config(folder, config, settled | sections)
         if tracker:
             tracker.config.update(config, allow_val_change=True)
-            if config["logger"].get("name") in (None, "auto", "wandb"):
+            if config["logger"].get("name", "auto") == "auto":
                 tracker.name = f"{case.name}-{record.method}-{record.seed}"
             log_to_wandb(tracker, controller, evaluation)
     title = f"{record.method} on {case.name}"
@@ -96,10 +102,23 @@ def compare_jobs(folder: Path, since: float, logger: dict[str, Any]) -> None:
     _print(*comparison.readable(), [*comparison.notes, f"Comparison: {folder}"])
 
 
-def _fitted(
-    case: Case, config: dict[str, Any], chosen: dict[str, Any], folder: Path, tracker: Any
-) -> Controller:
-    method, options = method_of(config["method"], chosen["method"])
+def _section(case: Case, kind: type[T], name: str, config: dict[str, Any]) -> T:
+    return section_for(case, kind, name, options_for(case, kind, name, config))
+
+
+def _importable(runtime: Any) -> list[Path]:
+    """Let Python import from the user's folders, and return them. A replay's copies come first."""
+    sources = [Path(s.path) for s in runtime.runtime.config_sources if s.schema == "file"]
+    sources = [source for source in sources if source != CONF]
+    if runtime.job.config_name == REPLAY:
+        sys.path[:0] = map(str, sources)
+    beside = (place for source in sources for place in (source, source / "case", source.parent))
+    sys.path += map(str, places := [Path(runtime.runtime.cwd), *beside])
+    return places
+
+
+def _arguments(config: dict[str, Any], folder: Path, tracker: Any) -> dict[str, Any]:
+    """Return the arguments of `dcv.fit` that are the same for every method."""
     loggers = [made({"_target_": _CSV, "name": "", "version": "curves"}, save_dir=folder)]
     if tracker:
         starting = {field.name for field in fields(WandbSettings)}
@@ -110,17 +129,8 @@ def _fitted(
     trainer = {"default_root_dir": folder} | {k: made(v) for k, v in config["trainer"].items()}
     if isinstance(devices := trainer.get("devices"), int) and devices > 1:
         trainer.setdefault("strategy", "ddp_spawn")  # only training then runs more than once
-    return fit(
-        case,
-        method,
-        seed=config["seed"],
-        data=chosen["data"],
-        trainer=trainer,
-        logger=loggers,
-        callbacks=made(list(config["callbacks"].values())),
-        export=config["export"],
-        **options,
-    )
+    own = {"trainer": trainer, "callbacks": made(list(config["callbacks"].values()))}
+    return own | {"logger": loggers, "seed": config["seed"], "export": config["export"]}
 
 
 @contextmanager
@@ -128,11 +138,11 @@ def _tracked(
     logger: dict[str, Any], folder: Path, sweep: Path | None, **details: Any
 ) -> Iterator[Any]:
     """Yield a wandb run, if the configuration asks for one. A multirun's share a group."""
-    if not _leads() or (logger.get("_target_") != _WANDB and logger.get("name") != "wandb"):
+    if not _leads() or logger.get("_target_") != _WANDB:
         yield None
         return
-    given = {field.name: logger.get(field.name) for field in fields(WandbSettings)}
-    group = {"group": "-".join(sweep.parts[-2:]) if sweep else None}
+    given = {f.name: logger[f.name] for f in fields(WandbSettings) if f.name in logger}
+    group = {"group": "-".join(sweep.parts[-2:]) if sweep else "auto"}
     with wandb_run(configured(WandbSettings, "logger", group, given), folder, **details) as run:
         yield run
 
@@ -143,7 +153,6 @@ def _leads() -> bool:
 
 
 def _print(columns: list[str], rows: list[Any], lines: list[str]) -> None:
-
     console, table = Console(highlight=False), Table(box=None)
     if not console.is_terminal:
         console.width = 200

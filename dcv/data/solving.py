@@ -4,7 +4,7 @@ import hashlib
 import logging
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -18,7 +18,7 @@ from dcv.optimal.ambiguity import warn_of_ambiguity
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, StaticOptimum, of_kind
 from dcv.optimal.problem import Problem
 from dcv.process.case import Case
-from dcv.settings import require_positive
+from dcv.settings import Auto, require_positive
 
 log = logging.getLogger(__name__)
 
@@ -34,16 +34,14 @@ class DataSettings:
     sampling: Sampling = "sobol"
     """How scenarios are drawn: `sobol`, `random`, or `grid` with as many levels on each axis as
     their number allows."""
-    solver: Literal["auto", "ipopt", "sequential"] = field(
-        default="auto", metadata={"renamed": {"fatrop": "auto"}}
-    )
+    solver: Literal["auto", "ipopt", "sequential"] = "auto"
     """`auto` tries dcv's own solvers first and IPOPT after them; `ipopt` and `sequential` use that
     solver alone. Static cases always use IPOPT."""
     tolerance: float = 1e-5
     """The largest error of the discretisation in one sample, as a share of each state's range."""
     deadline: float = 120.0
     """The seconds that one scenario may take."""
-    workers: int | None = None
+    workers: int | Auto = None
     """The number of solver processes, by default one for each core. No result depends on it."""
     cluster: str | None = None
     """The address of a Dask scheduler that solves the scenarios in place of this machine."""

@@ -8,8 +8,9 @@ from dcv.data.dataset import Dataset, training_case, trajectories
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.data.table import TableCase
-from dcv.options import DataOptions, section_for
+from dcv.options import DataOptions
 from dcv.process.case import Case
+from dcv.process.defaults import section_for
 from dcv.settings import checked_seed
 
 

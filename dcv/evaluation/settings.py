@@ -7,26 +7,32 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.cascade.settings import CascadeSettings
 from dcv.data.scenarios import Sampling, draw, listed, stream
-from dcv.errors import ConfigError
 from dcv.process.case import Case
-from dcv.settings import require_positive
+from dcv.settings import Auto, require_positive
 
 
 @dataclass(frozen=True)
 class EvaluationSettings(CascadeSettings):
-    """See docs/configuration.md. Test scenarios and noise depend on these and the case alone."""
+    """Test scenarios and noise depend on these and the case alone."""
 
     scenarios: int | dict[str, list[float] | list[list[float]]] = 200
+    """The number of test scenarios, or initial states and disturbances by name, such as
+    `{k: [0.04, 0.05]}`, with the rest nominal."""
     seed: int = 0
+    """The seed of the test scenarios and their noise."""
     sampling: Sampling = "random"
+    """How they are drawn: `random`, `sobol` or `grid`."""
     noise: bool = True
-    trials: int | None = None
+    """Whether the closed loop has the case's noise."""
+    trials: int | Auto = None
+    """The random scenarios for the bound on the risk; 0 leaves it out. By default the test
+    scenarios if they are random, or else 200, and at least 10 / `method.risk`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "evaluation", "seed", "trials", zero=True)
-        if isinstance(self.scenarios, int) and self.scenarios < 1:
-            raise ConfigError(f"evaluation.scenarios must be 1 or more, not {self.scenarios}.")
+        if isinstance(self.scenarios, int):
+            require_positive(self, "evaluation", "scenarios")
 
     def test_scenarios(self, case: Case) -> Array:
         if isinstance(self.scenarios, dict):

@@ -14,9 +14,10 @@ from dcv.errors import ConfigError, SolveError
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.optimal.outcome import DynamicOptimum, Optimum, StaticOptimum, Status
 from dcv.process.case import Case
+from dcv.process.defaults import section_for
 from dcv.process.dynamic import DynamicCase
 from dcv.process.static import StaticCase
-from dcv.settings import configured
+from dcv.settings import given
 
 Kind = TypeVar("Kind", bound=Optimum, covariant=True)
 Scenarios = int | Mapping[str, Sequence[float] | Array] | None
@@ -100,9 +101,9 @@ def solve(
     """
     if not isinstance(case, Case) or isinstance(case, TableCase):
         raise ConfigError(f"solve() takes a case with a model, such as cases.cstr(), not {case!r}.")
-    draw = {"scenarios": scenarios, "seed": seed, "sampling": sampling}
-    chosen = configured(EvaluationSettings, "evaluation", case.defaults.get("evaluation"), draw)
-    settings = configured(DataSettings, "data", case.defaults.get("data"), data)
+    draw = given(scenarios=scenarios, seed=seed, sampling=sampling)
+    chosen = section_for(case, EvaluationSettings, "evaluation", draw)
+    settings = section_for(case, DataSettings, "data", data)
     rows = case.nominal[None] if scenarios is None else chosen.test_scenarios(case)
     solved = solve_all(settings.problem(case), rows, settings, "scenarios")
     return [

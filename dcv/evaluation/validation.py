@@ -1,12 +1,18 @@
-"""One figure for a controller on its validation scenarios, quick enough to follow in training."""
+"""How a controller does on its validation scenarios, quick enough to follow in training."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.cascade.installation import Installation
+from dcv.cascade.settings import CascadeSettings
 from dcv.cascade.steady_loop import SteadyLoop
 from dcv.control.controller import Controller
 from dcv.data.scenarios import noise, stream
-from dcv.data.solving import Solved
+from dcv.data.solving import DataSettings, Solved
+from dcv.errors import DesignError
+from dcv.evaluation.violations import ROUNDING
 from dcv.laws.law import FeedbackLaw
 from dcv.optimal.outcome import lagrangians
 from dcv.optimal.static import plant_at
@@ -14,40 +20,68 @@ from dcv.plant.dynamic import Plant
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.static import StaticCase
-from dcv.process.variables import names
-from dcv.scales import working_range
+from dcv.process.variables import limits, names
+from dcv.scales import variation, working_range
 from dcv.simulation.closed_loop import simulate
 from dcv.symbolic.rowwise import Rowwise
 
 
-def validation_loss(controller: Controller, case: Case, solved: Solved, seed: int) -> float:
-    """Return the mean closed-loop loss, with noise. It is infinite if any scenario fails.
+class Validation(NamedTuple):
+    """The mean `loss` of the runs that did not fail, and how many broke a limit or failed."""
 
-    A static case has no cascade here, so its loss is that in the Lagrangian.
+    loss: float
+    violating: int | None = None
+    failed: int | None = None
+
+
+def validate(
+    controller: Controller, case: Case, solved: Solved, seed: int, cascade: DataSettings | None
+) -> Validation:
+    """Run the closed loop with noise.
+
+    A static case runs within its cascade, if it is given the settings that this is chosen with.
+    Otherwise breaking a constraint would pay, so its loss is that in the Lagrangian.
     """
     rng, scenarios = stream("calibration", seed, 1), solved.scenarios[solved.usable]
+    violating = None
     if isinstance(case, DynamicCase):
-        costs = simulate(controller, Plant(case), scenarios, rng).cost
+        runs = simulate(controller, Plant(case), scenarios, rng)
+        optimal = np.concatenate([optimum.constrained for optimum in solved.paths])
+        rounding = ROUNDING * variation(optimal, *limits(case.constraints))
+        costs, violating = runs.cost, int((runs.violations > rounding).any(axis=1).sum())
     elif isinstance(case, StaticCase):
-        costs = _lagrangians(controller, case, solved, rng)
+        try:
+            costs = _at_rest(controller, case, solved, rng, cascade if case.constraints else None)
+        except DesignError:  # the inputs do not reach c yet
+            costs = np.full(len(scenarios), np.nan)
     else:
         costs = _distances(controller, case, solved, rng)
-    loss = float(np.mean(costs - [optimum.cost for optimum in solved.best]))
-    return loss if np.isfinite(loss) else np.inf
+    losses = costs - [optimum.cost for optimum in solved.best]
+    sound = losses[np.isfinite(losses)]
+    return Validation(
+        float(sound.mean()) if sound.size else np.inf, violating, len(losses) - len(sound)
+    )
 
 
-def _lagrangians(
-    controller: Controller, case: StaticCase, solved: Solved, rng: np.random.Generator
+def _at_rest(
+    controller: Controller,
+    case: StaticCase,
+    solved: Solved,
+    rng: np.random.Generator,
+    cascade: DataSettings | None,
 ) -> Array:
     signals, law, optima = controller.signals, controller.law, solved.steady_states
+    scenarios = solved.scenarios[solved.usable]
+    errors = noise((*case.measurements, *case.inputs), (len(optima),), rng)
+    if cascade:
+        installed = Installation(controller, case, CascadeSettings(), cascade)
+        rest = installed.loop.equilibrium(installed.start, scenarios, errors, installed.in_use)
+        return rest.state.cost
     assert isinstance(law, FeedbackLaw)
     working = working_range(np.vstack([o.inputs for o in optima]), signals.lower, signals.upper)
-    loop = SteadyLoop(
-        plant_at(case, optima), law.cv(signals), law.gain, signals.measurements, working
-    )
-    errors = noise((*case.measurements, *case.inputs), (len(optima),), rng)
-    state = loop.equilibrium(signals.start, solved.scenarios[solved.usable], errors).state
-    return lagrangians(optima, state)
+    plant = plant_at(case, optima)
+    loop = SteadyLoop(plant, law.cv(signals), law.gain, signals.measurements, working)
+    return lagrangians(optima, loop.equilibrium(signals.start, scenarios, errors).state)
 
 
 def _distances(

@@ -3,10 +3,10 @@
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from lightning import LightningDataModule
@@ -31,19 +31,20 @@ from dcv.examples.batches import batch_of, loader
 from dcv.examples.branching import narrow_gap
 from dcv.examples.observations import described, estimated_exactly
 from dcv.examples.recurrent import learnt_state
-from dcv.examples.relabelling import Relabeller, active_share
+from dcv.examples.relabelling import DITHER, PUSHES, Relabeller, active_share
 from dcv.examples.screening import dominated_runs
-from dcv.examples.settings import ExampleSettings, Memory
+from dcv.examples.settings import Memory, NegativeSettings
 from dcv.examples.steady import loss_basis, steady_examples
 from dcv.losses import Batch
 from dcv.optimal.problem import Problem
-from dcv.options import DataOptions, section_for
+from dcv.options import DataOptions
 from dcv.process.case import Case
+from dcv.process.defaults import section_for
 from dcv.process.dynamic import DynamicCase
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
 from dcv.scales import column_scales, variation
-from dcv.settings import checked_seed, configured, require_positive
+from dcv.settings import checked_seed, configured, given, require_positive
 
 log = logging.getLogger(__name__)
 
@@ -58,21 +59,14 @@ class OptimalDataModule(LightningDataModule):
     """The optimal scenarios of a case, as loaders of `dcv.losses.Batch`.
 
     Training, validation and test scenarios come from separate streams. Each set is solved on first
-    use, and cached on disk. An argument that is None takes the case's default for method `dcv`,
-    or else is chosen as docs/configuration.md says.
+    use, and cached on disk. An argument that is None is chosen for the case, as
+    docs/configuration.md says of the method's setting of that name.
 
     Args:
         seed: of the training and validation scenarios, their noise, and a module's first weights.
         data: how many scenarios there are, and how they are solved.
-        measurements: a subset, by name.
-        memory: what is kept of the past: a "window", the estimate of a "kalman" filter, or a
-            learnt "recurrent" state.
-        window: the number of samples in an observation.
-        clock: whether the step number is observed.
-        examples: the most optimal samples to train on; rare ones are favoured.
+        measurements, memory, window, clock, examples, radius, negatives: shape the examples.
         perturbed: the number of states, pushed off the optimal runs, to solve again from.
-        radius: `Batch.radius`, in standard deviations of the optimal input.
-        negatives: on a static case, the steady states around each optimum.
         backoff: tightens constraints, by name and in their own units.
         batch_size: in examples. By default a batch makes 256 rows for the loss, negatives
             included, or holds every example if the module uses Levenberg-Marquardt.
@@ -103,14 +97,12 @@ class OptimalDataModule(LightningDataModule):
         self.case, self.seed, self.batch_size = case, checked_seed(seed), batch_size
         require_positive(self, "method", "batch_size")
         self.source = Source(training_case(case), solving, self.seed, dict(backoff or {}))
-        given = {"measurements": measurements, "window": window, "clock": clock, "radius": radius}
-        given |= {"examples": examples, "perturbed": perturbed, "negatives": negatives}
-        given["memory"] = memory
-        own = {field.name for field in fields(ExampleSettings)}
-        usual = {key: value for key, value in case.defaults.get("dcv", {}).items() if key in own}
-        self._given = configured(ExampleSettings, "method", usual, given)
-        self.settings = self._given.chosen_for(case)
-        if case.kind != "dynamic" and (self.settings.perturbed or backoff):
+        observed = given(measurements=measurements, memory=memory, window=window, clock=clock)
+        sampled = given(examples=examples, radius=radius, negatives=negatives)
+        self._given = configured(NegativeSettings, "method", observed, sampled)
+        self.settings, self.perturbed = self._given.chosen_for(case), perturbed
+        require_positive(self, "method", "perturbed", zero=True)
+        if case.kind != "dynamic" and (perturbed or backoff):
             raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
         Problem(case, backoff=self.source.backoff)
         # With no batch_size, a batch gives the loss this many rows, or else holds every example.
@@ -121,7 +113,17 @@ class OptimalDataModule(LightningDataModule):
         self._runs: dict[Split, list[Trajectory]] = {}
         self._corrections: dict[Split, list[Trajectory]] = {split: [] for split in _SPLITS}
         self._examples: dict[Split, Examples] = {}
-        self._rounds = 0
+        self._rounds, self._perturbations = 0, int(perturbed != 0)  # these number the streams
+
+    def __copy__(self) -> Self:
+        """Return a data module that states can be added to without changing this one."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        vars(other).pop("_relabeller", None)
+        other.relabelled, other._runs = self.relabelled.copy(), dict(self._runs)
+        other._corrections = {split: list(runs) for split, runs in self._corrections.items()}
+        other._examples = dict(self._examples)
+        return other
 
     @cached_property
     def training(self) -> Solved:
@@ -224,10 +226,8 @@ class OptimalDataModule(LightningDataModule):
         )
 
     @property
-    def perturbed(self) -> int:
-        """The number of states that are pushed off the optimal runs."""
-        if self.settings.perturbed is not None:
-            return self.settings.perturbed
+    def usual_perturbed(self) -> int:
+        """The number of states that are pushed off the optimal runs by default."""
         return RELABELLED if not self.leaks and self.rides_constraints else 0
 
     @property
@@ -235,7 +235,19 @@ class OptimalDataModule(LightningDataModule):
         """The states of a round of DAgger. Where inputs leak, they are all the examples."""
         return 3 * RELABELLED if self.leaks else RELABELLED
 
-    def relabel(self, controller: Controller, visits: int | None = None) -> None:
+    def perturb(self, states: int = RELABELLED, pushes: int = PUSHES) -> None:
+        """Add states that are pushed off the optimal runs for up to so many samples."""
+        for split in _SPLITS[:2]:
+            runs = self._runs_of(split)
+            self._runs[split] = runs + self._perturbed(split, states, pushes, self._perturbations)
+            self._examples.pop(split, None)
+        self._perturbations += 1
+        if self.settings.memory == "recurrent":
+            vars(self).pop("_bare", None)  # so that the state is learnt again
+
+    def relabel(
+        self, controller: Controller, visits: int | None = None, dither: float = DITHER
+    ) -> None:
         """Add states that a controller visits, each labelled by solving from there (DAgger)."""
         if self.case.kind != "dynamic":
             raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
@@ -243,7 +255,7 @@ class OptimalDataModule(LightningDataModule):
         for i, split in enumerate(_SPLITS[:2]):
             rng = stream("relabelling", self.seed, self._rounds, i)
             kept = [] if self.leaks and self._rounds == 1 else self._runs_of(split)
-            runs = self._relabeller.visited(controller, _share(visits, i), rng)
+            runs = self._relabeller.visited(controller, _share(visits, i), dither, rng)
             if self._reads_inputs and not self.leaks:
                 # These alone show that the last input may have been wrong, so none is thinned out.
                 self._corrections[split] += [r.first(int(r.optimal.argmax()) + 1) for r in runs]
@@ -253,7 +265,7 @@ class OptimalDataModule(LightningDataModule):
         if self.leaks and self._rounds == 1 and self.settings.memory == "recurrent":
             del self._bare  # so that the state is learnt again
 
-    def relabel_losses(self, controller: Controller, visits: int = 300) -> None:
+    def relabel_losses(self, controller: Controller, visits: int) -> None:
         """Add states from the runs in which a controller loses most. These are never thinned."""
         self._rounds += 1
         for i, split in enumerate(_SPLITS[:2]):
@@ -365,12 +377,17 @@ class OptimalDataModule(LightningDataModule):
 
     def _runs_of(self, split: Split) -> list[Trajectory]:
         if split not in self._runs:
-            runs, i = self._optimal_runs(split), _SPLITS.index(split)
-            if split != "test" and self.perturbed:
-                count, rng = _share(self.perturbed, i), stream("relabelling", self.seed, 0, i)
-                runs += self._relabeller.perturbed(getattr(self, split), count, rng)
+            runs = self._optimal_runs(split)
+            count = self.usual_perturbed if self.perturbed is None else self.perturbed
+            if split != "test" and count:
+                runs += self._perturbed(split, count, PUSHES, 0)
             self._runs[split] = runs
         return self._runs[split]
+
+    def _perturbed(self, split: Split, count: int, pushes: int, turn: int) -> list[Trajectory]:
+        i = _SPLITS.index(split)
+        rng = stream("relabelling", self.seed, 0, i + 2 * turn)
+        return self._relabeller.perturbed(getattr(self, split), _share(count, i), pushes, rng)
 
     def _gathered(self, split: Split) -> Examples:
         settings = self.settings

@@ -1,4 +1,4 @@
-"""DAgger: states off the optimal runs, each labelled by solving again from there.
+"""States off the optimal runs, each labelled by solving again from there.
 
 Optimal trajectories alone never show how to get back to one, and may all lie on a constraint.
 """
@@ -26,7 +26,8 @@ from dcv.scales import column_scales, variation
 from dcv.simulation.closed_loop import Runs, simulate
 
 _ACTIVE = 0.01  # of its range, the distance from a bound at which a constraint counts as active
-_PUSHES = 3  # the most samples in a row that a perturbation lasts
+PUSHES = 3  # the most samples in a row that a perturbation lasts
+DITHER = 1 / 3  # the most noise on a controller's moves, in deviations of the optimal input
 _TRIED, _SIMILAR = 6, 8  # scenarios run for each that is relabelled, and those it is compared with
 
 
@@ -66,19 +67,21 @@ class Relabeller:
             self._tally,
         )
 
-    def perturbed(self, solved: Solved, count: int, rng: np.random.Generator) -> list[Trajectory]:
+    def perturbed(
+        self, solved: Solved, count: int, longest: int, rng: np.random.Generator
+    ) -> list[Trajectory]:
         """Follow an optimum for a while, and then push the inputs off it for a few samples."""
         case, plant = self._case, self._plant
         picks = rng.integers(len(solved.paths), size=count)
         optima, scenarios = [solved.paths[i] for i in picks], solved.scenarios[solved.usable[picks]]
         ends = self._moments(np.array([min(len(o.inputs), case.steps) for o in optima]), rng)
-        steps = np.maximum(ends - rng.integers(1, _PUSHES + 1, count), 0)
+        steps = np.maximum(ends - rng.integers(1, longest + 1, count), 0)
         ys = [list(o.measurements[: k + 1]) for o, k in zip(optima, steps, strict=True)]
         us = [list(o.inputs[:k]) for o, k in zip(optima, steps, strict=True)]
         xs = [list(o.states[: k + 1]) for o, k in zip(optima, steps, strict=True)]
         x = np.array([o.states[k] for o, k in zip(optima, steps, strict=True)])
         z = np.array([o.algebraics[k] for o, k in zip(optima, steps, strict=True)])
-        pushes, disturbances = self._pushes(count, _PUSHES, rng), case.unpack(scenarios)[1]
+        pushes, disturbances = self._pushes(count, longest, rng), case.unpack(scenarios)[1]
         for push in pushes.swapaxes(0, 1):
             live = np.flatnonzero(steps < ends)
             if not live.size:
@@ -104,7 +107,7 @@ class Relabeller:
         return self._labelled(self._resumed(scenarios, pasts), pasts, "perturbed states", rng)
 
     def visited(
-        self, controller: Controller, count: int, rng: np.random.Generator
+        self, controller: Controller, count: int, dither: float, rng: np.random.Generator
     ) -> list[Trajectory]:
         """Run the controller on new scenarios, with some dither, and stop each at a random step.
 
@@ -113,7 +116,7 @@ class Relabeller:
         case = self._case
         scenarios = draw(case, count, "random", rng)
         runs = simulate(
-            controller, self._plant, scenarios, rng, self._pushes(count, case.steps, rng) / 3
+            controller, self._plant, scenarios, rng, self._pushes(count, case.steps, rng) * dither
         )
         strayed = np.insert((runs.excess > self._far).any(axis=2), case.steps, True, axis=1)
         ends = self._moments(np.minimum(runs.lengths, strayed.argmax(axis=1) + 1), rng)

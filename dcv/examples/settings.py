@@ -12,28 +12,44 @@ from dcv.estimation.observing import (
     usual_window,
 )
 from dcv.process.case import Case
-from dcv.settings import require_positive
+from dcv.settings import Auto, require_positive
 
 Memory = Literal["window", "kalman", "recurrent"]
 _MOST_FILTERED = 100  # states and disturbances; a filter's step grows with the cube of their number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ExampleSettings:
-    """The arguments of `OptimalDataModule` that shape its examples. None is chosen by the case."""
+    """What a network observes, and how many examples it learns from."""
 
-    measurements: list[str] | None = None
-    memory: Memory | None = None
-    window: int | None = None
-    clock: bool | None = None
+    measurements: list[str] | Auto = None
+    """The measurements that the controller reads, by name. By default, all of them."""
+    memory: Memory | Auto = None
+    """What is kept of the past: a `window`, the estimate of a `kalman` filter, or a learnt
+    `recurrent` state. By default `kalman` if anything is hidden or noisy, and else `window`."""
+    window: int | Auto = None
+    """The samples in an observation; giving it chooses `memory=window`. By default 1 if every state
+    and disturbance is measured without noise, and otherwise 2, or 4 with noise, plus any dead
+    time."""
+    clock: bool | Auto = None
+    """Whether the step number is observed. By default it is for a fixed horizon, or a model that
+    reads the time."""
     examples: int = 4000
-    perturbed: int | None = None
-    radius: float | None = None
-    negatives: int | None = None
+    """The most optimal samples to train on. Rare ones are favoured."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class NegativeSettings(ExampleSettings):
+    """Those, and the negative samples around each example."""
+
+    radius: float | Auto = None
+    """The radius of the ball of negatives, in standard deviations of the optimal input. By default
+    0.5, or less between branches; 1.5 with noise or a hidden state, on a single optimum."""
+    negatives: int | Auto = None
+    """The negatives for each example. By default 2, or 16 on a static case."""
 
     def __post_init__(self) -> None:
         require_positive(self, "method", "window", "examples", "radius", "negatives")
-        require_positive(self, "method", "perturbed", zero=True)
 
     def chosen_for(self, case: Case) -> Self:
         """Settle what was left to the case."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from dcv.control.controller import Controller
 from dcv.data.scenarios import stream
-from dcv.methods.base import Job
 from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
 from dcv.simulation.closed_loop import simulate
+from dcv.training.job import Job
 
 log = logging.getLogger(__name__)
 

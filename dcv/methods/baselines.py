@@ -15,7 +15,7 @@ from dcv.estimation.observing import chosen_measurements, filter_objection, sign
 from dcv.laws.law import FeedbackLaw
 from dcv.laws.mpc import MpcLaw
 from dcv.methods.backoff import calibrated
-from dcv.methods.base import Job, Method
+from dcv.methods.base import Method
 from dcv.optimal.paths import following
 from dcv.optimal.problem import Problem
 from dcv.process.case import Case
@@ -23,8 +23,9 @@ from dcv.process.dynamic import DynamicCase
 from dcv.process.schedule import looked_up
 from dcv.process.variables import limits
 from dcv.scales import variation
-from dcv.settings import require_positive
+from dcv.settings import Auto, require_positive
 from dcv.symbolic.formula import Formula
+from dcv.training.job import Job
 
 _TRIED = 12  # optima, on which the horizon and the discretisation are chosen
 _SAME_MOVE = 2e-3  # of an input's range in optimal operation
@@ -37,9 +38,14 @@ class Mpc(Method):
 
     name = "mpc"
 
-    measurements: list[str] | None = None
-    horizon: int | None = None
+    measurements: list[str] | Auto = None
+    """The measurements that the filter reads, by name. By default, all of them."""
+    horizon: int | Auto = None
+    """The samples that are planned, where operation goes on. By default the shortest of an eighth,
+    a quarter, half or all of `steps` that gives the optimal first moves. A batch is planned to its
+    end."""
     backoff: dict[str, float] | Literal["auto"] | None = None
+    """By constraint, the margin by which it is tightened. `auto` calibrates the margins."""
 
     @classmethod
     def objection(cls, case: Case) -> str:
@@ -66,7 +72,8 @@ class Mpc(Method):
         steps = len(solved.best[0].inputs) if case.horizon == "infinite" else case.steps
         solver = "sequential" if solved.solver == "sequential" else "auto"  # never IPOPT alone
         law = self._tuned(MpcLaw(estimator.model, steps, {}, tolerance, 0, starts, solver), solved)
-        job.record.config["method"]["horizon"] = law.horizon
+        if case.horizon == "infinite":
+            job.record.config["method"]["horizon"] = law.horizon
 
         def backed_off(backoff: dict[str, float]) -> Controller:
             if self.backoff:

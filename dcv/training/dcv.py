@@ -158,13 +158,14 @@ class DCV(CVModule):
 
     def widen(self, width: int) -> None:
         """Give the built-in MLP more units, which leave c as it is until they are trained."""
-        assert isinstance(self.network, networks.MLP)
-        with seeded(self.seed):
-            self.network.widen(width)
-        self._maker, self._tracer = (
-            [parts.resolved("network", self._maker[0], width=width)],
-            Tracer(),
-        )
+        now = parts.described(self._maker[0])
+        if now["_target_"] != "dcv.networks.MLP" or width < now.get("width", width + 1):
+            raise ConfigError(f"Only a narrower built-in MLP can get a width of {width}: {now}.")
+        if self.signals:
+            with seeded(self.seed):
+                self.network.widen(width)  # type: ignore[operator]
+        self._maker = [parts.resolved("network", self._maker[0], width=width)]
+        self._tracer = Tracer()
         self.save_hyperparameters(self.settings())
 
     def to_controller(self) -> Controller:

@@ -118,6 +118,10 @@ def described(part: Any) -> dict[str, Any]:
     return {"_target_": name, **plain}
 
 
+def is_built_in(part: Any) -> bool:
+    return described(part)["_target_"] in _TARGETS
+
+
 def is_lm(optimizer: Any) -> bool:
     maker = _unwrapped(optimizer)[0]
     return isinstance(maker, type) and issubclass(maker, LevenbergMarquardt)

@@ -12,12 +12,13 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, LambdaCallback, ProgressBar
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
@@ -26,20 +27,45 @@ from dcv.checkpoint import is_whole
 from dcv.errors import ConfigError, suggestion
 from dcv.examples.datamodule import OptimalDataModule
 from dcv.progress import progress
+from dcv.settings import Auto, require_positive
 from dcv.storage import cache_directory, writing
 from dcv.training.module import CVModule
 
 log = logging.getLogger(__name__)
 
-DEFAULTS: dict[str, Any] = {
-    "accelerator": "cpu",
-    "devices": 1,
-    "precision": "64-true",
-    "max_epochs": None,
-    "checkpoint_seconds": 5.0,
-}
 _LM_EPOCHS, _OTHER_EPOCHS = 150, 400
-_PATIENCE, _PROGRESS = 20, 0.01  # Levenberg-Marquardt stops once so many epochs gain so little
+
+
+@dataclass(frozen=True)
+class TrainerSettings:
+    """The `trainer` section. Any other argument of Lightning's Trainer may be set too."""
+
+    accelerator: str = "cpu"
+    """Lightning's accelerator. `auto` takes a CUDA device if there is one, and else the CPU."""
+    devices: int = 1
+    """The number of devices. Several train by DDP."""
+    precision: str = "64-true"
+    """`64-true` or `32-true`. A controller always computes in float64."""
+    max_epochs: int | Auto = None
+    """The most epochs of one training. By default 150 with Levenberg-Marquardt, and else 400."""
+    checkpoint_seconds: float = 5.0
+    """The time between the checkpoints that an interrupted run resumes from."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stopping:
+    """When one training on the examples ends."""
+
+    epochs: int | Auto = None
+    """The most epochs of one training. By default `trainer.max_epochs`."""
+    patience: int = 20
+    """Levenberg-Marquardt stops once this many epochs gain less than `progress`."""
+    progress: float = 0.01
+    """That gain, as a share of the validation loss."""
+
+    def __post_init__(self) -> None:
+        require_positive(self, type(self).__name__, "epochs", "patience")
+        require_positive(self, type(self).__name__, "progress", zero=True)
 
 
 class Training:
@@ -59,7 +85,7 @@ class Training:
         loggers: Sequence[Logger] = (),
         callbacks: Sequence[Callback] = (),
     ) -> None:
-        given = {name: value for name, value in (settings or {}).items() if value is not None}
+        given = dict(settings or {})
         known = [*list(inspect.signature(Trainer.__init__).parameters)[1:], "checkpoint_seconds"]
         for name in given.keys() - known:
             hint = suggestion(name, known).partition("The choices")[0]
@@ -70,7 +96,9 @@ class Training:
         self.callbacks = [*callbacks, *listed(given.pop("callbacks", None))]
         if given.get("max_epochs") == "auto":
             del given["max_epochs"]
-        self.settings = DEFAULTS | given
+        if given.get("accelerator") == "auto":  # Lightning would take Apple's MPS, with no float64
+            given["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        self.settings = asdict(TrainerSettings()) | given
         epochs, seconds = self.settings["max_epochs"], self.settings["checkpoint_seconds"]
         if epochs is not None and not (isinstance(epochs, int) and (epochs > 0 or epochs == -1)):
             raise ConfigError(f"trainer.max_epochs must be a whole number above 0, not {epochs!r}.")
@@ -78,9 +106,7 @@ class Training:
             raise ConfigError(f"trainer.checkpoint_seconds must be 0 or more, not {seconds!r}.")
         try:
             with _quiet():
-                self._trainer(
-                    1, [Checkpoint()]
-                )  # refuse a missing accelerator before anything is solved
+                self._trainer(1, self._checkpoints(Path()))  # so that nothing is solved in vain
         except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
             named = " ".join(f"trainer.{name}={value}" for name, value in given.items())
             raise ConfigError(f"{named}: {str(error).partition('. ')[0]}.") from error
@@ -90,19 +116,28 @@ class Training:
         """The precision that modules are to have."""
         return torch.float64 if str(self.settings["precision"]).startswith("64") else torch.float32
 
-    def briefly(self, epochs: int) -> "Training":
-        """Return the same training for so many epochs, with no logger and no callback."""
-        return Training(self.settings | {"max_epochs": epochs})
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """The settings that repeat this training, wherever its files go."""
+        settings = {k: v for k, v in self.settings.items() if k != "default_root_dir"}
+        return settings | {"max_epochs": settings["max_epochs"] or "auto"}
 
-    def fit(self, module: CVModule, data: OptimalDataModule) -> dict[str, list[float]]:
+    def unwatched(self) -> "Training":
+        """Return the same training with no logger and no callback."""
+        return Training(self.settings)
+
+    def fit(
+        self, module: CVModule, data: OptimalDataModule, stopping: Stopping
+    ) -> dict[str, list[float]]:
         """Train, leave the module with its best validation weights, and return the losses by epoch.
 
         The last checkpoint is kept in the cache, under a key of the examples, the starting weights
         and the settings, so the same command finds it again.
         """
         module.to(self.dtype).prepare(data)
-        epochs = self.settings["max_epochs"] or (_LM_EPOCHS if module.uses_lm else _OTHER_EPOCHS)
-        last = cache_directory() / "training" / f"{self._key(module, data)}.ckpt"
+        usual = _LM_EPOCHS if module.uses_lm else _OTHER_EPOCHS
+        epochs = stopping.epochs or self.settings["max_epochs"] or usual
+        last = cache_directory() / "training" / f"{self._key(module, data, stopping)}.ckpt"
         with (
             _quiet(),
             writing(),
@@ -112,10 +147,13 @@ class Training:
             curves = Path(folder, "curves.json")
             own = [
                 _KeepBest(curves),
-                _Resumable(last, self.settings["checkpoint_seconds"], advance),
+                _Advance(advance),
+                *self._checkpoints(last),
             ]
             if module.uses_lm and not self._has(EarlyStopping):
-                own.append(EarlyStopping("log_loss", _PROGRESS, _PATIENCE, strict=False))
+                own.append(
+                    EarlyStopping("log_loss", stopping.progress, stopping.patience, strict=False)
+                )
             trainer, resumed = self._trainer(epochs, own), _copied(last, Path(folder))
             with _interruptible():
                 trainer.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
@@ -133,26 +171,31 @@ class Training:
                 max_epochs=epochs,
                 max_time=self.settings.get("max_time"),
                 logger=self.loggers or False,
-                callbacks=[LambdaCallback(on_train_epoch_end=lambda *_: advance(1))],
+                callbacks=[_Advance(advance)],
                 plugins=[LightningEnvironment()],
                 enable_checkpointing=False,
                 enable_progress_bar=False,
                 enable_model_summary=False,
             ).fit(stage)
 
-    def _key(self, module: CVModule, data: OptimalDataModule) -> str:
+    def _key(self, module: CVModule, data: OptimalDataModule, stopping: Stopping) -> str:
         """The loss at the start tells whether the user's own code has changed."""
         start = float(module.score(data.batch("validation")))
         settings = {
             k: v if isinstance(v, int | float | str) else "" for k, v in self.settings.items()
         }
         kinds = [type(part).__name__ for part in (module, *self.callbacks)]
-        digest = hashlib.sha256(
-            f"{kinds}{module.settings()}{settings}{data.batch_size}{data.batch_rows}{start}".encode()
-        )
+        ends = stopping.epochs, stopping.patience, stopping.progress
+        key = kinds, module.settings(), settings, ends, data.batch_size, data.batch_rows, start
+        digest = hashlib.sha256(repr(key).encode())
         for tensor in (*module.parameters(), *data.batch()):
             digest.update(tensor.detach().cpu().double().numpy().tobytes())
         return digest.hexdigest()[:32]
+
+    def _checkpoints(self, path: Path) -> list[Callback]:
+        """Return what stands in for Lightning's default checkpoints, unless those are off."""
+        enabled = self.settings.get("enable_checkpointing", True)
+        return [_Resumable(path, self.settings["checkpoint_seconds"])] if enabled else []
 
     def _has(self, kind: type[Callback]) -> bool:
         return any(isinstance(callback, kind) for callback in self.callbacks)
@@ -160,7 +203,6 @@ class Training:
     def _trainer(self, epochs: int, callbacks: Sequence[Callback]) -> Trainer:
         arguments: dict[str, Any] = {
             "num_sanity_val_steps": 0,
-            "enable_checkpointing": True,  # `_Resumable` stands in for the default checkpoints
             "enable_progress_bar": self._has(ProgressBar),
             "enable_model_summary": False,
             "logger": self.loggers or False,
@@ -223,24 +265,29 @@ class _KeepBest(Callback):
         self._state = state_dict
 
 
-class _Resumable(Checkpoint):
-    """Advances the progress bar, and saves the whole state of training every so often."""
+class _Advance(Callback):
+    """Advances the progress bar, which stays in the process that shows it."""
 
-    def __init__(self, path: Path, seconds: float, advance: Callable[[int], None]) -> None:
-        self._path, self._seconds = path, seconds
-        self._advance: Callable[[int], None] | None = advance
-        self._saved = time.monotonic()
+    def __init__(self, advance: Callable[[int], None] | None = None) -> None:
+        self._advance = advance or (lambda _: None)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_advance": None}  # the bar stays in the process that shows it
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Advance, ()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._advance:
-            self._advance(trainer.current_epoch)
+        self._advance(trainer.current_epoch)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._advance:
-            self._advance(1)
+        self._advance(1)
+
+
+class _Resumable(Checkpoint):
+    """Saves the whole state of training every so often."""
+
+    def __init__(self, path: Path, seconds: float) -> None:
+        self._path, self._seconds, self._saved = path, seconds, time.monotonic()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         due = trainer.strategy.broadcast(time.monotonic() - self._saved >= self._seconds)
         if due and not trainer.should_stop:
             trainer.save_checkpoint(self._path, weights_only=False)

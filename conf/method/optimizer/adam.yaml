@@ -1,2 +1,2 @@
 _target_: torch.optim.Adam
-lr: ${..learning_rate}
+lr: 0.01  # unless method.learning_rate is set

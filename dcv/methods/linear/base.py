@@ -10,9 +10,11 @@ from dcv.control.record import Record
 from dcv.data.solving import Solved
 from dcv.estimation.observing import chosen_measurements
 from dcv.laws.law import Combination
-from dcv.methods.base import Job, Method
+from dcv.methods.base import Method
 from dcv.process.case import Case
 from dcv.process.variables import Noisy, names
+from dcv.settings import Auto
+from dcv.training.job import Job
 
 _MOST_SHOWN = 400  # entries of H in a report
 
@@ -21,7 +23,7 @@ _MOST_SHOWN = 400  # entries of H in a report
 class Linear(Method):
     """A method whose CVs are a combination matrix H times terms of the measurements."""
 
-    measurements: list[str] | None = None
+    measurements: list[str] | Auto = None
     """The measurements that the CVs may read, by name. By default, all of them."""
 
     def columns(self, case: Case) -> list[int]:

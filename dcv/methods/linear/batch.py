@@ -11,13 +11,13 @@ from dcv.design.descent import batch_shortcut, descend
 from dcv.design.expansion import Expansion
 from dcv.design.structure import Structure
 from dcv.errors import ConfigError
-from dcv.methods.base import Job
 from dcv.methods.linear.base import Structured, batch_objection, is_batch, nominal_optimum
 from dcv.methods.linear.stacked import Stacked, causal_fit, compact
 from dcv.process.case import Case
 from dcv.process.variables import limits, names
 from dcv.scales import working_range
 from dcv.settings import require_positive
+from dcv.training.job import Job
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from dcv.design.descent import Objective, descend
 from dcv.design.expansion import Expansion
 from dcv.design.structure import Family, Structure
 from dcv.errors import ConfigError, DesignError
-from dcv.methods.base import Job
 from dcv.methods.linear.base import batch_objection, is_batch
 from dcv.methods.linear.batch import Batch
 from dcv.methods.linear.loops import BatchLoss, SteadyLoss, Trials
@@ -25,6 +24,7 @@ from dcv.process.static import StaticCase
 from dcv.process.variables import names
 from dcv.progress import progress
 from dcv.settings import require_positive
+from dcv.training.job import Job
 
 _TOLERANCE = 1e-6  # a smaller gain in loss is far below the sampling error
 

@@ -9,12 +9,12 @@ from dcv.arrays import Array
 from dcv.control.controller import Controller
 from dcv.design.checks import as_matrix, rank
 from dcv.errors import ConfigError
-from dcv.methods.base import Job
 from dcv.methods.linear.base import Linear, is_batch
 from dcv.methods.linear.stacked import causal_fit
 from dcv.methods.linear.steady import global_data, linear_fit, table_objection
 from dcv.process.case import Case
 from dcv.process.variables import names
+from dcv.training.job import Job
 
 
 @dataclass(frozen=True)

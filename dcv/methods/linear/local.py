@@ -7,10 +7,10 @@ from dcv.control.controller import Controller
 from dcv.design import closed_form
 from dcv.design.checks import rank
 from dcv.design.subset_bounds import Criterion
-from dcv.methods.base import Job
 from dcv.methods.linear.selection import Restricted, Selecting
 from dcv.methods.linear.steady import LocalData, linear_fit, local_data
 from dcv.process.case import Case
+from dcv.training.job import Job
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from dcv.data.table import TableCase
 from dcv.design.closed_form import decouple
 from dcv.design.polynomial import Polynomial
 from dcv.errors import ConfigError, DesignError, suggestion
-from dcv.methods.base import Job
 from dcv.methods.linear.base import Linear, nominal_optimum
 from dcv.methods.linear.steady import feedback_fit
 from dcv.optimal.active_limits import always_active, optimality_conditions
@@ -25,6 +24,7 @@ from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
 from dcv.settings import require_positive
 from dcv.symbolic.rowwise import Rowwise
+from dcv.training.job import Job
 
 _SAMPLES = 2**14  # the most points on a grid, and the fewest once noise is added
 _MOST_TERMS = 1000

@@ -16,13 +16,13 @@ from dcv.design.closed_form import centred, decouple, shortcut, square_root
 from dcv.design.descent import descend
 from dcv.design.structure import Family, Structure
 from dcv.errors import DesignError
-from dcv.methods.base import Job
 from dcv.methods.linear.selection import Restricted, Selecting
 from dcv.methods.linear.steady import SteadyData, active_counts, global_data, table_objection
 from dcv.optimal.active_limits import always_active
 from dcv.process.case import Case
 from dcv.process.variables import names
 from dcv.settings import require_positive
+from dcv.training.job import Job
 
 
 @dataclass(frozen=True)

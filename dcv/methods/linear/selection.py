@@ -13,12 +13,12 @@ from dcv.design.structure import Structure
 from dcv.design.subset_bounds import Criterion
 from dcv.design.subsets import best_subsets
 from dcv.errors import ConfigError, DesignError
-from dcv.methods.base import Job
 from dcv.methods.linear.base import Linear, Structured
 from dcv.methods.linear.steady import SteadyData, linear_fit
 from dcv.process.case import Case
 from dcv.process.variables import names
 from dcv.settings import require_positive
+from dcv.training.job import Job
 
 _ALL_SIZES = 20  # up to this many candidates, every size of subset is searched for the plot
 

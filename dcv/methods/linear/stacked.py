@@ -17,12 +17,12 @@ from dcv.errors import DesignError
 from dcv.estimation.observing import signals_for
 from dcv.laws.causal import CausalLaw
 from dcv.laws.law import Combination
-from dcv.methods.base import Job
 from dcv.methods.linear.base import errors, show
 from dcv.optimal.sensitivity import Batches, Derivatives, Sensitivity
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import limits, names
 from dcv.scales import working_range
+from dcv.training.job import Job
 from dcv.training.linear import LinearCV
 
 _BLOCK = 2**21  # entries of dw/dq that are worked on at once

@@ -18,7 +18,6 @@ from dcv.design.structure import CONSTANT
 from dcv.estimation.observing import signals_for
 from dcv.laws.law import Combination, FeedbackLaw
 from dcv.laws.linear import factors, polynomial
-from dcv.methods.base import Job
 from dcv.methods.linear.base import errors, nominal_optimum, show
 from dcv.optimal.outcome import StaticOptimum
 from dcv.optimal.static import states_of
@@ -26,6 +25,7 @@ from dcv.plant.steady import SteadyPlant
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.variables import names
+from dcv.training.job import Job
 from dcv.training.linear import LinearCV
 
 _ROUNDING = 1e-10  # a sum this much smaller than its terms is zero

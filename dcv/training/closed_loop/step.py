@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dcv.arrays import Array
+from dcv.training.closed_loop.settings import ClosedLoopSettings
 from dcv.training.closed_loop.trial import Moves
 from dcv.training.dcv import DCV
 from dcv.training.jacobian import with_weights
@@ -15,15 +16,13 @@ from dcv.training.levenberg_marquardt import normal_equations
 from dcv.training.tracer import Physical
 
 _RESIDUALS = 10_000  # residuals that are sampled to estimate the Gauss-Newton matrix
-# The next four are in standard deviations of the input.
-_REACH = 0.5  # the longest Newton step of one move, as the quadratic model holds only nearby
+# The next three are in standard deviations of the input.
 _EDGE = 0.02  # how far beyond its bound an input still counts as partly free
 _PULL = 0.3  # that distance for an input whose cost would fall if it left the bound
 _OFFSET = 0.15  # how far from its root a move is fitted, to keep the slope dc/du
 _ASIDE = 0.3  # the share of the moves that are fitted beside their root
 _FLOOR = 0.02  # the least curvature of a move over the median, so that c stays put where it is free
 _FLAT = 0.8  # the share of tau below which the slope dc/du counts as lost
-_ITERATIONS = 12  # iterations of L-BFGS, which are doubled if it has no preconditioner
 
 
 class Step:
@@ -37,14 +36,20 @@ class Step:
     """
 
     def __init__(
-        self, module: DCV, moves: Moves, rng: np.random.Generator, hold_slope: bool
+        self,
+        module: DCV,
+        moves: Moves,
+        rng: np.random.Generator,
+        hold_slope: bool,
+        settings: ClosedLoopSettings,
     ) -> None:
+        self._iterations = settings.iterations
         finite = np.isfinite(np.hstack([a.reshape(len(a), -1) for a in moves]).sum(axis=1))
         moves, basis = Moves(*(a[finite] for a in moves)), module.scaling.basis.numpy()
         self._cv = Physical(module)
         self._start = [w.detach().clone() for w in module.parameters() if w.requires_grad]
 
-        slope, metric = _standardised(moves, basis)
+        slope, metric = _standardised(moves, basis, settings.reach)
         lower = np.linalg.cholesky(metric)
         self._wanted = torch.tensor(-np.linalg.solve(lower, slope[:, :, None])[:, :, 0])
         u, observation, factors = map(torch.tensor, (moves.u, moves.observation, lower.mT))
@@ -96,7 +101,9 @@ class Step:
             return self._start
         scaled = torch.zeros(self._size, dtype=torch.float64, requires_grad=True)
         optimizer = torch.optim.LBFGS(
-            [scaled], max_iter=_ITERATIONS * (1 + (factor is None)), line_search_fn="strong_wolfe"
+            [scaled],
+            max_iter=self._iterations * (1 + (factor is None)),
+            line_search_fn="strong_wolfe",
         )
 
         def misfit() -> Tensor:
@@ -140,7 +147,7 @@ def is_flat(module: DCV, moves: Moves) -> bool:
     return module.finds_roots and bool((flat.mean(axis=0) > 0.5).any())
 
 
-def _standardised(moves: Moves, basis: Array) -> tuple[Array, Array]:
+def _standardised(moves: Moves, basis: Array, reach: float) -> tuple[Array, Array]:
     """Return the slope of each row's cost by c, and a curvature by c that is positive definite.
 
     A saturated input keeps part of its slope if leaving the bound would pay, so that steps lead it
@@ -154,7 +161,7 @@ def _standardised(moves: Moves, basis: Array) -> tuple[Array, Array]:
     barrier = ((depth > 0) & ~leaving) * np.abs(moves.slope) * share / (_EDGE * sizes)
     curvature = share[:, :, None] * (moves.curvature + moves.curvature.mT) / 2 * share[:, None]
     values, directions = np.linalg.eigh(basis.T @ curvature @ basis)
-    values = np.abs(values) + np.abs(np.einsum("ni,nij->nj", slope @ basis, directions)) / _REACH
+    values = np.abs(values) + np.abs(np.einsum("ni,nij->nj", slope @ basis, directions)) / reach
     floor = _FLOOR * np.median(values.mean(axis=1)) + 1e-12 * values.max() + 1e-300
     along = directions.mT @ inverse
     metric = along.mT @ (values[:, :, None] * along) + barrier[:, :, None] * identity

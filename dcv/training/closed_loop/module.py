@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 import torch
@@ -15,9 +14,9 @@ from torch.utils.data import DataLoader
 from dcv.arrays import Array
 from dcv.cascade.installation import Installation
 from dcv.cascade.settings import CascadeSettings
+from dcv.control.controller import Controller
 from dcv.data.scenarios import stream
 from dcv.errors import ConfigError
-from dcv.estimation.observing import is_noisy
 from dcv.examples.datamodule import OptimalDataModule
 from dcv.optimal.problem import Problem
 from dcv.process.case import Case
@@ -26,8 +25,9 @@ from dcv.process.static import StaticCase
 from dcv.process.variables import limits
 from dcv.scales import column_scales, variation
 from dcv.training.closed_loop.dynamic import DynamicLoop
-from dcv.training.closed_loop.goals import TOLERATED, Goal, SmallerViolations, StatedRisk
+from dcv.training.closed_loop.goals import Goal, SmallerViolations, StatedRisk
 from dcv.training.closed_loop.scenarios import Scenarios
+from dcv.training.closed_loop.settings import ClosedLoopSettings
 from dcv.training.closed_loop.solved_scenarios import SolvedScenarios
 from dcv.training.closed_loop.static import StaticLoop
 from dcv.training.closed_loop.step import Step, is_flat
@@ -35,23 +35,17 @@ from dcv.training.closed_loop.trial import Loop, Trial
 from dcv.training.dcv import DCV
 
 _LEAST_RISK = 1e-4
-_GOOD = 2e-4  # of the scatter of the optimal costs: a mean loss that is not worth training on
-_STRAYING, _STRAYING_WITH_NOISE = 0.05, 0.25  # of that scatter: a large mean loss
-_NOTABLE = 0.005  # of the mean optimal cost, which a large loss passes too
-_TRIES = 3  # at a step, each shorter than the last
-_LEAST_DAMPING = 1e-4  # or weights that the runs hardly fix would drift, and the gains with them
-_GROSS = 0.1  # a typical violation, as a share of the constrained quantity's range
-_NOISY = 0.6  # if steps that gain must be so short, more scenarios would help
-_PATIENCE, _PROGRESS = 4, 0.01  # training ends once so many steps gain so little of the loss
-_LATE = 30  # steps from a twin, after which they must gain that share of the scatter too
-_FRUITLESS = 12  # steps. Unless a risk is stated, it also ends once so many give no better weights.
+
+
+def closed_loop_objection(case: Case) -> str:
+    return "" if case.kind in ("dynamic", "static") else "it needs a model of a process"
 
 
 def require_closed_loop(case: Case, risk: float | None, cascade: bool) -> None:
     """Raise a ConfigError unless a case can be trained in closed loop with these options."""
     if not cascade and case.kind != "static":
         raise ConfigError(f"method.cascade is for static cases, and {case!r} is none.")
-    if case.kind not in ("dynamic", "static"):
+    if closed_loop_objection(case):
         raise ConfigError(f"Closed-loop training needs a model, and {case!r} has none.")
     if risk is not None and not _LEAST_RISK <= risk < 1:
         raise ConfigError(f"method.risk must be from {_LEAST_RISK:g} to below 1, not {risk!r}.")
@@ -77,6 +71,8 @@ class ClosedLoopTraining(LightningModule):
             are only made smaller than they were.
         cascade: whether a static case is simulated within its cascade. If not, its Lagrangian loss
             is lowered, on the solved scenarios with new noise.
+        settings: those of a `dcv.stages.PolicyOptimisation` that concern the steps.
+        controller: the module's, if it has been made already.
 
     Attributes:
         controller: that of the weights that were kept, or until then of the first ones.
@@ -88,41 +84,42 @@ class ClosedLoopTraining(LightningModule):
     """
 
     def __init__(
-        self, module: DCV, data: OptimalDataModule, risk: float | None = None, cascade: bool = True
+        self,
+        module: DCV,
+        data: OptimalDataModule,
+        risk: float | None = None,
+        cascade: bool = True,
+        *,
+        settings: ClosedLoopSettings | None = None,
+        controller: Controller | None = None,
     ) -> None:
         super().__init__()
         require_closed_loop(data.case, risk, cascade)
         self.module, self._data, self._risk = module, data, risk
+        self._settings = settings or ClosedLoopSettings()
         self._solved = None if cascade else SolvedScenarios(data)
         self._precision = module.scaling.basis.dtype
-        self.controller, self.automatic_optimization = module.to_controller(), False
+        self.controller, self.automatic_optimization = controller or module.to_controller(), False
         self._first_controller = self.controller
         self.improved, self.risk_met, self.losses = False, False, list[float]()
-        self._scatter = float(column_scales(np.array([[o.cost] for o in data.training.best]))[0])
+        self._spread = float(column_scales(np.array([[o.cost] for o in data.training.best]))[0])
         self.stalled = False
         self._other: DCV | None = None
 
     @property
-    def worthwhile(self) -> bool:
-        """Whether the first weights lose or violate enough for training to matter."""
+    def needless(self) -> str:
+        """Says why the first weights need no training, or is empty if they do."""
         if isinstance(self._loop, StaticLoop) and self._loop.installed.obstacle:
-            return bool(self._solved)  # with no guard, a lower cost only means broken constraints
-        loss, trial = self._first_loss
-        small = loss <= _GOOD * self._scatter and trial.typical_violation <= TOLERATED
-        return bool(self._risk or trial.failures or not small)
+            return "" if self._solved else "no cascade keeps a lower cost from breaking constraints"
+        (loss, trial), settings = self._first_loss, self._settings
+        small = loss <= settings.tolerance * self._spread and not (self._risk or trial.failures)
+        kept = trial.typical_violation <= settings.tolerated_violation
+        return "the loop already loses next to nothing" if small and kept else ""
 
     @property
-    def violates_grossly(self) -> bool:
-        """Whether the first weights break limits so far that they are a poor start."""
-        return self._first_loss[1].typical_violation > _GROSS
-
-    @property
-    def strays(self) -> bool:
-        """Whether the first weights lose so much that the loop may have left the optimal runs."""
-        share = _STRAYING_WITH_NOISE if is_noisy(self._data.case) else _STRAYING
-        large = max(share * self._scatter, _NOTABLE * abs(self._optimal_costs.mean()))
-        loss, trial = self._first_loss
-        return bool(loss > large or trial.blown)
+    def first_violation(self) -> float:
+        """The typical violation of the first weights, as a share of its quantity's range."""
+        return self._first_loss[1].typical_violation
 
     @property
     def cv_gain(self) -> Array | None:
@@ -133,11 +130,6 @@ class ClosedLoopTraining(LightningModule):
     def in_cascade(self) -> bool:
         """Whether a cascade guards any constraint of a static case."""
         return isinstance(self._loop, StaticLoop) and bool(self._loop.installed.in_use.guarded)
-
-    def starts_ahead_of(self, other: Self) -> bool:
-        """Whether the first weights fail in fewer runs than another's, or else lose less."""
-        (loss, trial), (other_loss, other_trial) = self._first_loss, other._first_loss
-        return (trial.failures, loss) < (other_trial.failures, other_loss)
 
     def start_from(self, other: DCV) -> None:
         """Step from the weights of a twin of the module. Its own remain the ones to beat."""
@@ -160,9 +152,11 @@ class ClosedLoopTraining(LightningModule):
         self._batches, self._best_step, self.stalled = 1, 0, False
         self._hold_slope, self._now = False, (start := self._validated())
         if not self.losses:  # a later fit still has to beat the weights of earlier ones
-            self._first_goal: Goal = SmallerViolations(start, self._scatter, self._first_loss[0])
+            self._first_goal: Goal = SmallerViolations(
+                start, self._spread, self._first_loss[0], self._settings.tolerated_violation
+            )
             if self._risk:
-                self._first_goal = StatedRisk(start, self._scatter, self._risk, self._checked)
+                self._first_goal = StatedRisk(start, self._spread, self._risk, self._checked)
             self._first = self._best = self._first_goal.rank(start), self._weights, start.cost
             self.losses = [self._first_loss[0]]
         self._goal = copy.copy(self._first_goal)
@@ -176,7 +170,7 @@ class ClosedLoopTraining(LightningModule):
         rng = stream("fitting", self._data.seed, 5, self.current_epoch)
         scenarios = self._scenarios.likely(self._batches * self._loop.batch, rng)
         self._gains.append(self._stepped(self._loop.run(scenarios, rng), rng))
-        now, penalty = self._now, self._goal.penalty
+        now, penalty, settings = self._now, self._goal.penalty, self._settings
         if (rank := self._goal.rank(now)) < self._best[0]:
             self._best, self._best_step = (rank, self._weights, now.cost), len(self._gains)
         self._goal.adapt(now)
@@ -185,17 +179,21 @@ class ClosedLoopTraining(LightningModule):
         self.log("closed_loop/loss", self.losses[-1], prog_bar=True, on_epoch=True, batch_size=1)
         self.log("closed_loop/violation", float(now.violations.max()), on_epoch=True, batch_size=1)
         penalised = self.losses[-1] + _paired(now.penalised(penalty), now.cost)
-        left = max(penalised, 0.05 * self.losses[0], _GOOD * self._scatter)
-        if self._length < _NOISY and self._gains[-1] > _PROGRESS * left:
+        left = max(penalised, 0.05 * self.losses[0], settings.tolerance * self._spread)
+        if self._length < settings.short_step and self._gains[-1] > settings.progress * left:
             self._batches = min(2 * self._batches, self._loop.most_batches)
-        gained = sum(self._gains[-_PATIENCE:])
-        late = self._other and not self._risk and len(self._gains) >= _LATE
-        slow = gained < _PROGRESS * (max(left, self._scatter) if late else left)
+        gained = sum(self._gains[-settings.patience :])
+        late = self._other and not self._risk and len(self._gains) >= settings.late_steps
+        slow = gained < settings.progress * (max(left, self._spread) if late else left)
         done = slow and self._goal.settled and not now.failures
-        done |= not self._risk and len(self._gains) - self._best_step >= _FRUITLESS
-        if len(self._gains) >= _PATIENCE and (done or not gained):
+        done |= not self._risk and len(self._gains) - self._best_step >= settings.fruitless_steps
+        if len(self._gains) >= settings.patience and (done or not gained):
             self.trainer.should_stop = True
-            unmet = self._best[0][0] if self._risk else now.typical_violation > TOLERATED
+            unmet = (
+                self._best[0][0]
+                if self._risk
+                else now.typical_violation > settings.tolerated_violation
+            )
             self.stalled = bool(unmet)
 
     def on_train_end(self) -> None:
@@ -215,14 +213,14 @@ class ClosedLoopTraining(LightningModule):
 
     def _stepped(self, trial: Trial, rng: np.random.Generator) -> float:
         """Take a step that lowers the penalised cost of the validation runs. Return by how much."""
-        penalty, start = self._goal.penalty, self._weights
+        penalty, start, settings = self._goal.penalty, self._weights, self._settings
         with self.module.evaluating():
             if not len((moves := trial.moves(penalty)).u):  # every run blew up
                 return 0.0
             self._hold_slope = self._hold_slope or is_flat(self.module, moves)
-            step = Step(self.module, moves, rng, self._hold_slope)
+            step = Step(self.module, moves, rng, self._hold_slope, settings)
             before = self._now.penalised(penalty)
-            for _ in range(_TRIES):
+            for _ in range(settings.tries):
                 self._weights = weights = step.weights(self._damping, self._length)
                 after = self._validated()
                 gain = _paired(before, after.penalised(penalty))
@@ -232,7 +230,7 @@ class ClosedLoopTraining(LightningModule):
                 share = share if after.blown <= by_chance else -math.inf
                 self._length = _next_length(self._length, share)
                 if after.blown < self._now.blown or (gain > 0 and after.blown <= by_chance):
-                    self._now, self._damping = after, max(self._damping / 4, _LEAST_DAMPING)
+                    self._now, self._damping = after, max(self._damping / 4, settings.least_damping)
                     return max(gain, 0)
                 self._damping = min(8 * self._damping, 1)
         self._weights = start

@@ -1,0 +1,42 @@
+"""The settings of closed-loop training."""
+
+from dataclasses import dataclass, fields
+
+from dcv.settings import require_positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClosedLoopSettings:
+    """How steps are taken, and when training ends."""
+
+    tolerance: float = 2e-4
+    """The mean loss that is too small to train on, in standard deviations of the optimal costs."""
+    tolerated_violation: float = 0.03
+    """The typical violation above which violations are made smaller whatever that costs, as a
+    share of the constrained quantity's range."""
+    patience: int = 4
+    """Training ends once this many steps together gain less than `progress`."""
+    progress: float = 0.01
+    """That gain, as a share of the loss that is left."""
+    fruitless_steps: int = 12
+    """Unless a risk is stated, training also ends once this many steps give no better weights."""
+    late_steps: int = 30
+    """The steps after a restart from which `progress` is at least a share of the standard
+    deviation of the optimal costs, as a poor start inflates the loss."""
+    tries: int = 3
+    """The most tries at one step, each shorter than the last."""
+    least_damping: float = 1e-4
+    """The least damping of a step, as a share of the mean curvature. With less, weights that the
+    runs hardly fix would drift."""
+    short_step: float = 0.6
+    """The share of a Newton step below which more scenarios are used in each step."""
+    reach: float = 0.5
+    """The longest Newton step of one move, in standard deviations of the optimal input."""
+    iterations: int = 12
+    """The iterations of L-BFGS that fit the network to the Newton steps. A network that is too
+    large for Levenberg-Marquardt gets twice as many."""
+
+    def __post_init__(self) -> None:
+        numbers = [field.name for field in fields(ClosedLoopSettings)]
+        require_positive(self, "PolicyOptimisation", "patience", "tries", "reach", "iterations")
+        require_positive(self, "PolicyOptimisation", *numbers, zero=True)
