@@ -12,8 +12,12 @@ P = solve_discrete_are(A, B, np.eye(2), R)
 RICCATI_GAIN = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
 
 FEW = {"scenarios": 32, "validation": 16}
-QUICK = {"data": FEW, "trainer": {"max_epochs": 15}, "width": 6, "examples": 400}
-QUICK |= {"closed_loop": 0}
+SMALL = {"data": FEW, "trainer": {"max_epochs": 15}, "width": 6, "examples": 400}
+QUICK = SMALL | {"closed_loop": 0}
+
+
+def planned(controller):
+    return [row["stage"] for row in controller.record.metrics["plan"]]
 
 
 def linear_quadratic():

@@ -6,7 +6,6 @@ import shutil
 import struct
 import subprocess
 import sys
-from dataclasses import MISSING, fields
 from pathlib import Path
 
 import numpy as np
@@ -15,18 +14,16 @@ import torch
 import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.hydra_config import HydraConfig
-from hydra.utils import get_class
 from scipy import stats
 
 import dcv
 from dcv import cli
 from dcv.cli import job
 from dcv.cli.cases import configured_case
-from dcv.cli.config import CONF, made, plain
-from dcv.data.solving import DataSettings
-from dcv.evaluation.settings import EvaluationSettings
+from dcv.cli.config import CONF, made
 from dcv.methods import BUILT_IN
-from dcv.training import parts, trainer
+from dcv.training import parts
+from docs import settings
 
 ROOT = Path(__file__).parents[1]
 QUICK = "data.scenarios=32 data.validation=16 evaluation.scenarios=8 trainer.max_epochs=5"
@@ -49,7 +46,9 @@ def folder(tmp_path, monkeypatch):
         f"        outputs=lambda v: {{{NAME!r}: v.x}}, measurements=[dcv.Measurement({NAME!r})])\n"
     )
     monkeypatch.chdir(tmp_path)
-    return tmp_path
+    yield tmp_path
+    for name in [name for name in sys.modules if name.startswith("my_")]:
+        del sys.modules[name]
 
 
 @pytest.fixture
@@ -75,25 +74,18 @@ def options(group):
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
 
 
-def test_the_configuration_has_exactly_the_settings_that_the_code_has():
+def test_the_generated_files_are_those_of_the_settings():
+    for path, text in settings.files().items():
+        assert (ROOT / path).read_text(encoding="utf-8") == text, f"{path}: run `make settings`"
+
+
+def test_the_configuration_has_exactly_the_parts_and_cases_that_the_code_has():
     assert options("method") == sorted(BUILT_IN)
-    sections = [(composed().data, DataSettings), (composed().evaluation, EvaluationSettings)]
-    for name, method in BUILT_IN.items():
-        section = composed(f"method={name}").method
-        assert (section.name, get_class(section._target_)) == (name, method)
-        sections.append((section, method))
-    for section, settings in sections:
-        assert set(section) - {"name", "_target_"} == {field.name for field in fields(settings)}
-        for field in fields(settings):
-            assert field.default in (None, MISSING) or section[field.name] in (
-                "auto",
-                field.default,
-            )
-    assert composed().trainer == trainer.DEFAULTS | {"max_epochs": "auto"}
     for role, named in parts.NAMED.items():
-        assert options(f"method/{role}") == sorted(named)
+        assert set(options(f"method/{role}")) - {"auto"} == set(named)
         for name, part in named.items():
-            node = plain(composed(f"method/{role}={name}").method[role])
+            node = composed(f"method/{role}={name}").method[role]
+            node = {key: value for key, value in node.items() if value != "auto"}
             assert parts.described(made(node, partial=True)) == parts.described(part)
     assert options("case") == sorted([*dcv.cases.__all__, "table"])
     for name in dcv.cases.__all__:
@@ -107,39 +99,56 @@ def test_the_configuration_has_exactly_the_settings_that_the_code_has():
     }
 
 
-def test_the_typed_options_are_those_of_the_configuration():
-    of_methods = {field.name for method in BUILT_IN.values() for field in fields(method)}
-    assert set(dcv.options.MethodOptions.__annotations__) == of_methods
-    assert set(dcv.options.DataOptions.__annotations__) == set(composed().data)
-    assert set(dcv.options.EvaluationOptions.__annotations__) == set(composed().evaluation)
-
-
-def test_a_key_that_a_built_in_case_has_its_own_default_for_shows_as_auto():
-    for name in dcv.cases.__all__:
-        for section, values in getattr(dcv.cases, name)().defaults.items():
-            shown = (
-                composed(f"method={section}").method if section in BUILT_IN else composed()[section]
-            )
-            assert {shown[key] for key in values} == {"auto"}, (name, section)
-
-
 def used(folder, key):
     return yaml.safe_load((folder / "config.yaml").read_text())[key]
 
 
-def test_a_cases_own_default_gives_way_only_to_what_the_user_sets(folder, command):
+def test_a_cases_own_default_gives_way_only_to_what_the_user_sets(folder, command, monkeypatch):
     source = folder / "my_conf" / "wide.py"
     source.write_text(
-        "from tests.processes import tank\ncase = tank(defaults={'dcv': {'width': 3}})"
+        "from tests.processes import tank\ncase = tank(defaults={'dcv': {'examples': 50}})"
     )
     (folder / "my_conf" / "case" / "wide.yaml").write_text("_target_: wide.case")
     (folder / "my_conf" / "experiment").mkdir()
     (folder / "my_conf/experiment/usual.yaml").write_text(
-        "# @package _global_\nmethod: {width: 16}"
+        "# @package _global_\nmethod: {examples: 4000}"
     )
-    for choice, width in (("", 3), ("method.width=16", 16), ("experiment=usual", 16)):
-        command(f"--config-dir my_conf case=wide {QUICK} {choice} hydra.run.dir=out")
-        assert used(folder / "out", "method")["network"]["width"] == width
+    monkeypatch.setattr(job, "fit", lambda case, kind, **options: sys.exit(options.get("examples")))
+    for choice, given in (("", None), ("method.examples=4000", 4000), ("experiment=usual", 4000)):
+        with pytest.raises(SystemExit) as stop:
+            command(f"--config-dir my_conf case=wide {choice}")
+        assert stop.value.code == given
+
+
+def weights(folder):
+    return {k: v.tolist() for k, v in torch.load(folder / "model.ckpt")["state_dict"].items()}
+
+
+@pytest.mark.parametrize("flag", ["--config-path", "--config-dir"])
+def test_a_run_replays_from_its_folder_after_the_users_files_have_changed(flag, folder, command):
+    (folder / "my_net.py").write_text("from my_layers import Mine")
+    (folder / "my_layers.py").write_text("from tests.training.test_modules import Mine")
+    mine = f"--config-dir my_conf case=mine {QUICK} seed=3 method.network._target_=my_net.Mine"
+    command(f"{mine} method.examples=200 method.rounds=1 method.visits=20 hydra.run.dir=first")
+    copies = {path.name for path in (folder / "first/source").iterdir()}
+    assert copies == {"my_tank.py", "my_net.py", "my_layers.py"}
+    for path in ("my_net.py", "my_layers.py", "my_conf/my_tank.py"):
+        (folder / path).write_text("raise SystemExit('the edited file was imported')")
+        del sys.modules[Path(path).stem]
+
+    command(f"{flag} first --config-name config hydra.run.dir=again")
+    assert weights(folder / "again") == weights(folder / "first")
+    assert (folder / "again/config.yaml").read_text() == (folder / "first/config.yaml").read_text()
+    first, again = (
+        json.loads((folder / n / "metrics.json").read_text()) for n in ("first", "again")
+    )
+    assert again["loss_mean"] == first["loss_mean"]
+
+
+def test_a_configuration_that_cannot_be_replayed_is_refused(folder, command):
+    (folder / "config.yaml").write_text("seed: 0\nmethod: {name: dcv}")
+    with pytest.raises(SystemExit, match="cannot be replayed"):
+        command("--config-dir . --config-name config")
 
 
 def test_ones_own_parts_and_any_trainer_argument_work_from_the_command_line(folder, command):
@@ -148,7 +157,7 @@ def test_ones_own_parts_and_any_trainer_argument_work_from_the_command_line(fold
     (folder / "my_ideas.py").write_text("from tests.training.test_modules import Affine, Mine")
     mine = f"--config-dir my_conf case=mine {QUICK} hydra.run.dir=out"
     command(f"{mine} method=affine")
-    assert used(folder / "out", "method") == {"name": "affine", "bias": False}
+    assert used(folder / "out", "method") == {"_target_": "my_ideas.Affine", "bias": False}
 
     own = "method.network._target_=my_ideas.Mine +method.network.hidden=3 method.optimizer=adam"
     flags = "trainer.gradient_clip_val=1 +trainer.precision=32-true"
@@ -173,17 +182,10 @@ def test_the_tutorials_parts_run_in_a_multirun_against_the_built_in_ones(folder,
     assert [sum(word in v for v in variants) for word in ("gated", "bracketing")] == [2, 2]
 
 
-def test_every_key_of_the_first_release_can_still_be_set():
-    released = json.loads((ROOT / "tests" / "released_keys.json").read_text())
-    for choice, keys in released.items():
-        composed(choice, *(f"{key}=null" for key in keys))
-    assert len(released) > 25
-
-
 @pytest.mark.parametrize("name", options("experiment"))
 def test_every_experiment_composes(name):
     written = yaml.safe_load((CONF / "experiment" / f"{name}.yaml").read_text())
-    assert composed(f"experiment={name}").method.name == "dcv"
+    assert composed(f"experiment={name}").method._target_ == "dcv.methods.Dcv"
     swept = written.get("hydra", {}).get("sweeper", {}).get("params", {})
     assert all(set(values.split(",")) <= set(options(group)) for group, values in swept.items())
 
@@ -198,9 +200,8 @@ def test_the_wandb_sweep_file_gives_overrides_that_compose():
 def test_a_run_is_quiet_and_leaves_everything_in_its_folder(folder, command):
     arguments = [sys.executable, "-m", "dcv", *MINE.split(), "hydra.run.dir=out"]
     run = subprocess.run(arguments, capture_output=True, text=True, check=True)
-    assert [line.partition(":")[0] for line in run.stderr.splitlines()] == [
-        f"{part} scenarios" for part in ("Training", "Validation", "Test")
-    ]
+    said = [line.split()[0] for line in run.stderr.splitlines() if " s left" not in line]
+    assert said == ["Training", "Imitation", "Validation", "Imitation", "Test"]
     assert "Mean loss" in run.stdout
     assert run.stdout.endswith(f"Output: {folder / 'out'}\n")
 
@@ -214,6 +215,7 @@ def test_a_run_is_quiet_and_leaves_everything_in_its_folder(folder, command):
     config = yaml.safe_load((folder / "out" / "config.yaml").read_text())
     assert (config["method"]["width"], config["method"]["activation"]) == (4, "relu")
     report = (folder / "out" / "report.html").read_text()
+    assert "<td>Imitation</td>" in report
     assert "<script" not in report
     assert "&lt;script&gt;alert(1)" in report
     pictures = list((folder / "out" / "figures").glob("*.png"))
@@ -232,6 +234,8 @@ def test_a_run_is_quiet_and_leaves_everything_in_its_folder(folder, command):
         ("case.steps=1.5", "whole number"),
         ("case=fed_batch case.spread=wide", "case.spread must be a number"),
         ("+case.colour=red", "unexpected keyword argument 'colour'"),
+        ("method.width=null", "method.width must be a whole number or 'auto'"),
+        ("method.stages=[Imitate]", "Did you mean 'Imitation'"),
         ("case=3", "takes a name"),
         ("method.network._target_=nowhere.Net", "Cannot import nowhere.Net"),
         ("trainer.max_epoch=3", "Did you mean 'max_epochs'"),
@@ -322,6 +326,7 @@ def test_a_multirun_is_compared_and_logged_to_wandb_a_run_for_each_job(folder, c
     assert history[-1]["loss_mean"] == pytest.approx(losses["dcv"][0].mean())
     assert history[-1]["figures/trajectories/_type"] == "image-file"
     assert history[-1]["tables/scenarios/nrows"] == 8
+    assert history[-1]["tables/plan/nrows"] == 1
     (model,) = (artifact for artifact in of_kind(jobs[0], "artifact") if artifact.type == "model")
     assert [entry.path for entry in model.manifest.contents] == ["model.ckpt"]
     (folder / "downloaded").mkdir()

@@ -95,7 +95,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_on_each_kind_of_model_a_default_dcv_is_as_good_as_mpc(kind, tmp_path):
+def test_on_each_kind_of_model_a_small_imitation_on_the_filter_is_as_good_as_mpc(kind, tmp_path):
     case = leaking(**KINDS[kind])
     enough = {"data": FEW | {"scenarios": 96}, "examples": 1000, "width": 8}
     controller = dcv.fit(case, perturbed=0, rounds=0, **QUICK | enough)
@@ -108,6 +108,12 @@ def test_on_each_kind_of_model_a_default_dcv_is_as_good_as_mpc(kind, tmp_path):
     exported = CompiledController(controller, tmp_path)
     inputs = [exported.step(y) for y in ours.runs.measurements[0]]
     assert_allclose(inputs, ours.runs.inputs[0], atol=1e-8)
+
+
+def test_a_default_dcv_is_as_good_as_mpc():
+    case = leaking(**KINDS["discrete"] | KINDS["late sensor"], steps=10)
+    ours, theirs = (dcv.evaluate(dcv.fit(case, m), case, scenarios=24) for m in ("dcv", "mpc"))
+    assert ours.metrics["cost_mean"] < 1.02 * theirs.metrics["cost_mean"]
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,8 @@ from scipy.linalg import solve_discrete_are
 
 import dcv
 from dcv.errors import ControlError
-from tests.processes import FEW, QUICK, tank
+from dcv.evaluation.validation import Validation
+from tests.processes import FEW, QUICK, SMALL, planned, tank
 
 
 def scalar(bounds, **changes):
@@ -101,8 +102,7 @@ def test_optima_on_a_constraint_get_relabelled_states_unasked():
         steps=6,
     )
     controller = dcv.fit(case, visits=40, **QUICK)
-    chosen = controller.record.config["method"]
-    assert (chosen["perturbed"], chosen["rounds"]) == (500, 2)
+    assert planned(controller) == ["Perturbation", "Imitation", "DAgger"]
     assert controller.step([1.2]) == pytest.approx(1 - 1.5 * 1.2, abs=0.02)
 
 
@@ -123,19 +123,23 @@ def ramp():
 
 
 def test_a_loop_that_strays_from_the_optimal_runs_gets_perturbed_states_unasked():
-    case, options = ramp(), QUICK | {"closed_loop": 2}
-    plain, steadied = (dcv.fit(case, perturbed=count, **options) for count in (0, None))
+    case, options = ramp(), {"data": FEW, "trainer": {"max_epochs": 40}, "examples": 800}
+    plain, steadied = (dcv.fit(case, perturbed=n, closed_loop=1, **options) for n in (0, "auto"))
     results = [dcv.evaluate(c, case, scenarios=16, trials=0) for c in (plain, steadied)]
-    assert steadied.record.config["method"]["perturbed"] == 500
-    assert results[1].metrics["loss_mean"] < results[0].metrics["loss_mean"] / 3
+    assert "does better" in steadied.record.metrics["plan"][1]["outcome"]
+    assert results[1].metrics["loss_mean"] < results[0].metrics["loss_mean"] / 100
 
 
 def test_perturbed_states_that_do_not_help_are_dropped(monkeypatch):
-    monkeypatch.setattr(dcv.ClosedLoopTraining, "starts_ahead_of", lambda self, other: False)
-    case, options = ramp(), QUICK | {"closed_loop": 2}
-    plain, tried = (dcv.fit(case, perturbed=count, **options) for count in (0, None))
-    assert tried.record.config["method"]["perturbed"] == 0
-    assert tried.record.metrics == plain.record.metrics
+    monkeypatch.setattr("dcv.stages.base.validate", lambda *_: Validation(1e9, 0, 0))
+    first = dcv.stages.Imitation()
+    plain, tried = (
+        dcv.fit(ramp(), stages=stages, **SMALL)
+        for stages in ([first], [first, dcv.stages.PerturbedRefit(states=20)])
+    )
+    assert "did not help" in tried.record.metrics["plan"][1]["outcome"]
+    assert tried.record.metrics["validation_loss"] == plain.record.metrics["validation_loss"]
+    assert "Relabelled states" not in tried.record.tables
     assert tried.step([0.0, 0.7]) == plain.step([0.0, 0.7])
 
 
@@ -149,7 +153,7 @@ def test_a_poor_fit_at_a_jump_is_mended_in_closed_loop():
     )
     options = {"data": FEW, "trainer": {"max_epochs": 8}, "examples": 100, "visits": 60}
     options["closed_loop"] = 0
-    plain, mended = (dcv.fit(case, rounds=rounds, **options) for rounds in (0, None))
+    plain, mended = (dcv.fit(case, rounds=rounds, **options) for rounds in (0, "auto"))
     losses = [dcv.evaluate(c, case, scenarios=64).metrics["loss_mean"] for c in (plain, mended)]
     assert mended.record.metrics["closed_loop_rounds"] >= 1
     assert losses[1] < losses[0] / 2

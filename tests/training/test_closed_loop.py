@@ -40,8 +40,16 @@ FREE_END = {
         ({"states": LIMITED}, {"window": 3}),
         ({"measurements": [dcv.Measurement("x", delay=1)]}, {"window": 2, "form": "none"}),
         (FREE_END, {"window": 1}),
+        ({"states": LIMITED}, {"memory": "kalman"}),
+        ({"inputs": [dcv.Input("u", bounds=(-0.5, 0.5), delay=1)]}, {"memory": "kalman"}),
     ],
-    ids=["window and limit", "feedback and delay", "free end"],
+    ids=[
+        "window and limit",
+        "feedback and delay",
+        "free end",
+        "filter and limit",
+        "filter and dead time",
+    ],
 )
 def test_the_slope_of_the_closed_loop_cost_is_that_of_finite_differences(
     changes, options, monkeypatch
@@ -140,21 +148,18 @@ def test_a_first_move_that_imitation_saturates_is_taken_off_its_bound():
     assert trained.step([0.7]) < 0.28
 
 
-def test_an_imitation_that_breaks_limits_grossly_gives_way_to_a_briefer_one(caplog):
+def test_an_imitation_that_breaks_limits_grossly_gives_way_to_a_briefer_one():
     case, options = pushed_to_a_limit(), QUICK | {"perturbed": 0, "rounds": 0}
-    with caplog.at_level("INFO", "dcv"):
-        fits = [dcv.fit(case, **options | {"closed_loop": steps}) for steps in (0, 12)]
+    fits = [dcv.fit(case, **options | {"closed_loop": steps}) for steps in (0, 12)]
     before, after = (dcv.evaluate(c, case, scenarios=64, trials=0).metrics for c in fits)
-    assert "starts from a brief imitation" in caplog.text
+    assert "brief imitation" in fits[1].record.metrics["plan"][-1]["outcome"]
     assert after["violation_mean"]["x"] < before["violation_mean"]["x"] / 3
 
 
-def test_training_that_stalls_with_large_violations_starts_again(caplog, monkeypatch):
+def test_training_that_stalls_with_large_violations_starts_again(monkeypatch):
     monkeypatch.setattr("dcv.ClosedLoopTraining._stepped", lambda *_: 0.0)
-    with caplog.at_level("INFO", "dcv"):
-        fit = dcv.fit(pushed_to_a_limit(), **QUICK | {"perturbed": 0, "closed_loop": 6})
-    assert caplog.text.count("starts from a brief imitation") == 3
-    assert fit.record.metrics["closed_loop"]["steps"] == 12
+    fit = dcv.fit(pushed_to_a_limit(), **QUICK | {"perturbed": 0, "closed_loop": 6})
+    assert fit.record.metrics["plan"][-1]["outcome"].startswith("12 steps from 3 brief imitations")
 
 
 def runs(cost, *excess):
@@ -162,7 +167,7 @@ def runs(cost, *excess):
 
 
 def test_a_price_that_grew_for_long_falls_quickly_once_the_risk_is_kept():
-    goal = StatedRisk(runs(1.0, 0.05), scatter=1.0, risk=0.01, check=lambda: iter(()))
+    goal = StatedRisk(runs(1.0, 0.05), spread=1.0, risk=0.01, check=lambda: iter(()))
     prices = []
     for trial in [runs(1.0, 0.05)] * 12 + [runs(1.1, -0.05)] * 3:
         goal.rank(trial)
@@ -172,7 +177,7 @@ def test_a_price_that_grew_for_long_falls_quickly_once_the_risk_is_kept():
 
 
 def test_a_limit_that_was_kept_is_not_broken_in_exchange_for_another():
-    goal = SmallerViolations(first := runs(1.0, 0.02, -0.1), scatter=1.0, loss=0.1)
+    goal = SmallerViolations(first := runs(1.0, 0.02, -0.1), spread=1.0, loss=0.1, tolerated=0.03)
     assert goal.rank(runs(0.9, 0.01, -0.1)) < goal.rank(first) < goal.rank(runs(0.9, 0.01, 0.005))
     assert goal.rank(first) < goal.rank(runs(1.05, 0.0, -0.1))
 
