@@ -42,6 +42,7 @@ hydra:
         dcv method.network._target_=my_nets.Mine           your own network
         dcv 'method.stages=[Imitation,DAgger]'             your own plan
         dcv --config-path DIR --config-name config         replay a run
+        dcv compare DIR...                                 compare finished runs
         dcv experiment=NAME                                a stored set of choices
         dcv case=cstr method=dcv --cfg job                 show every setting
 

@@ -22,6 +22,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+RUN = [page for page in PAGES if blocks(page, "python") and page.stem != "stages"]  # see its test
+
+
 def executed(page):
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
@@ -35,7 +38,9 @@ def reader(tmp_path, monkeypatch):
     fit, evaluate = dcv.fit, dcv.evaluate
 
     def short_fit(case, method="dcv", **options):
-        neural = {"examples": 200, "visits": 20, "closed_loop": 0}
+        neural = {"examples": 200} | (
+            {} if "stages" in options else {"visits": 20, "closed_loop": 0}
+        )
         neural = neural if method in ("dcv", "explicit") else {}
         return fit(case, method, **options | neural | {"data": FEW, "trainer": {"max_epochs": 3}})
 
@@ -47,7 +52,7 @@ def reader(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", RUN, ids=lambda p: p.stem)
 def test_the_code_on_a_page_runs(page, reader):
     names = executed(page)
     for program in blocks(page, "c"):
@@ -56,6 +61,14 @@ def test_the_code_on_a_page_runs(page, reader):
         assert (
             subprocess.check_output(["./a.out"], text=True) == f"u = {float(names['u']):g} l/min\n"
         )
+
+
+def test_the_manuals_own_stage_is_short_and_runs_between_two_built_in_ones(reader):
+    page = ROOT / "docs" / "stages.md"
+    plan = executed(page)["controller"].record.metrics["plan"]
+    assert len(blocks(page, "python")[0].splitlines()) < 25
+    assert [row["stage"] for row in plan] == ["Imitation", "Pruning", "PolicyOptimisation"]
+    assert plan[1]["gain"] < 0 < plan[2]["gain"]
 
 
 def test_the_worked_example_is_the_one_in_the_repository():

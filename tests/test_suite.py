@@ -82,8 +82,9 @@ def test_a_run_reports_a_failure_resumes_and_starts_again_for_other_code(tmp_pat
     monkeypatch.setattr(running, "COMMAND", [sys.executable, "-S", "-c", COPY])
     monkeypatch.setattr(running, "code_version", lambda: dict(version))
     counts = {"solver": {"IPOPT": {"tried": 3, "solved": 2}}}
-    made(tmp_path / "made", "jump-dcv-0", LOSSES, design=counts)
-    (tmp_path / "made/jump-dcv-0/plan.json").write_text('[{"stage": "Imitation"}]')
+    made(
+        tmp_path / "made", "jump-dcv-0", LOSSES, design=counts | {"plan": [{"stage": "Imitation"}]}
+    )
     assert started() == (1, ["jump-dcv-0", "jump-explicit-0"])
     written = results.read(tmp_path / "results.json")
     jobs = written["cases"]["jump"]["jobs"]

@@ -164,6 +164,8 @@ def summarise(
     }
     if optimal.mean():
         metrics["excess_percent"] = 100 * loss.mean() / abs(optimal.mean())
+    if optimal.std() > accuracy:
+        metrics["loss_percent_of_spread"] = 100 * loss.mean() / optimal.std()
     metrics |= violations.metrics() if violations else {"violation_max": {}}
     metrics |= {
         "scenarios": good.sum(),

@@ -50,6 +50,9 @@ def _losses(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     if "excess_percent" in metrics:
         percent = 100 / abs(metrics["optimal_cost_mean"])
         rows.append(("Above the optimum, %", mean_loss(metrics, percent)))
+    if share := metrics.get("loss_percent_of_spread"):
+        percent = share / metrics["loss_mean"]
+        rows.append(("Mean loss, % of the optimal costs' spread", mean_loss(metrics, percent)))
     rows.append(("Largest loss", _loss(metrics["loss_max"], accuracy)))
     if "lagrangian_loss_mean" in metrics:
         rows.append(("Mean Lagrangian loss", _loss(metrics["lagrangian_loss_mean"], accuracy)))

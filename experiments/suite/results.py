@@ -99,8 +99,8 @@ def _figures(job: Job, folder: Path, commit: str) -> dict[str, Any]:
     figures |= {key: metrics[key] for key in _METRICS}
     if not job.again and (solver := (metrics.get("design", {}) | metrics).get("solver")):
         figures["solver"] = solver
-    if not job.again and (plan := own / "plan.json").exists():
-        figures["stages"] = [step["stage"] for step in json.loads(plan.read_bytes())]
+    if not job.again and (plan := metrics.get("design", {}).get("plan")):
+        figures["stages"] = [step["stage"] for step in plan]
     return figures
 
 
