@@ -10,8 +10,8 @@ from dcv.design.checks import is_positive_definite
 from dcv.errors import DesignError
 from dcv.estimation.observing import signals_for
 from dcv.laws.law import FeedbackLaw
-from dcv.optimal.active_limits import always_active, optimality_conditions
 from dcv.methods.base import Method
+from dcv.optimal.active_limits import always_active, optimality_conditions
 from dcv.plant.steady import SteadyPlant
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
