@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -32,6 +33,7 @@ _IPOPT = {
     "nlp_scaling_method": "none",
     "mumps_mem_percent": 100,
 }
+_surveyed = lru_cache(8)(SteadyPlant)  # a fit and its evaluation ask for the same plant many times
 
 
 class StaticSolver:
@@ -268,4 +270,4 @@ def plant_at(case: StaticCase, optima: Sequence[StaticOptimum]) -> SteadyPlant:
     usual = min(
         optima, key=lambda o: float(np.square((o.disturbances - case.nominal) / spreads).sum())
     )
-    return SteadyPlant(case).operated_at(usual.inputs, usual.disturbances, usual.unknowns)
+    return _surveyed(case).operated_at(usual.inputs, usual.disturbances, usual.unknowns)

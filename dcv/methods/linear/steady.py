@@ -20,8 +20,7 @@ from dcv.laws.law import Combination, FeedbackLaw
 from dcv.laws.linear import factors, polynomial
 from dcv.methods.linear.base import errors, nominal_optimum, show
 from dcv.optimal.outcome import StaticOptimum
-from dcv.optimal.static import states_of
-from dcv.plant.steady import SteadyPlant
+from dcv.optimal.static import plant_at
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.variables import names
@@ -176,9 +175,8 @@ def _expansion(case: Case, y: Array, gains: Array, hessians: Array) -> Expansion
 
 def _optimal_sensitivity(case: StaticCase, optimum: StaticOptimum) -> Array:
     """Return F = dy*/dd, from the conditions of optimality with the active constraints held."""
-    plant, n_u = SteadyPlant(case), len(case.inputs)
-    state = states_of(plant, [optimum])
-    by_disturbance, active = plant.jacobians(state)[1].constrained[0], optimum.active > 0
+    plant, n_u = plant_at(case, [optimum]), len(case.inputs)
+    by_disturbance, active = plant.jacobians(plant.anchor)[1].constrained[0], optimum.active > 0
     g_u = np.vstack([optimum.constraint_gain, np.eye(n_u)])[active]
     g_d = np.pad(by_disturbance, ((0, n_u), (0, 0)))[active]
     hessian = as_hessian(optimum.hessian, n_u)
