@@ -89,6 +89,9 @@ def fit(
     if job.data.was_solved:
         record.dataset = job.data.training.key
         record.tables["Training scenarios"] = outcomes_table(job.data.training.tally())
+        if counts := job.data.training.attempts.counts():
+            record.tables["The solver's attempts"] = job.data.training.attempts.table()
+            record.metrics["solver"] = counts
     else:
         record.dataset = settings.problem(case).key()
     if export:

@@ -13,7 +13,7 @@ def variation(optimal: Array, lower: Array, upper: Array) -> Array:
     One that stays put counts as varying by a hundredth of its size. If that is zero too, as for
     a valve that stays shut, it varies by 1, or less if its bounds are closer.
     """
-    fallback = np.minimum(upper - lower, 1.0)
+    fallback = np.where(upper > lower, np.minimum(upper - lower, 1.0), 1.0)
     size = np.maximum(np.ptp(optimal, axis=0), 1e-2 * np.abs(optimal).max(axis=0))
     return np.where(size > 1e-6 * fallback, size, fallback)
 

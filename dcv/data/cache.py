@@ -49,11 +49,11 @@ class ChunkCache:
     def write(self, chunk: Chunk, outcomes: list[Outcome]) -> None:
         arrays: list[Array] = [np.empty(0)]
 
-        def shapes(optimum: Optimum) -> tuple[str, list[tuple[int, ...]]]:
+        def shapes(optimum: Optimum) -> tuple[str, dict[str, tuple[int, ...]]]:
             arrays.extend(map(np.ravel, vars(optimum).values()))
-            return type(optimum).__name__, list(map(np.shape, vars(optimum).values()))
+            return type(optimum).__name__, {n: np.shape(a) for n, a in vars(optimum).items()}
 
-        layout = json.dumps([(o.status, o.reason, list(map(shapes, o.optima))) for o in outcomes])
+        layout = json.dumps([vars(o) | {"optima": list(map(shapes, o.optima))} for o in outcomes])
         with replacing(self._path(chunk)) as partial:
             np.savez(
                 partial, scenarios=chunk.scenarios, layout=layout, numbers=np.concatenate(arrays)
@@ -71,13 +71,16 @@ class ChunkCache:
 def _unpacked(layout: list[Any], numbers: Array) -> list[Outcome]:
     start = 0
 
-    def take(shape: list[int]) -> Array:
+    def take(shape: list[int]) -> Any:
         nonlocal start
         start += (size := math.prod(shape))
-        return numbers[start - size : start].reshape(shape)
+        return numbers[start - size : start].reshape(shape)[()]
 
     def optimum(entry: list[Any]) -> Optimum:
         kind, shapes = entry
-        return _KINDS[kind](*map(take, shapes))
+        return _KINDS[kind](**{name: take(shape) for name, shape in shapes.items()})
 
-    return [Outcome(status, why, tuple(map(optimum, optima))) for status, why, optima in layout]
+    def outcome(optima: list[Any], solved_by: list[str], **rest: Any) -> Outcome:
+        return Outcome(optima=tuple(map(optimum, optima)), solved_by=tuple(solved_by), **rest)
+
+    return [outcome(**entry) for entry in layout]

@@ -7,6 +7,7 @@ better optima are passed between neighbours until none improves.
 
 import logging
 import zlib
+from collections import Counter
 from dataclasses import replace
 from itertools import chain
 
@@ -15,24 +16,32 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.data.survey import survey
 from dcv.data.workers import CHUNK, Workers
+from dcv.optimal.attempts import Attempt, AttemptCounts
 from dcv.optimal.chunk import Chunk, Examples
 from dcv.optimal.neighbours import course, diverge, nearest_pairs
 from dcv.optimal.outcome import Optimum, Outcome
 from dcv.optimal.problem import DIFFERENT, ONE_START, Problem, Search
+from dcv.process.variables import limits
 
 log = logging.getLogger(__name__)
 
 _AUDIT, _WIDE = Search(3, thorough=True), Search(5)
 _WIDEST, _OUTLIERS = Search(12), 16  # for the one scenario in so many that most stands out
+_ATTEMPTS = {_AUDIT: Attempt.AUDIT, _WIDE: Attempt.MULTI_START, _WIDEST: Attempt.OUTLIERS}
 _AUDITED = 4  # one chunk in so many
-_BETTER = 1e-4  # the share of its cost by which an optimum must improve to be replaced
+_BETTER = 1e-4  # the share of the cost's scale by which an optimum must improve to be replaced
 _NEIGHBOURS, _OFFERS = 8, 3  # of each scenario, and how many of their optima it tries in a round
-_DISTINCT = 0.05  # optima are distinct if an input differs by this share of its size
-_PROMISING = 0.25  # a neighbour's optimum is not tried if it costs this share more, and is if less
+_DISTINCT = 0.05  # optima are distinct if an input differs by this share of its range in them
+# A neighbour's optimum that costs this share of the cost's scale less than a scenario's own is
+# always tried, and one that costs as much more never is.
+_PROMISING = 0.25
 
 
 class Searcher:
-    """Solves the scenarios of a problem. Every step is cached, so a stopped run resumes."""
+    """Solves the scenarios of a problem. Every step is cached, so a stopped run resumes.
+
+    `counts` says what each attempt of the plan has achieved so far.
+    """
 
     def __init__(self, problem: Problem, workers: Workers, label: str, ahead: int = 0) -> None:
         """Survey the problem, of which so many scenarios lie `ahead`.
@@ -41,7 +50,8 @@ class Searcher:
             CaseError: if an input has no slope.
             SolveError: if the solvers fail on the nominal scenario.
         """
-        found = survey(problem, workers, ahead)
+        self.counts = AttemptCounts()
+        found = survey(problem, workers, self.counts, ahead)
         self._problem, self._examples, self._convex = found.problem, found.examples, found.convex
         self._other = problem.alternative if found.problem is problem else problem
         self._case, self._workers, self._label = problem.case, workers, label
@@ -54,20 +64,27 @@ class Searcher:
 
     def outcomes(self, scenarios: Array) -> list[Outcome]:
         """Return the outcome of each scenario, with its best optimum and the next best."""
-        return self._rescued(scenarios, self._searched(scenarios))
+        outcomes = self._rescued(scenarios, self._searched(scenarios))
+        decided = [outcome for outcome in outcomes if outcome.status in ("optimal", "infeasible")]
+        self.counts.solved = Counter(a for o in decided for a in {Attempt.SOLVE, *o.solved_by})
+        return outcomes
 
     def _searched(self, scenarios: Array) -> list[Outcome]:
         examples = self._examples
         if self._convex:
             return self._solved(scenarios, ONE_START, examples)
         if not any(self._has_several(outcome) for _, outcome in examples):
-            outcomes = self._solved(scenarios, ONE_START, examples, _AUDIT)
+            outcomes = self._solved(
+                scenarios,
+                ONE_START,
+                examples,
+                _AUDIT if Attempt.AUDIT in self._problem.plan else None,
+            )
             if not any(map(self._has_several, outcomes)):
                 return [replace(outcome, optima=outcome.optima[:2]) for outcome in outcomes]
         wide = ONE_START if self._problem.sequential else _WIDE  # too slow for more
-        outcomes = [
-            replace(o, optima=o.optima[:2]) for o in self._solved(scenarios, wide, examples)
-        ]
+        outcomes = self._solved(scenarios, wide, examples)
+        outcomes = [replace(outcome, optima=outcome.optima[:2]) for outcome in outcomes]
         log.info(
             "%r has several optima, so the %s were searched (starts for each: %d); neighbours' "
             "optima and a second look then led to a better one in %d.",
@@ -88,6 +105,8 @@ class Searcher:
         chunks = [Chunk(rows[part], searches[part], guesses=guesses[part]) for part in parts]
         key, label = f"{self._problem.key()}-restarted", f"Improving {self._label}"
         results = self._workers.solve(self._problem, chunks, key, label)
+        results = [result.within(Attempt.NEIGHBOURS) for result in results]
+        self.counts.add(result.seconds for result in results)
         return self._merged(outcomes, [i for i, _ in runs], results)
 
     def _merged(self, outcomes: list[Outcome], rows: list[int], results: list[Outcome]) -> set[int]:
@@ -97,7 +116,9 @@ class Searcher:
                 log.warning("A second solve of a scenario was lost, as %s.", result.reason)
             for new in result.optima:
                 if optima := self._placed(new, outcomes[i].optima):
-                    outcomes[i] = Outcome("optimal", optima=optima)
+                    outcomes[i] = replace(
+                        result if optima[0] is new else outcomes[i], optima=optima
+                    )
                     improved.add(i)
         return improved
 
@@ -108,12 +129,22 @@ class Searcher:
     def _placed(self, new: Optimum, known: tuple[Optimum, ...]) -> tuple[Optimum, ...]:
         """Return the best two with a new optimum among the wanted ones, or none if it is not."""
         for place in range(self._wanted):
-            if place == len(known) or self._problem.improves(new, known[place], _BETTER):
-                others = [optimum for optimum in known[place:] if _differ(new, optimum)]
+            if place == len(known) or new.improves(known[place], _BETTER):
+                others = [optimum for optimum in known[place:] if self._differ(new, optimum)]
                 return (*known[:place], new, *others)[:2]
-            if not _differ(new, known[place]):
+            if not self._differ(new, known[place]):
                 break
         return ()
+
+    def _differ(self, one: Optimum, other: Optimum) -> bool:
+        a, b = one.inputs[: len(other.inputs)], other.inputs[: len(one.inputs)]
+        # One row of inputs has no range of its own, so it takes that of the surveyed optima.
+        surveyed = [
+            o.inputs for _, outcome in self._examples for o in outcome.optima if len(a) == 1
+        ]
+        inputs, (lower, upper) = np.vstack([a, b, *surveyed]), limits(self._case.inputs)
+        rounding = 1e-6 * np.minimum(np.abs(inputs).max(axis=0), upper - lower)
+        return bool((np.abs(a - b) > _DISTINCT * np.ptp(inputs, axis=0) + rounding).any())
 
     def _rescued(self, scenarios: Array, outcomes: list[Outcome]) -> list[Outcome]:
         """Give the other solver a try at what failed. A relabelled state is not worth that."""
@@ -140,11 +171,16 @@ class Searcher:
             first = audit if audit and audited else search
             chunks.append(Chunk(part, (first, *[search] * (len(part) - 1)), examples))
         key = f"{problem.key()}-{search.starts}" + "-rescued" * (problem is self._other)
-        return self._workers.solve(problem, chunks, key, f"Solving {self._label}")
+        outcomes = self._workers.solve(problem, chunks, key, f"Solving {self._label}")
+        for i, own in enumerate(own for chunk in chunks for own in chunk.searches):
+            if attempt := Attempt.OTHER_SOLVER if problem is self._other else _ATTEMPTS.get(own):
+                outcomes[i] = outcomes[i].within(attempt)
+        self.counts.add(outcome.seconds for outcome in outcomes)
+        return outcomes
 
     def _has_several(self, outcome: Outcome) -> bool:
         optima = outcome.optima
-        return len(optima) > 1 and self._problem.improves(optima[0], optima[-1], DIFFERENT)
+        return len(optima) > 1 and optima[0].improves(optima[-1], DIFFERENT)
 
     def _share(self, scenarios: Array, outcomes: list[Outcome]) -> int:
         """Pass optima between neighbours until none improves. Return how many scenarios did."""
@@ -167,7 +203,7 @@ class Searcher:
                 improved.update(fresh := self.restart(scenarios, outcomes, runs))
 
         pass_on(set(range(len(scenarios))))
-        rows = _outliers(outcomes, neighbours)
+        rows = _outliers(outcomes, neighbours) if Attempt.OUTLIERS in self._problem.plan else []
         improved.update(
             fresh := self._merged(outcomes, rows, self._solved(scenarios[rows], _WIDEST))
         )
@@ -177,9 +213,9 @@ class Searcher:
     def _promising(self, own: Outcome, offers: list[Optimum], scales: Array) -> list[Optimum]:
         """Pick the cheapest offers that are far cheaper, or go another way than any yet tried."""
         tried, best = list(own.optima), self._to_beat(own)
+        margin = _PROMISING * own.optima[self._wanted - 1].cost_scale if best < np.inf else 0
         for offer in sorted(offers, key=lambda optimum: optimum.cost):
-            margin = _PROMISING * abs(best)
-            rivals = tried[len(own.optima) :] if offer.cost < best - margin else tried
+            rivals = tried[len(own.optima) :] if offer.cost < best - margin < np.inf else tried
             if offer.cost <= best + margin and all(
                 diverge(self._case, offer, rival, scales) for rival in rivals
             ):
@@ -190,17 +226,11 @@ class Searcher:
 def _outliers(outcomes: list[Outcome], neighbours: list[list[int]]) -> list[int]:
     """Return the scenarios that cost most above their neighbours, if that is by much."""
     costs = np.array([o.optima[0].cost if o.optima else np.nan for o in outcomes])
+    scales = np.array([o.optima[0].cost_scale if o.optima else np.nan for o in outcomes])
     above = {}
     for i, others in enumerate(neighbours):
         if (around := costs[others][np.isfinite(costs[others])]).size:
             usual = np.quantile(around, 0.75)
-            if costs[i] > usual + _PROMISING * abs(usual):
+            if costs[i] > usual + _PROMISING * np.nanquantile(scales[others], 0.75):
                 above[i] = costs[i] - usual
     return sorted(above, key=lambda i: -above[i])[: 2 + len(outcomes) // _OUTLIERS]
-
-
-def _differ(one: Optimum, other: Optimum) -> bool:
-    a, b = one.inputs[: len(other.inputs)], other.inputs[: len(one.inputs)]
-    both = np.vstack([a, b])
-    size = np.ptp(both, axis=0) if len(a) > 1 else np.abs(both).max(axis=0)
-    return bool((np.abs(a - b) > _DISTINCT * size + 1e-6 * np.abs(both).max(axis=0)).any())

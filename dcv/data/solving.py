@@ -4,7 +4,7 @@ import hashlib
 import logging
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ from dcv.data.search import Searcher
 from dcv.data.workers import Workers
 from dcv.errors import SolveError
 from dcv.optimal.ambiguity import warn_of_ambiguity
+from dcv.optimal.attempts import AttemptCounts
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, StaticOptimum, of_kind
 from dcv.optimal.problem import Problem
 from dcv.process.case import Case
@@ -59,13 +60,15 @@ class DataSettings:
 class Solved:
     """Scenarios (n, ...) and what came of each, with a key that identifies them.
 
-    `solver` is the one that the case turned out to need.
+    `solver` is the one that the case turned out to need. `attempts.table()` says which of its
+    attempts solved how many scenarios, and in what time.
     """
 
     scenarios: Array
     outcomes: list[Outcome]
     key: str
     solver: str = "auto"
+    attempts: AttemptCounts = field(default_factory=AttemptCounts)
 
     @property
     def usable(self) -> Indices:
@@ -106,7 +109,7 @@ def solve_all(problem: Problem, scenarios: Array, settings: DataSettings, label:
         searcher = Searcher(problem, workers, label, len(scenarios))
         outcomes = searcher.outcomes(scenarios)
     key = f"{problem.key()}-{hashlib.sha256(scenarios.tobytes()).hexdigest()[:12]}"
-    solved = Solved(scenarios, outcomes, key, searcher.solver)
+    solved = Solved(scenarios, outcomes, key, searcher.solver, searcher.counts)
     if not solved.usable.size:
         raise SolveError(
             f"No feasible scenario among the {label} of {problem.case.name!r}: {solved.summary()}. "

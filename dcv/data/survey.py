@@ -6,6 +6,7 @@ import numpy as np
 
 from dcv.data.workers import CHUNK, Workers
 from dcv.errors import SolveError
+from dcv.optimal.attempts import Attempt, AttemptCounts
 from dcv.optimal.chunk import Chunk, Examples
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import DIFFERENT, ONE_START, Problem, Search
@@ -27,8 +28,8 @@ class Survey:
     convex: bool = False  # whether any optimum is the best one
 
 
-def survey(problem: Problem, workers: Workers, ahead: int = 0) -> Survey:
-    """Survey a problem, of which so many scenarios lie `ahead`. Every step is cached.
+def survey(problem: Problem, workers: Workers, counts: AttemptCounts, ahead: int = 0) -> Survey:
+    """Survey a problem, of which so many scenarios lie `ahead`. Every step is cached and counted.
 
     Raises:
         CaseError: if an input has no slope.
@@ -37,10 +38,10 @@ def survey(problem: Problem, workers: Workers, ahead: int = 0) -> Survey:
     if problem.case.kind == "relation":
         return Survey(problem, convex=True)
     require_slopes(problem.case)
-    solve, other = _Solves(workers, ahead), problem.alternative
+    solve, other = _Solves(workers, counts, ahead), problem.alternative
     if is_convex(problem.case):
         return Survey(problem, _required(problem, solve.nominal(problem, ONE_START)), convex=True)
-    solve = _Solves(workers, max(ahead, _CHUNKS * CHUNK))
+    solve = _Solves(workers, counts, max(ahead, _CHUNKS * CHUNK))
     if other is None:
         nominal = _required(problem, solve.nominal(problem, _SURE))
         return Survey(problem, solve.around(problem, _SURE, nominal))
@@ -55,7 +56,7 @@ def survey(problem: Problem, workers: Workers, ahead: int = 0) -> Survey:
     if needed_other or _failures(examples) > _FEW:
         rivals = solve.around(other, _SURE, nominal)
         pairs = zip(examples, rivals, strict=True)
-        behind = sum(_behind(problem, own, rival) for (_, own), (_, rival) in pairs)
+        behind = sum(_behind(own, rival) for (_, own), (_, rival) in pairs)
         if behind > _FEW or len(examples) == 1:
             return Survey(other, rivals)
     if _failures(examples) > _FEW:
@@ -66,6 +67,7 @@ def survey(problem: Problem, workers: Workers, ahead: int = 0) -> Survey:
 @dataclass(frozen=True)
 class _Solves:
     workers: Workers
+    counts: AttemptCounts
     ahead: int
 
     def nominal(self, problem: Problem, search: Search) -> Examples:
@@ -74,6 +76,7 @@ class _Solves:
         chunks, label = [Chunk(scenario[None], (search,))], "Solving the nominal scenario"
         key = f"{problem.key()}-nominal-{search.sure}"
         (outcome,) = self.workers.solve(problem, chunks, key, label, -(-self.ahead // CHUNK))
+        self.counts.add([outcome.within(Attempt.SURVEY).seconds])
         return ((scenario, outcome),)
 
     def around(self, problem: Problem, search: Search, nominal: Examples) -> Examples:
@@ -88,6 +91,7 @@ class _Solves:
         chunks = [Chunk(part, (search,) * len(part), nominal) for part in parts]
         key, label = f"{problem.key()}-survey-{search.sure}", "Looking for several optima"
         outcomes = self.workers.solve(problem, chunks, key, label)
+        self.counts.add(outcome.within(Attempt.SURVEY).seconds for outcome in outcomes)
         return *nominal, *zip(scenarios, outcomes, strict=True)
 
 
@@ -106,8 +110,8 @@ def _failures(examples: Examples) -> int:
     return sum(outcome.status == "failed" for _, outcome in examples)
 
 
-def _behind(problem: Problem, own: Outcome, rival: Outcome) -> bool:
+def _behind(own: Outcome, rival: Outcome) -> bool:
     """Whether a rival has an optimum, and this outcome has none or a clearly worse one."""
     if not (own.optima and rival.optima):
         return bool(rival.optima)
-    return problem.improves(rival.optima[0], own.optima[0], DIFFERENT)
+    return rival.optima[0].improves(own.optima[0], DIFFERENT)

@@ -10,7 +10,7 @@ from dcv.evaluation.result import Evaluation
 from dcv.optimal.outcome import Optimum
 from dcv.optimal.problem import Problem
 
-_CLEARLY = 1e-3  # of the costs' usual size, and far above the accuracy of an optimum
+_CLEARLY = 1e-3  # of the costs' usual scale, and far above the accuracy of an optimum
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def corrected(
     problem: Problem, solved: Solved, runs: Sequence[Optimum | None], data: DataSettings
 ) -> tuple[Solved, SuboptimalReferences]:
     """Solve again from those runs, one for each usable scenario, that beat their optima."""
-    margin = _CLEARLY * np.mean([abs(optimum.cost) for optimum in solved.best]) + 1e-12
+    margin = _CLEARLY * np.mean([optimum.cost_scale for optimum in solved.best])
     better = {
         int(number): run
         for number, optimum, run in zip(solved.usable, solved.best, runs, strict=True)

@@ -34,7 +34,7 @@ def calibrated(job: Job, fit_with: Callable[[dict[str, float]], Controller]) -> 
         room = np.fmax.reduce(room, axis=(0, 1), initial=-np.inf)
         worst = runs.violations.max(axis=0)
         overshoot = margins + np.where(worst > 0, worst, room)
-        short = _ENOUGH * overshoot > margins
+        short = (_ENOUGH * overshoot > margins) & [not c.equality for c in case.constraints]
         if not short.any():
             return controller
         log.info(

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dcv.arrays import Array, Indices
+from dcv.optimal.attempts import Attempt, trying
 from dcv.optimal.paths import Path, stages
-from dcv.optimal.scaling import Scale, Scaling, probe
+from dcv.optimal.scaling import ROUNDING, Scale, Scaling, probe
 from dcv.plant.dynamic import ROUGH, Plant
-from dcv.plant.ranges import relative_violation
 from dcv.process.dynamic import DynamicCase
 
 _KNOTS = 8  # values of each input, between which it is interpolated
@@ -49,22 +49,24 @@ class CrossEntropy:
     def starts(self, scenario: Array, count: int) -> Iterator[Path]:
         """Yield the best run of each of so many searches."""
         for seed in range(count):
-            runs = self._elite(scenario, seed)
+            with trying(Attempt.CROSS_ENTROPY):
+                runs = self._elite(scenario, seed)
             x, z, u = runs.states[0], runs.algebraics[0], runs.inputs[0, : (n := runs.lengths[0])]
-            yield Path(x[: n + 1], z[:n], u, np.ones(n), warm=True)
+            yield Path(x[: n + 1], z[:n], u, np.ones(n), warm=True).by(Attempt.CROSS_ENTROPY)
 
     def scaling(self) -> Scaling:
         """Return the scales of good runs of the nominal scenario."""
         case, known = self._plant.case, self._scaling
         runs = self._elite(case.nominal, 0)
         (d, t), x = case.schedule(case.nominal, n := runs.lengths[0]), runs.states[0, : n + 1]
+        z, u = runs.algebraics[0, :n], runs.inputs[0, :n]
         return replace(
             known,
-            probes=(x[:-1], runs.inputs[0, :n], d, t[:, None], x[1:]),
-            probed_algebraics=runs.algebraics[0, :n],
+            probes=(x[:-1], u, d, t[:, None], x[1:]),
+            probed_algebraics=z,
             states=_spanning(runs.states, known.states),
             constrained=_spanning(runs.constrained, known.constrained),
-            cost=float(np.fmax(known.cost, abs(runs.cost[0]) / 4)),
+            cost=max(known.cost, known.cost_scale(case)(x, z, u, d, t) / 4),
         )
 
     def _elite(self, scenario: Array, seed: int) -> _Runs:
@@ -77,7 +79,7 @@ class CrossEntropy:
         knots = rng.choice([-1, 1], each) * (1 - levels)
         for _ in range(_GENERATIONS):
             inputs = self._scaling.inputs.unscaled(np.clip(weights @ knots, -1, 1))
-            runs = _simulated(self._plant, scenario, inputs)
+            runs = _simulated(self._plant, scenario, inputs, self._scaling.constrained.span)
             order = np.lexsort((runs.cost, runs.violation))[:_ELITE]
             knots = _offspring(knots[order], rng)
         return _Runs._make(part[order] for part in runs)
@@ -92,7 +94,8 @@ def _offspring(elite: Array, rng: np.random.Generator) -> Array:
     return np.concatenate([parents, parents.mean(axis=0) + _ALONG * along + _ACROSS * across])
 
 
-def _simulated(plant: Plant, scenario: Array, inputs: Array) -> _Runs:
+def _simulated(plant: Plant, scenario: Array, inputs: Array, spans: Array) -> _Runs:
+    """Apply inputs (n, steps, n_u). Each constraint's violation is in units of its span."""
     case, (n, count, _) = plant.case, inputs.shape
     d, t = (np.repeat(a[:, None], n, axis=1) for a in case.schedule(scenario, count))
     states = np.tile(case.initial(scenario), (n, count + 1, 1))
@@ -113,16 +116,15 @@ def _simulated(plant: Plant, scenario: Array, inputs: Array) -> _Runs:
     last = lengths - 1, np.arange(n)
     end = inputs[last[::-1]], d[last], t[last] + case.sample_time
     cost += plant.terminal_cost(states[:, -1], z[:, -1], *end)
-    violation = np.zeros(n)
-    for j, constraint in enumerate(case.constraints):
-        checked = constrained[:, -1:, [j]] if constraint.terminal else constrained[:, :, [j]]
-        violation += relative_violation(checked, [constraint]).max(axis=1)
+    excess = np.maximum(plant.excess(constrained), 0) / spans
+    terminal = np.array([constraint.terminal for constraint in case.constraints], dtype=bool)
+    violation = np.where(terminal, excess[:, -1], excess.max(axis=1)).sum(axis=1)
     return _Runs(inputs, states, z, constrained, cost, violation + 0 * cost, lengths)
 
 
 def _spanning(samples: Array, known: Scale) -> Scale:
     """Return the scale of samples (runs, steps, m), or the known one where they do not vary."""
     low, high = np.fmin.reduce(samples, (0, 1)), np.fmax.reduce(samples, (0, 1))
-    varies = high - low > 1e-3 * np.abs(high + low)
+    varies = high - low > ROUNDING * np.abs(high + low)
     centre, span = (high + low) / 2, (high - low) / 2
     return Scale(np.where(varies, centre, known.centre), np.where(varies, span, known.span))

@@ -31,24 +31,26 @@ class DDP:
         self._forward.compile()
 
     def solve(
-        self, program: Program, guess: Array, iterations: int, stall: float = 0.0
+        self, program: Program, guess: Array, iterations: int, scale: float, stall: float = 0.0
     ) -> tuple[Array, float, bool]:
         """Return the last path, its cost, and whether it is a strict local minimum.
 
-        It and the guess are laid out as by `Stage.unknowns`. A path also counts as a minimum
-        if an undamped step gains less than the share `stall` of its cost, or next to none is left.
+        It and the guess are laid out as by `Stage.unknowns`. Gains are judged against `scale`.
+        A cost that cannot be negative also counts as least if an undamped step gains less than the
+        share `stall` of it, or next to none is left.
         """
         n_x, n, count = self._stage.n_x, self._stage.n_w, len(guess) - 1
         w, cost, damping = guess.copy(), np.inf, 0.0
         rows = np.column_stack([w[:-1], program.parameters_at(FINAL_BARRIER), np.zeros((count, 2))])
         for iteration in range(iterations):
+            rounding = 1e-12 * scale + 1e-14 * (1 + abs(cost))
             # Far from a minimum, leave out the curvature of the dynamics, and then damp.
             exact = iteration >= _ROUGH or not damping
             while damping <= _DAMPING[1]:
                 rows[:, -2:] = exact, damping
                 policy = self._backward(np.zeros(n_x + n_x**2), rows[::-1])[1][::-1]
                 settled = iteration > 0 and policy[:, 0].max() < 1 + _TOLERANCE
-                limit = np.inf if settled else cost
+                limit = np.inf if settled else cost + rounding
                 if policy[:, 0].min() > 0 and (
                     moved := self._moved(rows, policy, limit, iteration)
                 ):
@@ -63,7 +65,7 @@ class DDP:
             cost, before = moved[1][:, 0].sum(), cost
             if stall and (cost < stall**2 or (not damping and before - cost < stall * cost)):
                 return w, cost, True
-            if settled and not damping and before - cost < _TOLERANCE * abs(cost) + 1e-14:
+            if settled and not damping and before - cost < _TOLERANCE * scale + rounding:
                 return w, cost, exact
             rows[:, :n], damping = w[:-1], damping / 5 if damping > _DAMPING[0] else 0.0
         return w, cost, False
@@ -79,7 +81,7 @@ class DDP:
         for step in _STEPS if iteration else (1.0, 0.0):
             steered[:, -1] = step
             moved = self._forward(rows[0, : self._stage.n_x], steered)
-            if (cost := moved[1][:, 0].sum()) < limit + 1e-12 * abs(limit):
+            if (cost := moved[1][:, 0].sum()) < limit:
                 trials.append((cost, step, moved))
                 if iteration:
                     break

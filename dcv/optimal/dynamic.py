@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.attempts import Attempt, trying
 from dcv.optimal.cross_entropy import CrossEntropy, scaling_for
 from dcv.optimal.dead_zones import DeadZones
 from dcv.optimal.feasibility import Feasibility
@@ -17,13 +18,13 @@ from dcv.optimal.refinement import Descent, Refinement
 from dcv.optimal.rollouts import Rollouts
 from dcv.optimal.shooting import Shooting
 from dcv.optimal.verification import Verifier
-from dcv.plant.dynamic import ROUGH, Plant
+from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
 
 _DISTINCT = 0.1  # optima are distinct if an input differs by this share of half its range
 _WIDE, _NARROW = 48, 4  # states in a beam, where a simulation is cheap and where it is not
 _TRIAL = 7  # iterations, after which the guesses of a search are compared
-_HOPELESS = 0.2  # a guess that then costs this share more than a known optimum is given up
+_HOPELESS = 0.2  # a guess that then costs this share of the cost's scale more is given up
 _REMOTE = 0.15  # a scenario so far from every known optimum is likely to have none
 _FALLBACKS = 2  # beams, where no other guess leads to an optimum
 
@@ -41,7 +42,7 @@ class _Findings:
         self.optima += of_kind(outcome.optima, DynamicOptimum)
 
     def known(self, path: Path, cost: float) -> bool:
-        rivals = (o.inputs for o in self.optima if cost > o.cost - 1e-3 * abs(o.cost))
+        rivals = (o.inputs for o in self.optima if cost > o.cost - 1e-3 * o.cost_scale)
         gaps = (path.inputs[: len(inputs)] - inputs[: len(path.inputs)] for inputs in rivals)
         return any((np.abs(gap) < _DISTINCT * self.input_span).all() for gap in gaps)
 
@@ -51,19 +52,19 @@ class DynamicSolver:
 
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem.case, DynamicCase)
-        self._problem, self._case = problem, problem.case
-        plant = Plant(self._case, min(problem.tolerance / 300, 1e-7))
+        self._problem, self._case, self._plan = problem, problem.case, problem.plan
         self._sequential = problem.sequential
+        plant = Plant(self._case, min(problem.tolerance / 300, 1e-7))
         self._scaling = scaling = scaling_for(plant, problem.solver)
         self._shooting = shooting = Shooting(problem, plant, scaling)
         self._verifier = verifier = Verifier(problem, plant, scaling, shooting.checks)
         self._refinement = Refinement(problem, scaling, shooting, verifier)
-        self._feasibility = Feasibility(plant, shooting, verifier, problem.recover)
+        self._feasibility = Feasibility(problem, plant, shooting, verifier)
         self._dead_zones = DeadZones(self._case, scaling)
         self._rollouts = (
             CrossEntropy(self._case, scaling)
             if self._sequential
-            else Rollouts(Plant(self._case, ROUGH), scaling, _WIDE if shooting.cheap else _NARROW)
+            else Rollouts(self._case, scaling, _WIDE if shooting.cheap else _NARROW)
         )
 
     def compile(self) -> None:
@@ -78,19 +79,20 @@ class DynamicSolver:
         elif self._sequential or (search.thorough and not self._shooting.cheap):
             search = replace(search, starts=min(search.starts, 2))  # one must do to look around
         guesses = self._guesses(scenario, neighbour, search.starts)
-        trials = self._verifier.starts_outside(scenario) or self._trials(scenario, guesses, search)
-        if isinstance(trials, str):
-            return Outcome("infeasible", trials)
+        if reason := self._verifier.starts_outside(scenario):
+            return Outcome("infeasible", reason)
+        trials = self._trials(scenario, guesses, search)
+        if isinstance(trials, Outcome):
+            return trials
 
         found, stuck = _Findings(self._scaling.inputs.span), list[Path]()
         for descent in self._descents(scenario, trials, guesses, search, found):
             outcome = self._refinement.unconstrained(scenario, descent, found.known)
             if isinstance(outcome, Path):
                 untested = not (stuck or found.optima)
-                if untested and (
-                    reason := self._doomed(self._feasibility.closely, scenario, search)
-                ):
-                    return Outcome("infeasible", reason)
+                test = self._feasibility.closely
+                if untested and (verdict := self._infeasible(test, scenario, search)):
+                    return verdict
                 stuck.append(outcome)
                 outcome = self._refinement.solve(scenario, outcome, found.known, sure=False)
             found.add(outcome)
@@ -101,14 +103,14 @@ class DynamicSolver:
         # IPOPT is the last resort. On a stiff or large model it can take minutes, which one
         # relabelled state that is outside a constraint is not worth.
         outside = self._problem.recover and self._verifier.broken_at_start(scenario)
-        sure = search.sure and search.starts and not self._sequential
+        sure = search.sure and search.starts and Attempt.IPOPT in self._plan
         for guess in stuck[: 2 * bool(sure and (self._shooting.cheap or not outside))]:
             if all(outcome.status == "failed" for outcome in found.outcomes):
                 found.add(self._refinement.solve(scenario, guess, found.known, sure=True))
         if search.challenged and not self._sequential and self._outdone(scenario, found, search):
             return Outcome("failed", "a simulated run does better than any optimum that was found")
         if found.optima:
-            return Outcome("optimal", optima=self._ranked(scenario, found))
+            return self._ranked(scenario, found)
         rejections = [
             *found.outcomes[::-1],
             Outcome("failed", "the run leads to no better optimum"),
@@ -119,27 +121,35 @@ class DynamicSolver:
         """Yield the neighbour's run, the nominal path and beams. With few starts, beams lead."""
         near = isinstance(neighbour, DynamicOptimum)
         if isinstance(neighbour, DynamicOptimum):
-            yield following(self._case, scenario, neighbour)
-        nominal = self._shooting.nominal_path(scenario, stages(self._case, scenario))
+            with trying(Attempt.WARM_START):
+                guess = following(self._case, scenario, neighbour)
+            yield guess.by(Attempt.WARM_START)
         if nominal_first := not self._sequential and (not near or starts not in (2, 3)):
-            yield nominal
+            yield self._nominal(scenario)
         beams = starts - near - nominal_first
         yield from self._rollouts.starts(scenario, beams if beams > 0 else _FALLBACKS)
         if not nominal_first:
-            yield nominal
+            yield self._nominal(scenario)
+
+    @trying(Attempt.NOMINAL)
+    def _nominal(self, scenario: Array) -> Path:
+        path = self._shooting.nominal_path(scenario, stages(self._case, scenario))
+        return path.by(Attempt.NOMINAL)
 
     def _trials(
         self, scenario: Array, guesses: Iterator[Path], search: Search
-    ) -> list[Descent] | str:
+    ) -> list[Descent] | Outcome:
         """Take a few steps of DDP from each start, or say why none can be feasible."""
         first, test = next(guesses), self._feasibility.at_samples
         gap = (first.states[0] - self._case.initial(scenario)) / self._scaling.states.span
         remote = np.abs(gap).max() > _REMOTE
-        if remote and (reason := self._doomed(test, scenario, search)):
-            return reason
+        if remote and (verdict := self._infeasible(test, scenario, search)):
+            return verdict
         trials = [self._refinement.descend(scenario, first, _TRIAL)]
-        if not (trials[0].clear or remote) and (reason := self._doomed(test, scenario, search)):
-            return reason
+        if not (trials[0].clear or remote) and (
+            verdict := self._infeasible(test, scenario, search)
+        ):
+            return verdict
         choosy = trials[0].clear and self._case.starts == 1
         for guess in islice(guesses, max(search.starts - 1, 0)):
             if not (choosy and self._verifier.breaks(scenario, guess, by=1)):
@@ -158,21 +168,29 @@ class DynamicSolver:
         for descent in sorted(trials, key=lambda trial: trial.cost):
             best = min([search.to_beat, *(optimum.cost for optimum in found.optima)])
             unfinished = not descent.found and np.isfinite(descent.cost)
-            if unfinished and not search.thorough and descent.cost > best + _HOPELESS * abs(best):
-                continue
+            if unfinished and not search.thorough and descent.cost > best:
+                scale = self._shooting.cost_scale(scenario, descent.path)
+                if descent.cost > best + _HOPELESS * scale:
+                    continue
             if unfinished and not descent.retry:
                 descent = self._refinement.descend(scenario, descent)
                 if not descent.found and descent.cost > best:  # it crawls along a poor valley
                     continue
             yield descent
-        while search.starts and not found.optima and (guess := next(fallbacks, None)):
-            yield self._refinement.descend(scenario, guess)
+        spare = search.starts and Attempt.SPARE_GUESS in self._plan
+        while spare and not found.optima and (guess := next(fallbacks, None)):
+            with trying(Attempt.SPARE_GUESS):
+                yield self._refinement.descend(scenario, guess.by(Attempt.SPARE_GUESS))
 
-    def _doomed(self, test: Callable[[Array], str], scenario: Array, search: Search) -> str:
+    def _infeasible(
+        self, test: Callable[[Array], Outcome | None], scenario: Array, search: Search
+    ) -> Outcome | None:
         """Apply a test of feasibility, which is local. A search lets a beam prove it wrong."""
-        reason = test(scenario) if search.starts else ""
-        beams = self._rollouts.starts(scenario, _FALLBACKS) if reason and search.starts > 1 else []
-        return "" if any(self._feasibility.refuted_by(scenario, run) for run in beams) else reason
+        verdict = test(scenario) if search.starts else None
+        beams = self._rollouts.starts(scenario, _FALLBACKS) if verdict and search.starts > 1 else []
+        return (
+            None if any(self._feasibility.refuted_by(scenario, run) for run in beams) else verdict
+        )
 
     def _outdone(self, scenario: Array, found: _Findings, search: Search) -> bool:
         """Whether a cross-entropy run beats the optima, even with the one that it leads to added.
@@ -185,21 +203,28 @@ class DynamicSolver:
             return False
         cost = real.costs.sum() if (real.excess <= 0).all() else np.inf
 
+        margin = DIFFERENT * self._shooting.cost_scale(scenario, run, real.costs.sum())
+
         def beats() -> bool:
-            margin = DIFFERENT * np.abs(real.costs).sum()
             return bool(cost + margin < min((o.cost for o in found.optima), default=np.inf))
 
         outcome = self._refinement.solve(scenario, run, found.known, search.sure and beats())
         for new in outcome.optima:
-            if all(self._problem.improves(new, known, DIFFERENT) for known in found.optima):
+            if all(new.improves(known, DIFFERENT) for known in found.optima):
                 found.add(outcome)
         return beats()
 
-    def _ranked(self, scenario: Array, found: _Findings) -> tuple[Optimum, ...]:
+    def _ranked(self, scenario: Array, found: _Findings) -> Outcome:
         """Sort the optima. An input in a dead zone is stationary, but may do better outside it."""
-        best, *others = sorted(found.optima, key=self._problem.rank)
-        if guess := self._dead_zones.left(scenario, best):
-            for optimum in self._refinement.solve(scenario, guess, found.known, sure=False).optima:
-                if self._problem.improves(optimum, best, 1e-6):
-                    return optimum, *others
-        return best, *others
+        first, *others = sorted(
+            (o for o in found.outcomes if o.optima), key=lambda o: o.optima[0].rank
+        )
+        (best,) = of_kind(first.optima, DynamicOptimum)
+        if Attempt.DEAD_ZONE in self._plan and (guess := self._dead_zones.left(scenario, best)):
+            with trying(Attempt.DEAD_ZONE):
+                moved = self._refinement.solve(
+                    scenario, guess.by(Attempt.DEAD_ZONE), found.known, sure=False
+                )
+            if moved.optima and moved.optima[0].improves(best, 1e-6):
+                first = moved
+        return replace(first, optima=tuple(outcome.optima[0] for outcome in (first, *others)))

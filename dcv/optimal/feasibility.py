@@ -6,7 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.attempts import Attempt, trying
+from dcv.optimal.outcome import Outcome
 from dcv.optimal.paths import Path, stages
+from dcv.optimal.problem import Problem
 from dcv.optimal.program import NotConverged
 from dcv.optimal.shooting import Shooting, Task
 from dcv.optimal.verification import OVERSHOOT, Verifier
@@ -18,37 +21,44 @@ _ITERATIONS = 13
 
 
 class Feasibility:
-    """Each test names the path constraints that break early whatever is done, or gives ""."""
+    """Each test gives a verdict if a path constraint breaks early, whatever is done."""
 
-    def __init__(self, plant: Plant, shooting: Shooting, verifier: Verifier, recover: bool) -> None:
+    def __init__(
+        self, problem: Problem, plant: Plant, shooting: Shooting, verifier: Verifier
+    ) -> None:
+        self._plan = problem.plan
         self._case, self._shooting, self._verifier = plant.case, shooting, verifier
         self._applies = not (
-            recover or shooting.checks.terminal.all() or plant.case.horizon == "free"
+            problem.recover or shooting.checks.terminal.all() or plant.case.horizon == "free"
         )
         self._uses_ddp = shooting.uses_ddp and not (plant.feedthrough or plant.case.reads_time)
 
-    def at_samples(self, scenario: Array) -> str:
+    def at_samples(self, scenario: Array) -> Outcome | None:
         """Minimise the squared violations at the samples, by DDP."""
         for task, guess in self._short_tasks(scenario):
-            if self._uses_ddp and not task.scheme.implicit:
-                path, _, found = self._shooting.unconstrained(task, guess, _ITERATIONS)
+            if self._uses_ddp and not task.scheme.implicit and Attempt.SHORT_DDP in self._plan:
+                with trying(Attempt.SHORT_DDP):
+                    path, _, found = self._shooting.unconstrained(task, guess, _ITERATIONS)
                 if found and (reason := self._verifier.breaks(scenario, path, _CERTAIN)):
-                    return reason
-        return ""
+                    return Outcome("infeasible", reason, solved_by=(Attempt.SHORT_DDP,))
+        return None
 
-    def closely(self, scenario: Array) -> str:
+    def closely(self, scenario: Array) -> Outcome | None:
         """Minimise the violations between the samples too, which takes a little longer."""
-        for task, guess in self._short_tasks(scenario):
-            with contextlib.suppress(NotConverged):
+        for task, guess in (
+            self._short_tasks(scenario) if Attempt.SHORT_INTERIOR_POINT in self._plan else ()
+        ):
+            with contextlib.suppress(NotConverged), trying(Attempt.SHORT_INTERIOR_POINT):
                 solution = self._shooting.solve(task, guess, sure=False)
                 if self._verifier.violated(solution.excess):
                     real = self._verifier.simulated(scenario, solution.path)
                     doubt = np.fmin(max(10 * real.error, OVERSHOOT), _CERTAIN)
-                    if reason := self._verifier.violated(
-                        np.fmin(real.excess, solution.excess) - doubt
-                    ):
-                        return reason
-        return ""
+                    excess = np.fmin(real.excess, solution.excess) - doubt
+                    if reason := self._verifier.violated(excess):
+                        return Outcome(
+                            "infeasible", reason, solved_by=(Attempt.SHORT_INTERIOR_POINT,)
+                        )
+        return None
 
     def refuted_by(self, scenario: Array, run: Path) -> bool:
         """Whether a run keeps the constraints for as far ahead as the tests look."""

@@ -300,7 +300,7 @@ class Iterations:
         point, hard = self._point, slice(self._soft.stop, None)
         safe, size = self._longest(dt / point.t, ds / point.s), np.abs(dw).max()
         length = safe if safe > _JAMMED else self._longest(dt[:, hard] / point.t[:, hard])
-        rounding = _EXACT if size < 1e-4 else 1e-13 * max(1, abs(point.merit))
+        rounding = (_EXACT if size < 1e-4 else 1e-13) + 1e-14 * abs(point.merit)
         known = [*self._filter, (point.error, point.merit)]
         for _ in range(16 if np.isfinite(size) else 0):
             trial = self._at(point.w + length * dw, point.t + length * dt, point.s + length * ds)

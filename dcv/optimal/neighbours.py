@@ -1,5 +1,7 @@
 """Which scenarios are near each other, and so can lend each other their optima."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dcv.arrays import Array
@@ -45,7 +47,8 @@ class NearestSolutions:
         optimum, first = next(entry for entry in reversed(self._entries) if entry[1] <= row)
         if not isinstance(optimum, DynamicOptimum):
             return optimum
-        return DynamicOptimum(*(a[row - first :] for a in vars(optimum).values()))
+        rest = {name: a[row - first :] for name, a in vars(optimum).items() if np.ndim(a)}
+        return replace(optimum, **rest)
 
 
 def places(case: Case, scenarios: Array) -> Array:

@@ -1,12 +1,13 @@
 """What comes of solving one scenario."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal, TypeVar
 
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.attempts import Attempt
 from dcv.plant.steady import SteadyState
 
 Status = Literal["optimal", "infeasible", "failed", "lost"]
@@ -16,16 +17,34 @@ Status = Literal["optimal", "infeasible", "failed", "lost"]
 class Optimum:
     """One verified local optimum, with a row for each sample; a steady state has one row.
 
-    `measurements` are free of noise.
+    Attributes:
+        measurements: are free of noise.
+        cost_scale: is how much of the cost is at stake, which no constant in the cost changes.
+            Whether two costs differ is judged by a share of this, never of the cost.
+        violation: is the excess over the path constraints, summed over the samples and in units of
+            each one's scale. Only a problem with `recover` lets any pass.
     """
 
     inputs: Array
     measurements: Array
     cost_to_go: Array
+    _: KW_ONLY
+    cost_scale: float = 0.0
+    violation: float = 0.0
 
     @property
     def cost(self) -> float:
         return float(self.cost_to_go[0])
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """What orders optima: the violation to two digits, and then the cost."""
+        return float(f"{self.violation:.1e}"), self.cost
+
+    def improves(self, other: "Optimum", share: float) -> bool:
+        """Whether this is the better optimum, by more than a share of the cost's scale."""
+        violation, cost = other.rank
+        return self.rank < (violation, cost - share * max(self.cost_scale, other.cost_scale))
 
 
 @dataclass(frozen=True)
@@ -78,11 +97,21 @@ class Outcome:
     """The distinct optima of a scenario, best first, or the reason that there are none.
 
     "lost" means that the solver hung or died, which says nothing of the scenario itself.
+    `solved_by` names the attempts that led to the best optimum or to the verdict, and `seconds` has
+    the processor time of each attempt that was made.
     """
 
     status: Status
     reason: str = ""
     optima: tuple[Optimum, ...] = ()
+    solved_by: tuple[str, ...] = ()
+    seconds: dict[str, float] = field(default_factory=dict, compare=False)
+
+    def within(self, attempt: Attempt) -> "Outcome":
+        """Return this outcome as one of an attempt that includes its solve."""
+        solved_by = (*self.solved_by, attempt) if self.status in ("optimal", "infeasible") else ()
+        seconds = self.seconds | {attempt: self.seconds.get(Attempt.SOLVE, 0.0)}
+        return replace(self, solved_by=solved_by, seconds=seconds)
 
 
 def lagrangians(optima: Sequence[StaticOptimum], state: SteadyState) -> Array:

@@ -1,10 +1,11 @@
 """Paths of a dynamic case: guesses, and solutions that are yet to be verified."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.attempts import Attempt
 from dcv.optimal.outcome import DynamicOptimum
 from dcv.optimal.program import ROUGH_BARRIER, Iterate
 from dcv.optimal.scaling import Scaling
@@ -21,6 +22,11 @@ class Path:
     lengths: Array  # in samples
     warm: bool = False  # whether it is near a solution
     iterate: Iterate | None = None  # the solver's own point, from which it goes on at little cost
+    via: tuple[Attempt, ...] = ()  # the attempts that have led to it
+
+    def by(self, *attempts: Attempt) -> "Path":
+        """Return this path with more attempts among those that have led to it."""
+        return replace(self, via=tuple(dict.fromkeys(self.via + attempts)))
 
     def regridded(self, lengths: Array) -> "Path":
         """Return this path on stages of other lengths. Where they last longer, its end stays."""
@@ -36,7 +42,8 @@ class Path:
             iterate = Iterate(
                 iterate.w[np.append(rows, -1)], max(iterate.barrier, ROUGH_BARRIER), known
             )
-        return Path(states, self.algebraics[rows], self.inputs[rows], lengths, self.warm, iterate)
+        z, u = self.algebraics[rows], self.inputs[rows]
+        return Path(states, z, u, lengths, self.warm, iterate, self.via)
 
 
 def stages(case: DynamicCase, scenario: Array) -> int:

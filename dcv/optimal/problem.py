@@ -8,12 +8,12 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import ConfigError, suggestion
-from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome
-from dcv.plant.ranges import relative_violation
+from dcv.optimal.attempts import PLANS, Attempt
+from dcv.optimal.outcome import Optimum, Outcome
 from dcv.process.case import Case
 
-REVISION = 5  # raise this when a change to the solvers should outdate cached solutions
-DIFFERENT = 2e-3  # optima whose costs differ by less than this share are as good as one
+REVISION = 6  # raise this when a change to the solvers should outdate cached solutions
+DIFFERENT = 2e-3  # optima whose costs differ by less than this share of their scale are one
 _SEQUENTIAL = 15  # the most states for that solver, whose simulations grow with their square
 
 
@@ -46,11 +46,16 @@ class Problem:
         for name, margin in self.backoff.items():
             if name not in widths:
                 raise ConfigError(f"No constraint {name!r} to back off. {suggestion(name, widths)}")
-            if not (isinstance(margin, int | float) and 0 <= 2 * margin < widths[name]):
+            if not (isinstance(margin, int | float) and 0 <= 2 * margin <= widths[name]):
                 raise ConfigError(
                     f"The back-off of {name!r} must be 0 or more and leave room between its "
                     f"bounds, not {margin!r}."
                 )
+
+    @property
+    def plan(self) -> tuple[Attempt, ...]:
+        """The attempts that may be made, in order."""
+        return PLANS.get(self.solver, PLANS["auto"])
 
     @property
     def sequential(self) -> bool:
@@ -59,28 +64,13 @@ class Problem:
     @property
     def alternative(self) -> "Problem | None":
         """This problem with the sequential solver, if that may stand in for the quick ones."""
-        suits = self.solver not in ("ipopt", "sequential") and _small_ode(self.case)
+        suits = Attempt.OTHER_SOLVER in self.plan and not self.sequential and _small_ode(self.case)
         return replace(self, solver="sequential") if suits else None
 
     @property
     def margins(self) -> Array:
         """The back-off of each constraint, in the case's order."""
         return np.array([self.backoff.get(c.title, 0.0) for c in self.case.constraints], float)
-
-    def rank(self, optimum: Optimum) -> tuple[float, float]:
-        """Return what orders optima: the violation that `recover` lets pass, and then the cost."""
-        violation = 0.0
-        if self.recover and isinstance(optimum, DynamicOptimum):
-            along = [j for j, c in enumerate(self.case.constraints) if not c.terminal]
-            constraints = [self.case.constraints[j] for j in along]
-            violation = relative_violation(optimum.constrained[:, along], constraints).sum()
-        return float(f"{violation:.1e}") if violation > 1e-5 else 0.0, optimum.cost
-
-    def improves(self, new: Optimum, old: Optimum, share: float) -> bool:
-        """Whether one optimum is better than another, by more than a share of its cost."""
-        violation, cost = self.rank(old)
-        size = max(np.abs(optimum.cost_to_go).max() for optimum in (new, old))
-        return self.rank(new) < (violation, cost - share * size)
 
     def key(self) -> str:
         settings = [(f.name, getattr(self, f.name)) for f in fields(self) if f.name != "case"]
@@ -102,7 +92,7 @@ class Search:
         thorough: follows each guess to its optimum, even one that will plainly be worse.
         to_beat: is the cost of an optimum that is known already.
         sure: lets IPOPT try where the quick solvers fail, which can take a minute.
-        challenged: sets the result against a search of another kind, and fails if that beats it.
+        challenged: fails the scenario if a cross-entropy run costs less than any optimum.
     """
 
     starts: int = 1

@@ -27,10 +27,11 @@ class Program:
     parameters: Array  # (n, n_p - 1): all but the width of kinks
     offsets: Array  # (n, checks), added to the excesses
     longest: float = 0.0  # the upper bound of the stretch
+    sharpness: float = 1.0  # kinks are rounded over so many times less than the usual width
 
     def parameters_at(self, barrier: float) -> Array:
         """Return p, with kinks that sharpen as the barrier fades."""
-        width = np.full(len(self.parameters), 3 * barrier ** (2 / 3))
+        width = np.full(len(self.parameters), 3 * barrier ** (2 / 3) / self.sharpness)
         return np.column_stack([self.parameters, width])
 
     @property

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.attempts import Attempt, trying
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.paths import Path
 from dcv.optimal.problem import Problem
@@ -18,7 +19,13 @@ from dcv.optimal.verification import OVERSHOOT, Simulation, Verifier
 _ITERATIONS, _CORRECTIONS = 40, 6
 # Scaled errors so small that adding them back is as good as a finer scheme.
 _CORRECTABLE, _CORRECTABLE_BY_DDP = 3e-2, 3e-3
-_COST_ERROR = 3e-3  # the share by which a scheme may misjudge the cost that it minimises
+_COST_ERROR = 3e-3  # the share of the cost's scale by which a scheme may misjudge it
+# The solvers' tolerances suit a cost of the case's scale. If an optimum has less than this share
+# of that at stake, it is solved again with each of these weights on the cost in turn.
+_TOO_SMALL, _WEIGHTS = 1e-3, [100.0**power for power in range(1, 9)]
+_SAME = 1e-5  # of the cost's scale: a change that is not worth another solve
+_ROUNDING = 1e-4  # of the cost's scale: the most that the rounding of kinks may add
+_SHARPEST = 1e6  # kinks any sharper would be lost in floating-point error
 _ASTRAY = 0.5  # a scaled distance from a guess's states, beyond what its own start explains
 
 Known = Callable[[Path, float], bool]  # whether a path of this cost is an optimum found before
@@ -34,7 +41,7 @@ class Descent:
     cost: float = np.inf
     found: bool = False  # whether the path is a local minimum, if constraints are left out
     clear: bool = False  # whether it keeps the constraints at its samples all the same
-    retry: bool = False  # whether DDP has lost this guess, whose cost is then only a promise
+    retry: bool = False  # whether `path` is the guess itself, because DDP ended far from it
 
 
 class Refinement:
@@ -43,7 +50,7 @@ class Refinement:
     def __init__(
         self, problem: Problem, scaling: Scaling, shooting: Shooting, verifier: Verifier
     ) -> None:
-        self._tolerance, self._scaling = problem.tolerance, scaling
+        self._tolerance, self._scaling, self._plan = problem.tolerance, scaling, problem.plan
         self._shooting, self._verifier, self._schemes = shooting, verifier, shooting.schemes
         # Least time is flat in most directions, where the last digits come slowly and move little.
         # Relabelled states, which come by the thousand, are content with the time to about 1e-4.
@@ -70,9 +77,11 @@ class Refinement:
         """
         guess, scheme, span = descent.guess, descent.scheme, self._scaling.states.span
         gaps = np.abs((descent.path.states - guess.states) / span).max(axis=1)
-        if not gaps.max() > _ASTRAY + 2 * gaps[0]:
+        if not (Attempt.KEPT_GUESS in self._plan and gaps.max() > _ASTRAY + 2 * gaps[0]):
             return None
-        promise = self._shooting.promise(Task(scenario, scheme), guess)
+        with trying(Attempt.KEPT_GUESS):
+            promise = self._shooting.promise(Task(scenario, scheme), guess)
+        guess = guess.by(Attempt.KEPT_GUESS)
         return (
             Descent(guess, guess, scheme, promise, retry=True) if promise < descent.cost else None
         )
@@ -89,35 +98,69 @@ class Refinement:
                 if known(descent.path, descent.cost):
                     return Outcome("optimal")
                 real = self._verifier.simulated(scenario, descent.path, scheme.parts == 1)
-                if not (
-                    real.error < _CORRECTABLE_BY_DDP and self._priced(task, descent.cost, real)
-                ):
+                scale = self._shooting.cost_scale(scenario, descent.path, descent.cost)
+                priced = self._priced(task, descent.cost, real, scale)
+                if not (real.error < _CORRECTABLE_BY_DDP and priced):
                     break
                 if not (descent.found and (real.excess <= 0).all()):
                     return descent.path
                 if real.error < self._tolerance:
-                    return self._verifier.outcome(scenario, descent.path, real)
+                    return self._verifier.outcome(scenario, descent.path, real, scale)
                 task = task.corrected(real.errors, 0 * real.excess)
         return descent.guess
 
     def solve(self, scenario: Array, guess: Path, known: Known, sure: bool) -> Outcome:
-        """Solve with finer schemes until the plant agrees. IPOPT stands behind if `sure`."""
+        """Return the optimum that a guess leads to. IPOPT stands behind if `sure`.
+
+        A heavy penalty in the cost gives the case a scale far above that of any good run, and the
+        first optimum is then rough. It is solved again at its own scale until its cost settles.
+        """
+        path, outcome = self._refined(scenario, guess, 1.0, known, sure)
+        for weight in _WEIGHTS if outcome.optima and Attempt.RESCALED_COST in self._plan else ():
+            (rough,), path = outcome.optima, path.by(Attempt.RESCALED_COST)
+            if not 0 < weight * rough.cost_scale < _WEIGHTS[0] * _TOO_SMALL * self._scaling.cost:
+                break
+            with trying(Attempt.RESCALED_COST):
+                path, finer = self._refined(scenario, path, weight, lambda *_: False, sure=False)
+            if not finer.optima and weight > _WEIGHTS[0]:  # the cost had not settled yet
+                return Outcome("failed", "the terms of the cost differ too much in size")
+            if (
+                not finer.optima
+                or abs(finer.optima[0].cost - rough.cost) < _SAME * rough.cost_scale
+            ):
+                break
+            outcome = finer
+        return outcome
+
+    def _refined(
+        self, scenario: Array, guess: Path, weight: float, known: Known, sure: bool
+    ) -> tuple[Path, Outcome]:
+        """Solve with finer schemes until the plant agrees. Return the last path too."""
         complaints, guess = [], replace(guess, iterate=None)
         for scheme in self._fit_for(scenario, guess):
+            task = Task(scenario, scheme, weight)
             try:
-                guess, outcome = self._settled(Task(scenario, scheme), guess, known, sure)
+                with trying(*(finer := self._finer(scheme))):
+                    guess, outcome = self._settled(task, guess.by(*finer), known, sure)
             except NotConverged as error:  # a coarse scheme can be the cause, so IPOPT gets two
                 complaints.append(str(error))
                 if len(complaints) > sure:
                     break
                 continue
             if outcome:
-                return outcome
+                return guess, outcome
         mismatch = "re-simulation disagrees with the finest discretisation"
-        return Outcome("failed", complaints[-1] if complaints else mismatch)
+        return guess, Outcome("failed", complaints[-1] if complaints else mismatch)
+
+    def _finer(self, scheme: Scheme) -> list[Attempt]:
+        """Return the attempt that a solve with this scheme counts as, if it is not the first."""
+        return [] if scheme == self._schemes[0] else [Attempt.FINER_SCHEME]
 
     def _descended(self, task: Task, before: Descent, iterations: int) -> Descent:
-        path, cost, found = self._shooting.unconstrained(task, before.path, iterations)
+        with trying(*(finer := self._finer(task.scheme))):
+            path, cost, found = self._shooting.unconstrained(
+                task, before.path.by(*finer), iterations
+            )
         clear = bool(np.isfinite(cost)) and not self._verifier.breaks(task.scenario, path)
         return Descent(before.guess, path, task.scheme, cost, found, clear)
 
@@ -130,6 +173,7 @@ class Refinement:
         verifier, exact = self._verifier, np.maximum(self._verifier.allowed, self._tolerance)
         for _ in range(_CORRECTIONS):
             task, solution = self._feasible(task, path, sure)
+            task, solution = self._sharp(task, solution, sure)
             path = solution.path
             if known(path, solution.cost):
                 return path, Outcome("optimal")
@@ -141,28 +185,43 @@ class Refinement:
             done = real.error < self._tolerance and bool((misses < exact).all())
             done &= task.barrier == self._barrier
             if reason := verifier.violated(solution.excess - (0 if done else min(10 * error, 0.1))):
-                return path, Outcome("infeasible", reason)
+                return path, Outcome("infeasible", reason, solved_by=path.via)
             # A state that starts far outside its usual range is judged by the size of its move.
             moves = np.maximum(np.abs(np.diff(path.states, axis=0)) / self._scaling.states.span, 1)
             small = max(np.abs(real.errors / moves).max(), misses.max(initial=0)) < _CORRECTABLE
-            if not (small and self._priced(task, solution.cost, real)):
+            scale = self._shooting.cost_scale(task.scenario, path, solution.cost)
+            if not (small and self._priced(task, solution.cost, real, scale)):
                 break
             if done:
-                return path, verifier.outcome(task.scenario, path, real)
+                return path, verifier.outcome(task.scenario, path, real, scale)
             task = replace(task.corrected(real.errors, offsets), barrier=self._barrier)
         return path, None
 
     def _feasible(self, task: Task, guess: Path, sure: bool) -> tuple[Task, Solution]:
         """Solve, and raise the penalty once before taking a violation as unavoidable."""
         solution = self._shooting.solve(task, guess, sure)
-        if task.weight == 1 and self._verifier.violated(solution.excess):
+        may_raise = task.weight == 1 and Attempt.HIGHER_PENALTY in self._plan
+        if may_raise and self._verifier.violated(solution.excess):
             task, guess = replace(task, weight=1e-2), replace(solution.path, iterate=None)
-            solution = self._shooting.solve(task, guess, sure)
+            with trying(Attempt.HIGHER_PENALTY):
+                solution = self._shooting.solve(task, guess.by(Attempt.HIGHER_PENALTY), sure)
         return task, solution
 
-    def _priced(self, task: Task, cost: float, real: Simulation) -> bool:
+    def _sharp(self, task: Task, solution: Solution, sure: bool) -> tuple[Task, Solution]:
+        """Sharpen the kinks while their rounding shows in the cost, as that of a heavy one does."""
+        while solution.rounding and task.barrier == self._barrier and task.sharpness < _SHARPEST:
+            scale = self._shooting.cost_scale(task.scenario, solution.path)
+            if solution.rounding < _ROUNDING * scale + 1e-14 * self._scaling.cost / task.weight:
+                break
+            task = replace(task, sharpness=10 * task.sharpness)
+            guess = replace(solution.path, iterate=None).by(Attempt.SHARPER_KINKS)
+            with trying(Attempt.SHARPER_KINKS):
+                solution = self._shooting.solve(task, guess, sure)
+        return task, solution
+
+    def _priced(self, task: Task, cost: float, real: Simulation, scale: float) -> bool:
         """Whether a scheme integrates the cost well enough, or is the finest."""
-        size = max(np.abs(real.costs).sum(), 1e-3 * self._scaling.cost)
+        size = max(scale, _TOO_SMALL * self._scaling.cost / max(task.weight, 1))
         wrong = abs(real.costs.sum() - cost) > _COST_ERROR * size
         return task.scheme == self._schemes[-1] or not wrong
 

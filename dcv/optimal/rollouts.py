@@ -12,9 +12,11 @@ from itertools import pairwise
 import numpy as np
 
 from dcv.arrays import Array, Indices
+from dcv.optimal.attempts import Attempt, trying
 from dcv.optimal.paths import Path, nominal_path, stages
 from dcv.optimal.scaling import Scaling
-from dcv.plant.dynamic import Plant
+from dcv.plant.dynamic import ROUGH, Plant
+from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import limits
 
 _DECISIONS = 24
@@ -27,10 +29,12 @@ _PENALTY = 10  # on a scaled violation, in units of the cost's scale
 class Rollouts:
     """Searches with `width` states in each beam."""
 
-    def __init__(self, plant: Plant, scaling: Scaling, width: int) -> None:
-        self._plant, self._case, self._scaling, self._width = plant, plant.case, scaling, width
-        self._terminal = np.array([c.terminal for c in plant.case.constraints], dtype=bool)
+    def __init__(self, case: DynamicCase, scaling: Scaling, width: int) -> None:
+        plant = Plant(case, ROUGH)
+        self._plant, self._case, self._scaling, self._width = plant, case, scaling, width
+        self._terminal = np.array([c.terminal for c in case.constraints], dtype=bool)
 
+    @trying(Attempt.BEAM_SEARCH)
     def starts(self, scenario: Array, beams: int) -> list[Path]:
         """Return the best run of each beam that has one, the cheapest first."""
         case, rng = self._case, np.random.default_rng(zlib.crc32(scenario.tobytes()))
@@ -129,4 +133,4 @@ class Rollouts:
         count = edges[level + 1] if case.horizon == "free" else stages(case, scenario)
         path = coarse.regridded(np.ones(count))
         path.inputs[edges[level + 1] :] = nominal_path(case, self._scaling, scenario, 1).inputs
-        return path
+        return path.by(Attempt.BEAM_SEARCH)

@@ -1,20 +1,23 @@
 """Typical sizes of a dynamic case's quantities, so that the solver never sees its units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dcv.arrays import Array, Indices, Mask
 from dcv.errors import CaseError
+from dcv.optimal.cost_scale import CostScale
 from dcv.plant.dynamic import Plant
 from dcv.plant.ranges import RUNS, hypercube, relative_violation, useful_range
 from dcv.process.distributions import quantiles
+from dcv.process.dynamic import DynamicCase
 from dcv.process.past_inputs import move_of
 from dcv.process.variables import Bounded, limits, names
 
 _EARLY = 10  # samples, too few for a run to run away
+ROUNDING = 1e-11  # of a quantity's size: samples that differ by less do not vary
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,12 @@ class Scale:
     def of(cls, samples: Array, lower: Array, upper: Array) -> "Scale":
         """Take the bounds where both are finite, and otherwise the bulk of the samples (n, m)."""
         low, centre, high = np.quantile(samples, [0.1, 0.5, 0.9], axis=0)
-        span = np.maximum((high - low) / 2, 1e-3 * np.abs(centre))
-        span = np.where(span > 0, span, 1.0)
-        boxed = upper - lower < 100 * span  # a far looser box says nothing about size
+        # Of a quantity that never varies, only its size is known.
+        span = np.where(centre != 0, 1e-3 * np.abs(centre), 1.0)
+        for width in (np.ptp(samples, axis=0), high - low):
+            span = np.where(width > ROUNDING * np.abs(centre), width / 2, span)
+        # A far looser box says nothing about size, and nor does an equality.
+        boxed = (lower < upper) & (upper - lower < 100 * span)
         lower, upper = np.where(boxed, lower, 0), np.where(boxed, upper, 0)
         return cls(
             np.where(boxed, (lower + upper) / 2, centre), np.where(boxed, (upper - lower) / 2, span)
@@ -63,6 +69,10 @@ class Scaling:
     cost: float
     probes: tuple[Array, ...]
     probed_algebraics: Array
+
+    def cost_scale(self, case: DynamicCase) -> CostScale:
+        spans = [scale.span for scale in (self.states, self.algebraics, self.inputs)]
+        return CostScale(case, np.concatenate(spans))
 
 
 class _Runs(NamedTuple):
@@ -109,14 +119,23 @@ def probe(plant: Plant) -> Scaling:
             j = names(case.constraints).index(move_of(variable))
             constrained.centre[j], constrained.span[j] = 0, min(variable.rate, width)
     whole, first = (_cost_scale(runs.cost[..., 0], rows) for rows in (finite, early))
-    return Scaling(
+    scaling = Scaling(
         states=scale(case.states, runs.x, runs.next_x),
         algebraics=scale(case.algebraics, runs.z),
         inputs=Scale((low + high) / 2, (high - low) / 2),
         constrained=constrained,
-        cost=min(whole, growth * first) or whole or 1.0,
+        cost=min(whole, growth * first) or whole,
         probes=tuple(array[early] for array in runs[:5]),
         probed_algebraics=runs.z[early],
+    )
+    if scaling.cost:
+        return scaling
+    # Every run costs the same, as in least time, so take the scale from the longest one.
+    longest = finite.sum(axis=0).argmax()
+    run = _Runs(*(array[finite[:, longest], longest] for array in runs))
+    x = np.vstack([run.x, run.next_x[-1:]])
+    return replace(
+        scaling, cost=scaling.cost_scale(case)(x, run.z, run.u, run.d, run.t[:, 0]) or 1.0
     )
 
 
@@ -154,5 +173,5 @@ def _cost_scale(costs: Array, rows: Mask) -> float:
     """Return by how much the better runs differ in cost, at the last of their `rows`."""
     alive = np.flatnonzero(rows[0])
     final = costs[rows.sum(axis=0)[alive] - 1, alive]
-    gap, size = np.subtract(*np.quantile(final, [0.6, 0.1])), np.median(np.abs(final))
-    return float(gap if gap > 1e-9 * size else size)
+    gap = np.subtract(*np.quantile(final, [0.6, 0.1]))
+    return float(gap if gap > ROUNDING * np.median(np.abs(final)) else 0)

@@ -8,6 +8,7 @@ from functools import cache, lru_cache, partial
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.attempts import Attempt, trying
 from dcv.optimal.ddp import DDP
 from dcv.optimal.interior_point import FEW_STATES, InteriorPoint
 from dcv.optimal.ipopt import Ipopt
@@ -28,6 +29,7 @@ _FEASIBILITY, _COLD, _WARM = 1.0, 1e-2, 1e-4  # weights of the barrier
 _FIXED = 16  # the most stages that stay whole while the end time is estimated
 _SLIVER = 0.03  # a last stage this short may be held open by the barrier alone
 _SENSITIVITIES = 5e7  # the most numbers that condensing may hold
+_METHODS = Attempt.DDP, Attempt.INTERIOR_POINT, Attempt.SEQUENTIAL, Attempt.IPOPT
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Task:
     """A program to solve. With no `weight` on the cost, it only asks if the path can be kept.
 
     `corrections` (n, n_x) are added to the scheme's scaled next states, and `offsets` (n, checks)
-    to its excesses.
+    to its excesses. `sharpness` is that of `Program`.
     """
 
     scenario: Array
@@ -44,6 +46,7 @@ class Task:
     barrier: float = FINAL_BARRIER
     corrections: Array | None = None
     offsets: Array | None = None
+    sharpness: float = 1.0
 
     def corrected(self, errors: Array, offsets: Array) -> "Task":
         before = self.padded(errors.shape, offsets.shape)
@@ -66,6 +69,7 @@ class Solution:
     path: Path
     excess: Array  # (n, checks), scaled and with the back-off
     cost: float
+    rounding: float  # how much of the cost is due to the rounding of kinks
 
 
 class Shooting:
@@ -78,7 +82,8 @@ class Shooting:
     """
 
     def __init__(self, problem: Problem, plant: Plant, scaling: Scaling) -> None:
-        self._problem, self._case, self._scaling = problem, plant.case, scaling
+        self._plan, self._case, self._scaling = problem.plan, plant.case, scaling
+        self._cost_scale = scaling.cost_scale(plant.case)
         self.checks = checks = Checks.of(plant, scaling, problem)
         case, few = plant.case, len(plant.case.states) < FEW_STATES
         # An explicit scheme makes a sparse model dense, so a large one gets collocation.
@@ -87,11 +92,14 @@ class Shooting:
             self.schemes = [ADAPTIVE]
         elif not self.schemes or self.schemes[0].implicit:
             self.schemes = list(COLLOCATION)
-        self.cheap = few and not self.schemes[0].implicit and problem.solver != "ipopt"
-        self.uses_ddp = self.cheap and not (checks.terminal.any() or has_kinks(case))
+        self._method = Attempt.SEQUENTIAL if problem.sequential else Attempt.INTERIOR_POINT
+        self.cheap = few and not self.schemes[0].implicit and self._method in self._plan
+        # DDP heeds no constraint, so it is of no use where one is sure to be active.
+        active = any(c.terminal or c.equality for c in case.constraints)
+        self.uses_ddp = self.cheap and Attempt.DDP in self._plan and not (active or has_kinks(case))
         self.stage = cache(partial(_stage, plant, scaling, checks))
-        method = Sequential if problem.sequential else InteriorPoint
-        self._ddp, self._interior_point = cache(DDP), cache(method)
+        self._ddp = cache(DDP)
+        self._interior_point = cache(Sequential if problem.sequential else InteriorPoint)
         self._ipopt = lru_cache(16)(Ipopt)
         self._limits, self._constrained = limits(self._case.inputs), plant.constrained
 
@@ -100,11 +108,16 @@ class Shooting:
         stage = self.stage(self.schemes[0])
         if self.uses_ddp:
             self._ddp(stage).compile()
-        elif isinstance(stage, SymbolicStage) and self._problem.solver != "ipopt":
+        elif isinstance(stage, SymbolicStage) and self._method in self._plan:
             stage.slopes.compile()
 
     def nominal_path(self, scenario: Array, count: int) -> Path:
         return nominal_path(self._case, self._scaling, scenario, count)
+
+    def cost_scale(self, scenario: Array, path: Path, cost: float = 0.0) -> float:
+        """Return how much of a path's cost is at stake."""
+        d, t = self._case.schedule(scenario, len(path.inputs))
+        return self._cost_scale(path.states, path.algebraics, path.inputs, d, t, cost)
 
     def started(self, scenario: Array, guess: Path) -> Path:
         """Return a guess with the scenario's own first state."""
@@ -118,8 +131,13 @@ class Shooting:
         whole = np.ones(len(guess.inputs))
         program = self._program(task, whole, 0)
         start, stall = self._iterate(task, guess, 0).w, 0.0 if task.weight else 1e-3
-        w, cost, found = self._ddp(program.stage).solve(program, start, iterations, stall)
-        return self._path(program.stage, Iterate(w, _WARM), whole), cost * self._scaling.cost, found
+        scale = task.weight * self.cost_scale(task.scenario, guess) / self._scaling.cost
+        with trying(Attempt.DDP):
+            w, cost, found = self._ddp(program.stage).solve(
+                program, start, iterations, scale, stall
+            )
+        path = self._path(program.stage, Iterate(w, _WARM), whole)
+        return path.by(*_apart_from_method(guess), Attempt.DDP), cost * self._scaling.cost, found
 
     def solve(self, task: Task, guess: Path, sure: bool = True) -> Solution:
         """Return a local optimum of the softened program. IPOPT stands behind if `sure`.
@@ -186,7 +204,7 @@ class Shooting:
                 return solution
             if last > 1 or short:
                 too_few, count = count, count + (stride if last > 1.9 else 1)
-            elif last < min(_SLIVER / task.weight, 0.5) and not correcting:
+            elif last < min(_SLIVER / min(task.weight, 1), 0.5) and not correcting:
                 too_many, count = count, count - stride
             else:
                 break
@@ -209,18 +227,25 @@ class Shooting:
         stage, count, point = program.stage, len(whole), None
         start = self._iterate(task, guess, guess.lengths[-1])
         held = count**2 * stage.n_w * len(stage.lower) / 2 if stage.n_x > FEW_STATES else 0
-        if self._problem.solver != "ipopt" and held < _SENSITIVITIES:
-            with contextlib.suppress(*[NotConverged] * sure):
+        if self._method in self._plan and held < _SENSITIVITIES:
+            with contextlib.suppress(*[NotConverged] * sure), trying(self._method):
                 point = self._interior_point(stage).solve(program, start, task.barrier)
+        method = self._method if point else Attempt.IPOPT
         if point is None:
-            point = self._ipopt(stage, count, guess.warm).solve(program, start)
+            with trying(method):
+                point = self._ipopt(stage, count, guess.warm).solve(program, start)
         if stage.keep_branch(point.w[:-1], program.parameters_at(point.barrier)):
             raise NotConverged("the solver's point has another root of the algebraic equations")
         rows, costs = stage.value(point.w[:-1], program.parameters_at(point.barrier))
+        sharp = (
+            stage.value(point.w[:-1], program.parameters_at(1e-30))[1] if stage.kinked else costs
+        )
+        unit = self._scaling.cost / (task.weight or 1)
         return Solution(
-            self._path(stage, point, whole, longest),
+            self._path(stage, point, whole, longest).by(*_apart_from_method(guess), method),
             rows[:, stage.n_equal :] + program.offsets,
-            costs.sum() * self._scaling.cost / (task.weight or 1),
+            costs.sum() * unit,
+            abs((costs - sharp).sum()) * unit,
         )
 
     def _path(self, stage: Stage, point: Iterate, whole: Array, longest: float = 0) -> Path:
@@ -264,7 +289,12 @@ class Shooting:
             start = self._constrained(x, z, u, d[0], self._case.time_within(t[0], 0))
             offsets[0] -= self.checks.allowance(start)
         parameters = np.column_stack([*schedule, whole, 1 - whole, corrections, last, weight])
-        return Program(self.stage(task.scheme), parameters, offsets, longest)
+        return Program(self.stage(task.scheme), parameters, offsets, longest, task.sharpness)
+
+
+def _apart_from_method(path: Path) -> list[Attempt]:
+    """Return the attempts that led to a path, but its method: only the last one gets the credit."""
+    return [attempt for attempt in path.via if attempt not in _METHODS]
 
 
 def _stage(plant: Plant, scaling: Scaling, checks: Checks, scheme: Scheme) -> Stage:

@@ -15,6 +15,7 @@ from dcv.process.variables import limits, names
 NO_EXCESS = 1e-6  # a scaled violation that counts as none
 UNBOUNDED = 1e9  # the scaled bound of an input that has none
 _PENALTY = 1e3  # on a sample's scaled violation; exact as long as no scaled multiplier is larger
+_BAND = 1e-7  # the scaled room on either side of an equality, as a barrier needs an interior
 
 
 @dataclass(frozen=True)
@@ -38,17 +39,22 @@ class Checks:
         timed, moves = _reading_time(plant), names(case.past.constraints)
         end = 1 if case.discrete else POINTS
         for j, constraint in enumerate(case.constraints):
+            reads_input = j in plant.feedthrough
             if constraint.terminal:
                 points = [end]
-            elif constraint.name in moves:  # the same all through a sample
+            elif constraint.name in moves:  # a move is the same all through a sample
                 points = [0]
-            elif case.discrete:
-                points = [0 if j in plant.feedthrough else end]
-            else:  # what does not jump at the start was checked at the end of the interval before
-                points = list(range(0 if j in plant.feedthrough or j in timed else 1, end + 1))
+            elif case.discrete or constraint.equality:
+                # An input that is held for a sample can keep an equality at only one point of it.
+                points = [0 if reads_input else end]
+            else:
+                # The start of an interval is the end of the one before, so it needs a check of its
+                # own only if a new input or the time can make the quantity jump there.
+                points = list(range(0 if reads_input or j in timed else 1, end + 1))
             span = scaling.constrained.span[j]
-            size = (span, constraint.terminal, _PENALTY / len(points), margins[j] / span)
-            returns = bool(problem.recover or margins[j]) and j not in plant.feedthrough
+            margin = -_BAND if constraint.equality else margins[j] / span
+            size = (span, constraint.terminal, _PENALTY / len(points), margin)
+            returns = bool(problem.recover or margins[j]) and not reads_input
             for sign, bound in ((-1, constraint.lower), (1, constraint.upper)):
                 for point in points if np.isfinite(bound) else ():
                     rows.append((j, point, sign, bound, *size, returns * (1 - point / end)))

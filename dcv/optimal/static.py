@@ -243,6 +243,7 @@ class StaticSolver:
             active=active.astype(float),
             constrained=state.constrained[0],
             constraint_gain=by_input.constrained[0],
+            cost_scale=self._cost_size,
         )
 
     def _augmented(self, hessian: Array, normals: Array) -> Array:

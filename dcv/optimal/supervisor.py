@@ -15,6 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dcv.errors import DcvError
+from dcv.optimal.attempts import Attempt
 from dcv.optimal.chunk import Chunk
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
@@ -120,6 +121,8 @@ def solve_chunk(
                 pickled, chunk, outcomes, count, deadline
             ):
                 advance(1)
+            if pickled is cautious:
+                outcomes[-1] = outcomes[-1].within(Attempt.AFTER_HANG)
         except (ChildProcessError, TimeoutError) as error:
             strikes[len(outcomes)] += 2 if isinstance(error, TimeoutError) else 1
             if strikes[len(outcomes)] >= 4:

@@ -56,8 +56,8 @@ class Verifier:
         errors = (segments.states[:, -1] - x[1:]) / self._scaling.states.span
         return Simulation(segments, errors, self._checks.excess(segments.constrained), costs)
 
-    def outcome(self, scenario: Array, path: Path, simulation: Simulation) -> Outcome:
-        """Return a path that the plant follows as an optimum."""
+    def outcome(self, scenario: Array, path: Path, simulation: Simulation, scale: float) -> Outcome:
+        """Return a path that the plant follows as an optimum, whose cost has this scale."""
         x, u, segments = path.states, path.inputs, simulation.segments
         (d, t), z = self._case.schedule(scenario, len(u)), segments.algebraics[:, -1]
         measurements = self._plant.measure(x[:-1], z, np.vstack([self._nominal.u, u[:-1]]), d, t)
@@ -69,8 +69,11 @@ class Verifier:
         to_come = np.cumsum(simulation.costs[::-1])[::-1]
         times = np.append(t, t[-1] + path.lengths[-1] * self._case.sample_time)
         constrained = segments.constrained[:, -1].copy()  # a view would keep every point alive
-        optimum = DynamicOptimum(u, measurements, to_come, x, times, z, constrained)
-        return Outcome("optimal", optima=(optimum,))
+        excess = self._plant.excess(constrained) / self._scaling.constrained.span
+        violation = float(excess[(excess > OVERSHOOT) & self._along].sum())
+        run = u, measurements, to_come, x, times, z, constrained
+        optimum = DynamicOptimum(*run, cost_scale=scale, violation=violation)
+        return Outcome("optimal", optima=(optimum,), solved_by=path.via)
 
     def violated(self, excess: Array) -> str:
         """Say which constraints these excesses (n, checks) break, of those that must be kept."""

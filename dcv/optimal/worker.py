@@ -7,9 +7,11 @@ import os
 import pickle
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 from dcv.errors import DcvError
+from dcv.optimal.attempts import Attempt, recording, trying
 from dcv.optimal.chunk import Chunk
 from dcv.optimal.dynamic import DynamicSolver
 from dcv.optimal.neighbours import NearestSolutions
@@ -45,7 +47,8 @@ def _outcomes(pickled: bytes, chunk: Chunk, known: list[Outcome]) -> Iterator[Ou
         try:
             scenario = chunk.scenarios[i]
             guess = chunk.guesses[i] if chunk.guesses else solutions.nearest(scenario)
-            outcome = _solver(pickled).solve(scenario, guess, chunk.searches[i])
+            with recording() as seconds, trying(Attempt.SOLVE):
+                outcome = _solver(pickled).solve(scenario, guess, chunk.searches[i])
             solutions.add(scenario, outcome)
         except DcvError as error:
             yield error
@@ -53,7 +56,7 @@ def _outcomes(pickled: bytes, chunk: Chunk, known: list[Outcome]) -> Iterator[Ou
             last_line = str(error).strip().rpartition("\n")[2]
             yield Outcome("lost", f"the solver raised {type(error).__name__}: {last_line}")
         else:
-            yield outcome
+            yield replace(outcome, seconds=seconds)
 
 
 def _prepared(pickled: bytes) -> Iterator[Outcome | DcvError]:

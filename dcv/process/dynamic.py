@@ -138,6 +138,11 @@ class DynamicCase(Case):
         )
         if until and len(tracer.found("until", until.name)) > 1:
             raise CaseError(f"`until` of {name!r} must name one quantity, not a vector.")
+        if until and until.equality:
+            raise CaseError(
+                f"`until` of {name!r} cannot be an equality, as a run would step over it. Give "
+                "the bound on one side only."
+            )
         self.rates = tracer.function(self._traced_rates(tracer, dynamics))
         self.residuals = tracer.function(
             tracer.system("residuals", residuals, names(self.algebraics), "algebraic variable")

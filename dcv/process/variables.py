@@ -105,7 +105,7 @@ class Bounded(Variable):
         super()._check()
         try:
             _, _ = self.bounds
-            ordered = self.lower < self.upper
+            ordered = self.lower < self.upper or self.equality
         except (TypeError, ValueError):
             raise CaseError(
                 f"{self._described('bounds')} must be a pair (lower, upper) of numbers or None, "
@@ -114,7 +114,7 @@ class Bounded(Variable):
         if not ordered:
             raise CaseError(
                 f"{self._described('bounds')} are reversed or equal: {self.bounds}. "
-                "Give (lower, upper)."
+                "Give (lower, upper). Only a Constraint may have equal bounds."
             )
         object.__setattr__(self, "bounds", tuple(self.bounds))  # YAML gives a list
 
@@ -125,6 +125,10 @@ class Bounded(Variable):
     @property
     def upper(self) -> float:
         return math.inf if self.bounds[1] is None else float(self.bounds[1])
+
+    @property
+    def equality(self) -> bool:
+        return False
 
     @property
     def limited(self) -> bool:
@@ -300,7 +304,10 @@ class Measurement(Noisy):
 
 @dataclass(frozen=True)
 class Constraint(Bounded):
-    """Bounds on the variable or output of this name: at all times, or at the end if `terminal`."""
+    """Bounds on the variable or output of this name: at all times, or at the end if `terminal`.
+
+    Equal bounds declare an equality. Along the path it holds at each sample.
+    """
 
     _: KW_ONLY
     terminal: bool = False
@@ -309,6 +316,10 @@ class Constraint(Bounded):
         super()._check()
         if not self.limited:
             raise CaseError(f"Constraint {self.name!r} needs a lower or an upper bound.")
+
+    @property
+    def equality(self) -> bool:
+        return self.lower == self.upper and self.limited
 
     @property
     def title(self) -> str:

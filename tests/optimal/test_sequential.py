@@ -12,6 +12,7 @@ from dcv.data import survey
 from dcv.data.workers import Workers
 from dcv.errors import ConfigError
 from dcv.estimation.kalman_tuning import kalman_filter
+from dcv.optimal.attempts import AttemptCounts
 from dcv.optimal.dynamic import DynamicSolver
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
@@ -168,7 +169,10 @@ def test_a_scenario_that_the_quick_solvers_fail_on_gets_a_second_solver(empty_ca
 
 def test_a_case_that_the_quick_solvers_manage_stays_with_them():
     with Workers(1, None, 120) as workers:
-        assert survey.survey(Problem(dcv.cases.semi_batch()), workers).problem.solver == "auto"
+        assert (
+            survey.survey(Problem(dcv.cases.semi_batch()), workers, AttemptCounts()).problem.solver
+            == "auto"
+        )
 
 
 def test_a_model_that_it_cannot_take_is_refused():

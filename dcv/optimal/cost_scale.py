@@ -1,0 +1,45 @@
+"""How much of a run's cost is at stake, whatever constant the cost includes."""
+
+import casadi as ca
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.process.dynamic import DynamicCase
+from dcv.symbolic.rowwise import Rowwise
+
+_LEAST_MOVE = 0.03  # of its scale: a variable that stays put counts as moving by so much
+_ROUNDING = 1e-10  # of the cost itself: a smaller scale would tell rounding errors apart
+
+
+class CostScale:
+    """Weighs how far each variable moves in a run by the slope of the cost along it.
+
+    For a quadratic cost that falls to zero, the result is about the cost itself. `spans` are the
+    scales of the states, the algebraic variables and the inputs, in one row.
+    """
+
+    def __init__(self, case: DynamicCase, spans: Array) -> None:
+        self._case, self._least = case, _LEAST_MOVE * spans
+        *decisions, _, t = point = case.stage_cost.sx_in()
+        stage, end = case.stage_cost(*point), case.terminal_cost(*point)
+        slopes = [ca.gradient(cost, ca.vertcat(*decisions)) for cost in (stage, end)]
+        # If the end time is free, the cost of going on is at stake too.
+        waiting = (stage + ca.gradient(end, t)) * (case.horizon == "free")
+        outputs = [ca.densify(ca.fabs(output)) for output in (*slopes, waiting)]
+        self._slopes = Rowwise(ca.Function("slopes", point, outputs))
+
+    def __call__(self, x: Array, z: Array, u: Array, d: Array, t: Array, cost: float = 0) -> float:
+        """Return the scale of a run of n samples, whose states `x` have one more row."""
+        rows = np.minimum(np.arange(len(x)), len(u) - 1)
+        z, u = z[rows], u[rows]
+        stage, end, waiting = self._slopes.outputs(x, z, u, d[rows], t[rows, None])
+        w = np.hstack([x, z, u])
+        moves = np.abs(w - np.sort(w, axis=0)[len(w) // 2]) + self._least
+        length = 1 if self._case.discrete else self._case.sample_time
+        parts = [
+            (length / 2 * stage * moves)[:-1].ravel(),
+            end[-1] * (np.ptp(w, axis=0) + self._least),
+            length * waiting[:-1, 0],
+        ]
+        terms = np.concatenate(parts)
+        return float(terms[np.isfinite(terms)].sum() + _ROUNDING * abs(cost))
