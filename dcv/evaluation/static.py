@@ -19,20 +19,20 @@ from dcv.evaluation.result import Evaluation, for_every_scenario, summarise
 from dcv.evaluation.risk import Risk
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.suboptimal import corrected
-from dcv.evaluation.violations import Violations
+from dcv.evaluation.violations import ROUNDING, Violations
 from dcv.laws.cascade import CascadeLaw
 from dcv.optimal.ambiguity import ambiguities
 from dcv.optimal.outcome import Optimum, lagrangians
-from dcv.plant.steady import SteadyState
+from dcv.plant.steady import SteadyPlant, SteadyState, plant_of
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
 from dcv.report import static_figures
 from dcv.report.headlines import violated
 from dcv.report.plot import Plot
 from dcv.report.precision import significant
-from dcv.scales import variation
 
 _OPTIMAL_POINTS = 96  # along a simulation, at which its optimum is drawn
+_LEAST = 0.03  # of the change that the inputs can make, the least spread of a quantity
 _ACCURACY = 1e-8  # of an optimal cost, as a share of what is lost by inputs that stand still
 _ROUNDING = 1e-14  # and as a share of the cost itself
 
@@ -124,10 +124,20 @@ def _kept(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Mask:
 
 
 def _violations(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Violations:
-    variations = variation(optimal.constrained, *limits(case.constraints))
+    """Judge each constraint by how far its optimal values vary, or else the inputs can move it."""
+    plant, values = plant_of(case), optimal.constrained
+    reach = np.abs(plant.jacobians(optimal)[0].constrained).mean(axis=0) @ _moves(plant, optimal)
+    least = _LEAST * reach + _ROUNDING / ROUNDING * np.abs(values).max(axis=0)
+    spreads = np.maximum(np.ptp(values, axis=0), np.where(least > 0, least, 1))
     return Violations(
-        case.constraints, _excess(case, state.constrained), state.constrained, variations
+        case.constraints, _excess(case, state.constrained), state.constrained, spreads
     )
+
+
+def _moves(plant: SteadyPlant, optimal: SteadyState) -> Array:
+    """Return how far each optimal input varies, or a little of its range if it stays put."""
+    low, high = plant.useful_inputs
+    return np.maximum(np.ptp(optimal.inputs, axis=0), _LEAST**2 * (high - low))
 
 
 def _runs(measurements: Array, optimal: SteadyState) -> list[Trajectory]:
@@ -146,7 +156,7 @@ def _judged(
 ) -> Evaluation:
     """Compare one closed loop with the optima."""
     state, good = equilibrium.state, ~equilibrium.failed
-    typical, moves = solved.steady_states[0], variation(optimal.inputs, *limits(case.inputs))
+    typical, moves = solved.steady_states[0], _moves(plant_of(case), optimal)
     normals = np.vstack([typical.constraint_gain, np.eye(len(moves))])
     at_stake = float(
         (np.abs(typical.multipliers @ normals) + np.abs(typical.hessian) @ moves) @ moves

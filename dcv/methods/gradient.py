@@ -12,7 +12,7 @@ from dcv.estimation.observing import signals_for
 from dcv.laws.law import FeedbackLaw
 from dcv.methods.base import Method
 from dcv.optimal.active_limits import always_active, optimality_conditions
-from dcv.plant.steady import SteadyPlant
+from dcv.plant.steady import plant_of
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.variables import names
@@ -99,7 +99,7 @@ def _reduced_gradient(case: StaticCase, conditions: ca.Function) -> ca.Function:
     values = ca.vertcat(cost, constrained)
     slopes = ca.jacobian(values, u).T
     if w.numel():
-        plant = SteadyPlant(case)
+        plant = plant_of(case)
         w_size, equation_size = (ca.DM(size[0]) for size in plant.sizes(plant.anchor))
         F_w, F_u = (ca.jacobian(equations / equation_size, v) for v in (w, u))
         F_w, values_w = (slope @ ca.diag(w_size) for slope in (F_w, ca.jacobian(values, w)))

@@ -49,7 +49,7 @@ def ambiguities(case: Case, optima: Sequence[Optimum]) -> list[str]:
     states, rows = plant.every(optimal.inputs[:_SEARCHED], optimal.disturbances[:_SEARCHED])
     found, stable = (
         np.bincount(rows[plant.flaws(states) < flaw], minlength=1).max()
-        for flaw in (Flaw.OTHER_BRANCH, Flaw.UNSTABLE)
+        for flaw in (Flaw.OUT_OF_BOUNDS, Flaw.UNSTABLE)
     )
     if found > 1:
         notes.append(

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
-from functools import lru_cache
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -12,7 +12,7 @@ from dcv.arrays import Array
 from dcv.optimal.outcome import Optimum, Outcome, StaticOptimum
 from dcv.optimal.problem import ONE_START, Problem, Search
 from dcv.plant.branches import Flaw
-from dcv.plant.steady import SteadyPlant, SteadyState
+from dcv.plant.steady import SteadyPlant, SteadyState, plant_of
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits
 
@@ -33,7 +33,6 @@ _IPOPT = {
     "nlp_scaling_method": "none",
     "mumps_mem_percent": 100,
 }
-_surveyed = lru_cache(8)(SteadyPlant)  # a fit and its evaluation ask for the same plant many times
 
 
 class StaticSolver:
@@ -47,7 +46,7 @@ class StaticSolver:
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem.case, StaticCase)
         self.case = case = problem.case
-        self.plant = SteadyPlant(case)
+        self.plant = plant_of(case)
         least, most = self.plant.useful_inputs
         self._span = most - least
         self._branches = []
@@ -123,8 +122,10 @@ class StaticSolver:
             elif not any(self._same(found, known) for known in optima):
                 optima.append(found)
         optima.sort(key=lambda optimum: optimum.cost)
-        if self._branches and optima:
+        if self._branches:
             optima = self._preferred(optima, settled, keep_unstable=bool(search.starts))
+            if search.starts == 1 and (not optima or self._idle(optima[0])):
+                return self.solve(scenario, neighbour, replace(search, starts=_BRANCHES))
         if optima:
             return Outcome("optimal", optima=tuple(optima))
         reason = max(reasons, key=reasons.count, default="the solver's point is unstable")
@@ -142,16 +143,18 @@ class StaticSolver:
         If a stable start costs less than every stable optimum, the cost falls right up to the edge
         of stability. No stable steady state is then the best, and the unstable optima are kept.
         """
-        flaws = self.plant.flaws(states_of(self.plant, optima))
-        stable = [o for o, flaw in zip(optima, flaws, strict=True) if flaw < Flaw.UNSTABLE]
+        stable = [o for o in optima if self.plant.flaws(states_of(self.plant, [o])) < Flaw.UNSTABLE]
         costs = [s.cost[0] for s in starts if not (self.plant.flaws(s)[0] or self._excess(s)[0])]
         reached = min(costs, default=np.inf) + _SLACK * self._cost_size
         if (stable and stable[0].cost <= reached) or not keep_unstable:
             optima = stable
-        flat = _SLACK * self._cost_size / np.outer(self._span, self._span)
-        return optima[:1] + [
-            o for o in optima[1:] if o.active.any() or (np.abs(o.hessian) > flat).any()
-        ]
+        return optima[:1] + [optimum for optimum in optima[1:] if not self._idle(optimum)]
+
+    def _idle(self, optimum: StaticOptimum) -> bool:
+        """Whether the cost has neither slope nor curvature there."""
+        slope = optimum.multipliers @ np.vstack([optimum.constraint_gain, np.eye(len(self._span))])
+        changes = (np.abs(slope) + np.abs(optimum.cost_hessian) @ self._span) * self._span
+        return bool((changes < _SLACK * self._cost_size).all())
 
     def _valleys(self, scenario: Array) -> list[tuple[Array, Array]]:
         """Return steady states (w, u) at random inputs that beat all near them, the best first."""
@@ -207,7 +210,7 @@ class StaticSolver:
 
     def _verified(self, w: Array, u: Array, d: Array, scaled_multipliers: Array) -> Optimum | str:
         """`scaled_multipliers` are those of the constraints and the input bounds."""
-        root = self.plant.branches.solve(w[None], np.append(u, d)[None], Flaw.OTHER_BRANCH)
+        root = self.plant.branches.solve(w[None], np.append(u, d)[None], Flaw.OUT_OF_BOUNDS)
         state = self.plant.state(root, u[None], d[None])
         drift = np.abs(state.unknowns[0] - w) / self._size[: len(w)]
         if not (np.isfinite(state.cost[0]) and (drift < _SLACK).all()):
@@ -271,4 +274,4 @@ def plant_at(case: StaticCase, optima: Sequence[StaticOptimum]) -> SteadyPlant:
     usual = min(
         optima, key=lambda o: float(np.square((o.disturbances - case.nominal) / spreads).sum())
     )
-    return _surveyed(case).operated_at(usual.inputs, usual.disturbances, usual.unknowns)
+    return plant_of(case).operated_at(usual.inputs, usual.disturbances, usual.unknowns)

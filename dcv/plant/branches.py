@@ -1,7 +1,8 @@
 """Find out whether a model's equations have several roots, and choose the one that is meant.
 
 Roots lie on separate branches if a pole or a fold lies between them. A divisor changes its sign at
-a pole, and the determinant of the algebraic equations at a fold. These signs tell branches apart.
+a pole, and the determinant of the algebraic equations at a fold. These signs tell branches apart,
+and so does that of a state that its dynamics keep positive, such as a concentration.
 """
 
 from collections.abc import Sequence
@@ -30,8 +31,8 @@ class Flaw(IntFlag):
 
     STATE_OUT_OF_BOUNDS = 1
     UNSTABLE = 2
-    OTHER_BRANCH = 4
-    OUT_OF_BOUNDS = 8  # an algebraic variable, whose bounds say which root is meant
+    OUT_OF_BOUNDS = 4  # an algebraic variable, whose bounds say which root is meant
+    OTHER_BRANCH = 8
     MISSING = 16
 
 
@@ -64,7 +65,10 @@ class Branches:
         self._sides, self._guesses = Rowwise(self.sides), _scattered(newton, points[:1], bounds)
         if not len(guess) or ca.is_linear(equations(w, p), w):
             return
-        candidates = ca.Function("sides", [w, p], [_separating(equations, algebraic)])
+        floor = _SAME * np.where(guess, guess, 1)  # a state that is 0 but for rounding is positive
+        positive = (w + floor)[_positive(newton, points, self._differential), :]
+        signed = ca.vertcat(_separating(equations, algebraic), positive)
+        candidates = ca.Function("sides", [w, p], [signed])
         self.newton = Newton(equations, guess, newton.ranges, candidates)
         points = points[: max(int(_WORK / _GUESSES / len(guess) ** 3), 1)]
         roots = self.every(points)
@@ -73,16 +77,20 @@ class Branches:
         if not self.several:
             return
 
-        # Only signs that differ between the roots of one point count. Others may change freely,
-        # as that of the divisor in a logarithmic mean does.
+        # A divisor or determinant counts only if its sign differs between the roots of one point.
+        # Others may change freely, as the divisor of a logarithmic mean does.
         values = Rowwise(candidates)(roots, points[:, None])
         values[~found] = np.nan
-        telling = np.flatnonzero(((values > 0).any(axis=1) & (values < 0).any(axis=1)).any(axis=0))
+        differs = ((values > 0).any(axis=1) & (values < 0).any(axis=1)).any(axis=0)
+        differs[len(differs) - positive.numel() :] = True
+        telling = np.flatnonzero(differs)
         signs, guessed = np.sign(values[..., telling]), Rowwise(candidates)(guess, points[0])
         strays = (signs != np.sign(guessed[telling])).sum(axis=2)
         outside = self._outside(roots)[..., algebraic].any(axis=2)
         first = np.lexsort((strays.ravel(), outside.ravel(), ~found.ravel()))[0]
-        meant = values.reshape(found.size, -1)[first, telling]
+        meant = signs.reshape(found.size, -1)[first] * np.nanmax(
+            np.abs(values[..., telling]), axis=(0, 1)
+        )
         scaled = candidates(w, p)[telling.tolist(), :] / ca.DM(np.where(meant, meant, 1))
         self.sides = ca.Function("sides", [w, p], [ca.densify(scaled)])
         self._sides = Rowwise(self.sides)
@@ -92,13 +100,14 @@ class Branches:
         rivals = admissible & (strays == np.where(admissible, strays, np.inf).min(axis=1)[:, None])
         if (counts := rivals.sum(axis=1)).max() > 1:
             self.unclear = roots[counts.argmax(), rivals[counts.argmax()]]
-        known = roots[self.flaws(roots, points[:, None]) < Flaw.OTHER_BRANCH]
+        known = roots[self.flaws(roots, points[:, None]) < Flaw.OUT_OF_BOUNDS]
         self._guesses = np.vstack([self._guesses, known[:: len(known) // _GUESSES + 1]])
 
     def solve(self, w: Array, p: Array, least: Flaw = Flaw.UNSTABLE) -> Array:
         """Return the roots that the starts w (n, n_w) lead to, or NaN where there is none.
 
         One with the `least` flaw or a graver one gives way to the nearest of those with fewest.
+        But a root that was followed across a bound has only broken a constraint, and stays.
         """
         roots = self.newton(w, p)
         if not self.several:
@@ -107,10 +116,12 @@ class Branches:
         if (rows := np.flatnonzero((flaws >= least) & np.isfinite(p.sum(axis=1)))).size:
             others = self.every(p[rows])
             theirs = self.flaws(others, p[rows, None])
-            with np.errstate(all="ignore"):
-                gaps = np.abs(others - w[rows, None]) / (np.abs(others) + np.abs(w[rows, None]))
-            best = np.arange(len(rows)), np.lexsort((np.nansum(gaps, axis=2), theirs))[:, 0]
-            better = theirs[best] // least < flaws[rows] // least
+            gaps, own = _distance(others, w[rows, None]), _distance(roots[rows], w[rows])
+            best = np.arange(len(rows)), np.lexsort((gaps, theirs))[:, 0]
+            followed = (own < gaps[best]) & (w[rows] != self.newton.guess).any(axis=1)
+            better = (
+                theirs[best] // least < (flaws[rows] & ~(followed * Flaw.OUT_OF_BOUNDS)) // least
+            )
             roots[rows[better]] = others[best][better]
         return roots
 
@@ -154,6 +165,12 @@ class Branches:
         return times.real.max(axis=1) > _MARGINAL * np.abs(times).max(axis=1)
 
 
+def _distance(one: Array, other: Array) -> Array:
+    """Sum the differences between roots (..., n_w), each as a share of the two values."""
+    sizes = np.abs(one) + np.abs(other)
+    return (np.abs(one - other) / np.where(sizes > 0, sizes, 1)).sum(axis=-1)
+
+
 def _separating(equations: ca.Function, algebraic: range) -> ca.SX:
     """Return the divisors, and the determinant of each block of coupled algebraic equations."""
     w, p = equations.sx_in()
@@ -165,6 +182,20 @@ def _separating(equations: ca.Function, algebraic: range) -> ca.SX:
             if end - start <= _LARGEST_BLOCK:
                 sides.append(ca.det(slopes[rows[start:end], columns[start:end]]))
     return ca.densify(ca.vertcat(*sides))
+
+
+def _positive(newton: Newton, points: Array, states: list[int]) -> list[int]:
+    """Return states that start at 0 or above, and whose rates are never negative at 0."""
+    rng, guess, rates = np.random.default_rng(0), newton.guess, Rowwise(newton.equations)
+    w = np.where(guess, guess, 1) * rng.lognormal(size=(_GUESSES, len(points), len(guess)))
+    signs, kept = rng.choice([-1, 1], w.shape), [i for i in states if guess[i] >= 0]
+    while True:
+        free = np.isin(range(len(guess)), states) & ~np.isin(range(len(guess)), kept)
+        others, own = np.where(free, signs * w, w), np.eye(len(guess), dtype=bool)
+        inward = [i for i in kept if not (rates(others * ~own[i], points)[..., i] < 0).any()]
+        if inward == kept:
+            return kept
+        kept = inward
 
 
 def _scattered(newton: Newton, point: Array, bounds: tuple[Array, Array]) -> Array:

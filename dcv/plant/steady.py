@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Self
 
 import casadi as ca
@@ -71,7 +71,7 @@ class SteadyPlant:
         self._partials = rowwise([w, u, d], ca.jacobian(ca.vertcat(*results), point))
         self._curvature = rowwise([w, u, d, multipliers, adjoint], ca.hessian(lagrangian, point)[0])
         self._n_w, self._n_u, self._width = w.numel(), u.numel(), point.numel()
-        self._equations = ca.Function("equations", [w, ca.vertcat(u, d)], [equations])
+        self._equations = ca.Function("equations", [w, ca.vertcat(u, d)], [ca.densify(equations)])
 
         # The useful inputs say where to look for steady states, and are judged by those in turn.
         newton = self._newton(*finite_limits(case.inputs))
@@ -98,7 +98,7 @@ class SteadyPlant:
                 self.anchor.unknowns if guess is None else guess, (len(u), self._n_w)
             )
             unstable = self.branches.several and self.flaws(self.anchor)[0] & Flaw.UNSTABLE
-            w = self.branches.solve(start, given, Flaw.OTHER_BRANCH if unstable else Flaw.UNSTABLE)
+            w = self.branches.solve(start, given, Flaw.OUT_OF_BOUNDS if unstable else Flaw.UNSTABLE)
             if (missed := np.isnan(w[:, 0]) & np.isfinite(u).all(axis=1)).any():
                 w[missed] = self._continued(given[missed])
         return self.state(w, u, d)
@@ -246,6 +246,12 @@ class SteadyPlant:
         for left in np.linspace(1, 0, _STAGES + 1)[1:]:
             w = self.branches.newton(w, given + left * (_given(self.anchor) - given))
         return w
+
+
+@lru_cache(8)
+def plant_of(case: StaticCase) -> SteadyPlant:
+    """Return a case's plant, which is surveyed only once for a fit and its evaluation."""
+    return SteadyPlant(case)
 
 
 def _given(state: SteadyState) -> Array:

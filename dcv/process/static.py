@@ -139,16 +139,33 @@ class StaticCase(Case):
             )
 
     def _conserved_totals(self) -> dict[int, Array]:
-        """Return the totals that no variable changes, fixed inputs being at their values."""
+        """Return the totals that no variable changes, fixed inputs being at their values.
+
+        Raises:
+            CaseError: if a total is conserved whose weights depend on the disturbances.
+        """
         x, z, u, d, _ = self.rates.sx_in()
         applied = ca.SX(u)
         for hold in self.held:
             if not hold.by:
                 applied[names(self.all_inputs).index(hold.name)] = hold.value
-        values = [function(x, z, applied, d, 0) for function in (self.rates, self.residuals)]
-        equations = ca.Function("f", [ca.vertcat(x, z, u, d)], [ca.densify(ca.vertcat(*values))])
-        centre = np.concatenate(self.nominal_point[:4])
-        return conserved_totals(equations, centre, len(self.states)) if self.states else {}
+        centre, found = np.concatenate(self.nominal_point[:4]), []
+        for given in (d, self.nominal):
+            values = ca.vertcat(*(f(x, z, applied, given, 0) for f in (self.rates, self.residuals)))
+            equations = ca.Function("f", [ca.vertcat(x, z, u, d)], [ca.densify(values)])
+            found.append(
+                conserved_totals(equations, centre, len(self.states)) if self.states else {}
+            )
+        for state in found[1].keys() - found[0].keys():
+            weights = found[1][state] / found[1][state][state]
+            terms = [f"{w:+.4g} {s.name}" for w, s in zip(weights, self.states, strict=True) if w]
+            if len(found[1]) > len(found[0]):
+                raise CaseError(
+                    f"At its nominal disturbances {self.name!r} conserves {' '.join(terms)}, so "
+                    f"its steady state is not unique. As the weights vary with the disturbances, "
+                    f"make {self.states[state].name!r} an algebraic variable that fixes the total."
+                )
+        return found[0]
 
     def _require_holdable(self, hold: Held, inputs: Mapping[str, Input]) -> None:
         what = f"{hold} of {self.name!r}"

@@ -78,6 +78,40 @@ def test_the_closed_loop_of_a_bistable_chemostat_stays_productive(caplog):
     assert any("2 of them stable" in note for note in result.notes)
 
 
+def test_a_fermenter_has_no_optimum_with_a_negative_concentration():
+    """Beyond both poles of its kinetics, at S < -21, the equations have stable roots again."""
+
+    def rate(S, P):
+        return 0.48 * (1 - P / 50) * S / (1.2 + S + S**2 / 22)
+
+    case = dcv.StaticCase(
+        "fermenter",
+        states=[State("X", initial=1), State("S", initial=10), State("P", initial=1)],
+        inputs=[Input("D", bounds=(0.01, 1)), Input("feed", bounds=(5, 60))],
+        dynamics=lambda v: {
+            "X": (rate(v.S, v.P) - v.D) * v.X,
+            "S": v.D * (v.feed - v.S) - rate(v.S, v.P) * v.X / 0.4,
+            "P": (2.2 * rate(v.S, v.P) + 0.2) * v.X - v.D * v.P,
+        },
+        measurements=[Measurement("X")],
+        cost=lambda v: -v.D * v.P,
+    )
+    assert best(case).cost == pytest.approx(-25 * rate(np.sqrt(1.2 * 22), 25))
+
+
+def test_a_harvest_that_collapses_under_the_nominal_effort_still_finds_its_optimum():
+    case = dcv.StaticCase(
+        "harvest",
+        states=[State("x", initial=0.1)],
+        inputs=[Input("E", bounds=(0, 1))],
+        disturbances=[Disturbance("r", distribution=Uniform(0.5, 1.5))],
+        dynamics=lambda v: {"x": v.r * v.x * (1 - v.x) * (v.x - 0.2) - v.E * v.x},
+        measurements=[Measurement("x")],
+        cost=lambda v: -v.E * v.x,
+    )
+    assert best(case, 0.5).unknowns == pytest.approx([np.roots([3, -2.4, 0.2]).max()])
+
+
 def switch(cost):
     """Its steady states u = x^3 - 3 x are unstable between x = -1 and 1."""
     return dcv.StaticCase(
@@ -119,11 +153,19 @@ def rooted(residual, target, **algebraic):
         (lambda z, u: z**2 - u, -1.5, {"guess": 1}, 1),
         (lambda z, u: z**2 - u, 1.5, {"guess": -9}, -1),
         (lambda z, u: z**2 - u, -1.5, {"guess": -1, "bounds": (0, None)}, 1),
+        (lambda z, u: z**3 - 3 * z - u + 3, 3, {"guess": -2, "bounds": (1, None)}, 1.8793852),
         (lambda z, u: z - 1e-6 / z + u, -2, {"guess": 1e-2}, (np.sqrt(16 + 4e-6) - 4) / 2),
     ],
 )
 def test_a_static_optimum_keeps_to_the_bounds_and_the_branch(residual, target, algebraic, z):
     assert best(rooted(residual, target, **algebraic), starts=3).unknowns == pytest.approx([z])
+
+
+@pytest.mark.parametrize("residual", [lambda z, u: z**2 - u, lambda z, u: z**3 - 3 * z - u + 2.5])
+def test_a_root_that_passes_its_bound_breaks_a_constraint_and_does_not_jump(residual):
+    plant = SteadyPlant(rooted(residual, 0, guess=1.7, bounds=(None, 1.8)))
+    state = plant.settle(np.array([[4.0]]), np.empty((1, 0)))
+    assert state.unknowns[0] == pytest.approx([brentq(residual, 1.8, 3, args=4)])
 
 
 def test_a_guess_between_two_roots_is_called_unclear(caplog):
@@ -200,3 +242,16 @@ def test_conserved_totals_keep_their_initial_values(unit):
     optimum = best(case)
     assert optimum.inputs[0] == pytest.approx([1])
     assert optimum.unknowns == pytest.approx([2, 2 * unit, 1, 2])
+
+
+def test_a_total_that_depends_on_a_disturbance_is_named():
+    with pytest.raises(dcv.errors.CaseError, match=r"conserves \+(1 a \+0.5|2 a \+1) b"):
+        dcv.StaticCase(
+            "vessels",
+            states=[State("a", initial=1), State("b", initial=2)],
+            inputs=[Input("u", bounds=(0.1, 2))],
+            disturbances=[Disturbance("V", distribution=Uniform(1, 3))],
+            dynamics=lambda v: {"a": (v.b - v.u * v.a) / v.V, "b": v.u * v.a - v.b},
+            measurements=[Measurement("a")],
+            cost=lambda v: v.b**2,
+        )

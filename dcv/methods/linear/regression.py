@@ -19,6 +19,7 @@ from dcv.methods.linear.steady import feedback_fit
 from dcv.optimal.active_limits import always_active, optimality_conditions
 from dcv.optimal.outcome import LoggedRun, of_kind
 from dcv.optimal.static import plant_at
+from dcv.plant.steady import plant_of
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
@@ -112,7 +113,7 @@ class NcoRegression(Linear):
         """Visit a grid of inputs and disturbances, or Sobol points if it would be too large."""
         case, rng = job.case, stream("fitting", job.seed)
         assert isinstance(case, StaticCase)
-        low, high = self._box(job)
+        low, high = self._box(job, case)
         varied = sum(distribution.std > 0 for distribution in case.uncertainties)
         if self.levels ** (varied + len(low)) <= _SAMPLES:
             axes = np.meshgrid(*np.linspace(low, high, self.levels).T)
@@ -142,15 +143,16 @@ class NcoRegression(Linear):
         point = reference.inputs[0], reference.measurements[0], reference.gain
         return _Samples(states.measurements[found], gradients[found], u[found], *point)
 
-    def _box(self, job: Job) -> tuple[Array, Array]:
+    def _box(self, job: Job, case: StaticCase) -> tuple[Array, Array]:
         """Return the range of each input: as given, or a little more than its optima take."""
-        inputs, (lower, upper) = names(job.case.inputs), limits(job.case.inputs)
+        inputs, (lower, upper) = names(case.inputs), limits(case.inputs)
         box = np.column_stack([lower, upper])
         if set(inputs) - set(self.ranges):
             optimal = np.concatenate(
                 [optimum.inputs for optimum in job.data.training.steady_states]
             )
-            margin = np.maximum(_MARGIN * np.ptp(optimal, axis=0), 0.01 * (upper - lower))
+            least, most = plant_of(case).useful_inputs
+            margin = np.maximum(_MARGIN * np.ptp(optimal, axis=0), _MARGIN**2 * (most - least))
             ends = [optimal.min(axis=0) - margin, optimal.max(axis=0) + margin]
             box = np.clip(ends, lower, upper).T
         low, high = np.transpose([self.ranges.get(name, box[i]) for i, name in enumerate(inputs)])
