@@ -60,3 +60,21 @@ def test_a_curved_limit_is_held_less_its_back_off_in_time_too():
     assert result.transient.constrained[-1] == pytest.approx([9.5], abs=1e-3)
     assert not result.transient.inputs[:, 1].any()
     assert sum("active at every optimum" in note for note in result.notes) == 2
+
+
+@pytest.mark.parametrize("method", ["lgsoc", "gradient"])
+def test_an_equality_is_held_where_its_multiplier_changes_sign(method):
+    case = dcv.StaticCase(
+        "split",
+        inputs=[Input(name, bounds=(-3, 3)) for name in "ab"],
+        disturbances=[Disturbance("d", distribution=Uniform(0, 2))],
+        outputs=lambda v: {"g": v.a + v.b - 1},
+        constraints=[Constraint("g", bounds=(0, 0))],
+        cost=lambda v: (v.a - v.d) ** 2 + v.b**2,
+        measurements=[Measurement(name, noise=Normal(0, 1e-4)) for name in "gad"],
+    )
+    result = evaluated(case, method)
+    d = result.steady_states.disturbances
+    np.testing.assert_allclose(result.steady_states.inputs, (1 + d * [1, -1]) / 2, atol=1e-4)
+    assert result.metrics["violation_share"] == {"g": 0}
+    assert result.transient.constrained[-1] == pytest.approx([0], abs=1e-3)
