@@ -24,7 +24,7 @@ from dcv.symbolic.compiler import compiled
 from dcv.symbolic.opaque import original_errors
 
 _REFUSED = (float(Status.BAD_MEASUREMENT), float(Status.ENDED))
-_SAME_ROOT = 1e-4  # of the input range
+_SAME_ROOT = 1e-4  # roots closer than this share of the input range are one
 
 
 class Controller:

@@ -1,7 +1,7 @@
 """A controller as the plain values of a checkpoint's `dcv` entry, and back."""
 
 from collections.abc import Collection
-from dataclasses import asdict, fields, is_dataclass, replace
+from dataclasses import asdict, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,13 +26,12 @@ from dcv.tracing.graph import Graph
 LAWS: dict[str, type[Law]] = {
     law.kind: law for law in (CascadeLaw, CausalLaw, FeedbackLaw, MpcLaw, RootLaw)
 }
-_PREFIX = "module."  # of a graph's weights, before their names in the `state_dict`
+_PREFIX = "module."  # a graph names each weight as the `state_dict` does, after this prefix
 
 
 def content_of(signals: Signals, law: Law, record: Record, weights: Collection[str]) -> Any:
     """Return the entry. A graph's `weights` that the checkpoint has by name are not repeated."""
-    members = {field.name: getattr(law, field.name) for field in fields(law)}  # type: ignore[arg-type]
-    return _content(signals, law.kind, members, record, weights)
+    return _content(signals, law.kind, law.__getstate__(), record, weights)
 
 
 def unranked_content(

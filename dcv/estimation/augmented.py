@@ -12,7 +12,7 @@ from dcv.process.dynamic import DynamicCase
 from dcv.symbolic.bounded_loop import while_loop
 
 _TOLERANCE = 2e-5  # of the integration, as a share of each variable's scale
-_STEPS, _NEWTON_STEPS = 9, 4  # the most, as powers of two
+_STEPS, _NEWTON_STEPS = 9, 4  # a sample has about 2**9 integration and 2**4 Newton steps at most
 
 
 class Augmented:
@@ -83,10 +83,10 @@ class Augmented:
         residuals, change = self.at(self.case.residuals), ca.SX.sym("change")
         step = ca.solve(ca.jacobian(residuals, self.z), residuals)
         after = ca.vertcat(ca.sumsqr(step / z_scale), self.z - step)
-        turn = ca.Function(
+        body = ca.Function(
             "newton", [ca.vertcat(change, self.z), ca.vertcat(self.w, self.k)], [ca.densify(after)]
         )
-        loop = while_loop(turn, lambda state: state[0] > _TOLERANCE**2, _NEWTON_STEPS)
+        loop = while_loop(body, lambda state: state[0] > _TOLERANCE**2, _NEWTON_STEPS)
         w, z, k = (ca.MX.sym("argument", a.numel()) for a in self.arguments)
         return ca.Function("settle", [w, z, k], [loop(ca.vertcat(0, z), ca.vertcat(w, k))[1:]])
 
@@ -106,10 +106,10 @@ class Augmented:
         step = steppers.implicit(flow, self.z.numel()) if implicit else steppers.explicit(flow)
 
         state, known = step.mx_in()[:2]
-        turn = ca.Function(
-            "turn", [state, known], [step(state, known, _TOLERANCE * scale, 1e-9, 1)[0]]
+        body = ca.Function(
+            "body", [state, known], [step(state, known, _TOLERANCE * scale, 1e-9, 1)[0]]
         )
-        loop = while_loop(turn, lambda now: (now[n] < 1) * (now[n + 1] > 1e-12), _STEPS)
+        loop = while_loop(body, lambda now: (now[n] < 1) * (now[n + 1] > 1e-12), _STEPS)
         w, z, k = (ca.MX.sym("argument", a.numel()) for a in self.arguments)
         n_x = self.x.numel()
         start = ca.vertcat(w[:n_x], z, 0, 1, _STEPS)

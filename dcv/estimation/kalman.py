@@ -1,4 +1,9 @@
-"""An extended Kalman filter of the states and disturbances, on the nominal model."""
+"""An extended Kalman filter of the states and disturbances, on the nominal model.
+
+The filter is that of Jazwinski (1970), "Stochastic Processes and Filtering Theory". Estimates are
+kept within limits by projection, as in Simon (2010), "Kalman filtering with state constraints". The
+alarm tests the normalised innovation squared (NIS), which is near 1 while the model holds.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +20,9 @@ from dcv.process.variables import Variable
 from dcv.symbolic.rowwise import Rowwise
 
 _LINEARISATION = 0.1  # the share of an uncertain change that a linear model may get wrong
-_FORGETTING, _ALARM, _OUTLIER = 0.2, 5.0, 100.0  # of the mean squared normalised innovation
+_FORGETTING = 0.2  # the weight of the newest NIS in its moving average, which spans five samples
+_ALARM = 5.0  # the average NIS above which the measurements count as unexplained
+_OUTLIER = 100.0  # the cap on one sample's NIS, so that the average soon recovers from it
 
 
 @dataclass(frozen=True)
@@ -82,18 +89,18 @@ class KalmanFilter(Filter):
         y, last = ca.MX.sym("y", len(self.sensors)), ca.MX.sym("last", augmented.u.numel())
         k, memory = ca.MX.sym("k"), ca.MX.sym("memory", 1 + n + augmented.z.numel() + n * n)
         edges = np.cumsum([0, 1, n, augmented.z.numel(), n * n]).tolist()
-        surprise, w, z, P = ca.vertsplit(memory, edges)
-        before = [w, z, ca.reshape(P, n, n), last, k - 1, surprise > _ALARM]
+        mean_nis, w, z, P = ca.vertsplit(memory, edges)
+        before = [w, z, ca.reshape(P, n, n), last, k - 1, mean_nis > _ALARM]
 
         predict, restart = self._prediction(), self._restart()
         *belief, lost = ca.Function.if_else("advance", predict, restart)(k > 0, *before)
-        w, z, P, misfit = self._correction()(*belief, y, k)
-        misfit = ca.if_else((misfit < _OUTLIER) * (1 - lost), misfit, _OUTLIER)
-        surprise += _FORGETTING * (misfit - surprise)
+        w, z, P, nis = self._correction()(*belief, y, k)
+        nis = ca.if_else((nis < _OUTLIER) * (1 - lost), nis, _OUTLIER)
+        mean_nis += _FORGETTING * (nis - mean_nis)
 
         uncertainty = ca.fmin(ca.sqrt(ca.fmax(ca.dot(ca.diag(P), ca.DM(self.weights)), 0)), 1)
         reading = self._reading(w, uncertainty)
-        results = [reading, ca.vertcat(surprise, w, z, ca.vec(P)), surprise > _ALARM]
+        results = [reading, ca.vertcat(mean_nis, w, z, ca.vec(P)), mean_nis > _ALARM]
         return ca.Function("kalman", [y, last, k, memory], results)
 
     def _restart(self) -> ca.Function:
@@ -129,56 +136,53 @@ class KalmanFilter(Filter):
             midway = case.sample_time * slopes((w + w_end) / 2, (z + z_end) / 2, k)
             change = transition(midway, self.halvings) - np.eye(w.numel())
         moved = change @ P
-        doubt = _LINEARISATION**2 * ca.sum2(moved * change)
+        model_error = _LINEARISATION**2 * ca.sum2(moved * change)
         moved += P
         w, A, variance = end(w_end, z_end, k)
-        variance += (A * A) @ doubt + self.process_noise + alarmed * self.reopening
+        variance += (A * A) @ model_error + self.process_noise + alarmed * self.reopening
         P = ca.mac(moved, change.T, moved)
         P = _mapped(P + P.T, A / 2**0.5, variance)
 
         belief = [w, z_end, P, ca.MX(0)]
-        sound = ca.sum1(w) + ca.sum1(z_end) + ca.trace(P) < np.inf
+        finite = ca.sum1(w) + ca.sum1(z_end) + ca.trace(P) < np.inf
         given = [ca.MX.sym("belief", *part.shape) for part in belief]
         keep = ca.Function("keep", given + arguments, given)
         restart = ca.Function("anew", given + arguments, self._restart()(*arguments))
-        checked = ca.Function.if_else("checked", keep, restart)(sound, *belief, *arguments)
+        checked = ca.Function.if_else("checked", keep, restart)(finite, *belief, *arguments)
         return ca.Function("predict", arguments, checked)
 
     def _correction(self) -> ca.Function:
-        """Return the belief after a measurement, and the mean squared normalised innovation."""
+        """Return the belief after a measurement, and the NIS over the number of sensors."""
         augmented, scale = self._augmented, ca.diag(self.scale)
         expected, variances = augmented.measured(), ca.SX.sym("variances", len(self.scale))
         C = augmented.slopes(expected) @ scale
         # A sensor that is not linear seems noisier, as long as what it reads is uncertain.
         curvatures = [augmented.slopes(C[i, :].T) @ scale for i in range(C.size1())]
-        bent = ca.vertcat(*(ca.bilin(H * H, variances, variances) / 2 for H in curvatures))
-        results = [expected, C.T, bent + self.sensor_noise]
+        second_order = ca.vertcat(*(ca.bilin(H * H, variances, variances) / 2 for H in curvatures))
+        results = [expected, C.T, second_order + self.sensor_noise]
         sensors = ca.Function("sensors", [*augmented.arguments, variances], results)
 
         (w, z, P, _, k, _), y = self._arguments(), ca.MX.sym("y", len(self.sensors))
         arguments = [w, z, P, y, k]
         z = self._settle(w, z, k)
         expected, gradients, noise = sensors(w, z, k, ca.diag(P))
-        step, misfit = ca.MX.zeros(w.numel()), 0
+        step, nis = ca.MX.zeros(w.numel()), 0
         for i, column in enumerate(self.sensors):  # one at a time, which needs no inverse
             c, innovation = gradients[:, i], y[i] - expected[i]
             if period := self.model.case.periods[column]:
                 innovation -= period * ca.floor(innovation / period + 0.5)
-            shared = ca.densify(P @ c)
-            size = ca.sqrt(ca.fmax(ca.dot(c, shared), 0) + noise[i])
-            gain, normalised = shared / size, (innovation - ca.dot(c, step)) / size
-            step, P, misfit = (
-                step + gain * normalised,
-                ca.mac(-gain, gain.T, P),
-                misfit + normalised**2,
-            )
+            cross = ca.densify(P @ c)
+            size = ca.sqrt(ca.fmax(ca.dot(c, cross), 0) + noise[i])
+            gain, normalised = cross / size, (innovation - ca.dot(c, step)) / size
+            step, P = step + gain * normalised, ca.mac(-gain, gain.T, P)
+            nis += normalised**2
         w += self.scale * step
 
         # An estimate beyond a limit is projected back, and takes along what is correlated with it.
         excess = (w - ca.fmin(ca.fmax(w, self.lower), self.upper)) / self.scale
         w -= self.scale * (P @ (excess / (ca.fabs(ca.diag(P)) + 1e-300)))
         w = ca.if_else(w < self.lower, self.lower, ca.if_else(w > self.upper, self.upper, w))
-        return ca.Function("correct", arguments, [w, z, P, misfit / len(self.sensors)])
+        return ca.Function("correct", arguments, [w, z, P, nis / len(self.sensors)])
 
     def _arguments(self) -> list[ca.MX]:
         """Return symbols for w, z, P, the last input, k and the alarm."""

@@ -19,10 +19,11 @@ from dcv.process.nominal_model import Model
 from dcv.process.variables import limits
 from dcv.symbolic.rowwise import Rowwise
 
-# Standard deviations, as shares of a state's range or of a disturbance's own deviation.
-_MODEL_ERROR, _SENSOR_ERROR = 1e-4, 1e-6  # in each sample, whatever the case declares
-_DRIFT = 0.1  # over a whole run, likewise
-_STATE_DOUBT, _DISTURBANCE_DOUBT = 0.05, 0.3  # in each sample that cannot be explained
+# Noise that is assumed beside what the case declares. Each is a standard deviation, as a share of
+# the range of a state or a sensor, or of a disturbance's own standard deviation.
+_MODEL_ERROR, _SENSOR_ERROR = 1e-4, 1e-6  # in each sample, so that no variance falls to zero
+_DRIFT = 0.1  # of a disturbance over a whole run, so that the filter never stops following it
+_STATE_JUMP, _DISTURBANCE_JUMP = 0.05, 0.3  # in each sample while measurements are unexplained
 _FAR = 6  # deviations from its mean, beyond which a disturbance is not believed to lie
 _STIFF = 150  # time constants in a sample, from which implicit steps are the quicker ones
 _INSIDE = 1e-6  # of a state's range, by which its estimate stays clear of a limit
@@ -58,7 +59,7 @@ def kalman_filter(case: DynamicCase, sensors: Sequence[int], solver: str = "auto
     starts = np.array([state.start.std for state in case.states])
     covariance = np.diag(vector(starts) ** 2)
     covariance[n_x : n_x + n_d, n_x : n_x + n_d] = declared
-    doubtful = vector(0.0, uncertain * 1.0) if uncertain.any() else vector(starts > 0)
+    unknown = vector(0.0, uncertain * 1.0) if uncertain.any() else vector(starts > 0)
     reference = np.maximum(vector(starts, deviation) / scale, 1e-150) ** 2
 
     rates = Rowwise(ca.Function("rates", augmented.arguments, [ca.densify(augmented.rates())]))
@@ -68,6 +69,7 @@ def kalman_filter(case: DynamicCase, sensors: Sequence[int], solver: str = "auto
         vector(*bounds, side, late=side)
         for *bounds, side in zip(states, disturbances, (-np.inf, np.inf), strict=True)
     )
+    sensor_std = np.hypot([y.error.std for y in augmented.sensors], _SENSOR_ERROR * y_scale)
     return KalmanFilter(
         model,
         list(sensors),
@@ -76,12 +78,11 @@ def kalman_filter(case: DynamicCase, sensors: Sequence[int], solver: str = "auto
         mean=vector(x, expected, u),
         covariance=covariance / np.outer(scale, scale) + np.diag(noise),
         process_noise=noise,
-        reopening=vector(_STATE_DOUBT * real, _DISTURBANCE_DOUBT * uncertain) ** 2,
-        sensor_noise=np.hypot([y.error.std for y in augmented.sensors], _SENSOR_ERROR * y_scale)
-        ** 2,
+        reopening=vector(_STATE_JUMP * real, _DISTURBANCE_JUMP * uncertain) ** 2,
+        sensor_noise=sensor_std**2,
         lower=lower,
         upper=upper,
-        weights=doubtful / reference / max(doubtful.sum(), 1),
+        weights=unknown / reference / max(unknown.sum(), 1),
         halvings=halvings(fastest, case.sample_time),
         stiff=fastest.real * case.sample_time > _STIFF,
     )
@@ -105,10 +106,10 @@ def _sensor_scales(augmented: Augmented, scaling: Scaling, spans: Array) -> Arra
 
 
 def _state_limits(case: DynamicCase, scaling: Scaling) -> tuple[Array, Array]:
-    """Return the values that no state can pass. A mere constraint is none: the plant may break it.
+    """Return the values that no state can pass. A constraint is not one, as a plant may break it.
 
-    One is a bound beyond which the model gives NaN. Another is zero, for states that the model
-    never takes below it, as it does not concentrations and levels.
+    A bound counts if the model gives NaN beyond it. Zero counts for a state that the model never
+    takes below it, such as a concentration or a level.
     """
     (x, u, d, t, _), z, span = scaling.probes, scaling.probed_algebraics, scaling.states.span
     rates, own = Rowwise(case.rates), np.eye(x.shape[1], dtype=bool)[:, None]

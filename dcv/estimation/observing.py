@@ -14,7 +14,9 @@ from dcv.process.naming import members
 from dcv.process.variables import limits, names
 from dcv.symbolic.formula import is_elementary
 
-_RANGE_MARGIN = 0.05  # of the range seen, and on top of three deviations of the noise
+# A measurement is out of range once it leaves its range in training by this share of that range,
+# plus three standard deviations of its noise.
+_RANGE_MARGIN = 0.05
 
 
 def chosen_measurements(case: Case, wanted: Sequence[str] | None) -> list[int]:

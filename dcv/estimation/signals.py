@@ -13,7 +13,7 @@ from dcv.arrays import Array, Indices
 from dcv.estimation.filters import Filter, off_circle, on_circle
 from dcv.symbolic.rowwise import Scan
 
-_ROUNDING = 2 * np.finfo(float).eps
+_ROUNDING = 2 * np.finfo(float).eps  # the relative margin that keeps a rounded move within its rate
 
 
 class Status(IntFlag):

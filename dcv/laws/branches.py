@@ -2,7 +2,8 @@
 
 With several roots, the data that lies around each says what it will cost. Asking all the data at
 every step would grow with the dataset, so only as many examples are kept as it takes for a search
-from the nearest one to end on the best root.
+from the nearest one to end on the best root. That is the condensed nearest neighbour rule of Hart
+(1968). The examples that cover the data are picked by farthest-point sampling (Gonzalez, 1985).
 """
 
 from dataclasses import replace
@@ -17,11 +18,14 @@ from dcv.laws.law import Expression
 from dcv.laws.roots import Branches, RootLaw, Rule
 from dcv.scales import column_scales
 
-_FEWEST_ANCHORS, _MOST_ANCHORS, _COVER = 16, 192, 512
-_NEIGHBOURS = 12
-_SUPPORTED, _WELL_SUPPORTED = 2.0, 0.2  # how remote a root may be to win on cost, and on a tie
+_FEWEST_ANCHORS, _MOST_ANCHORS = 16, 192  # every step measures its distance to each anchor
+_COVER = 512  # examples that a checkpoint keeps, to tell whether the data supports a root
+_NEIGHBOURS = 12  # examples that a root's cost-to-go is fitted to
+# A root may win on cost up to the first distance from the data, and ties go to roots within the
+# second. Both are in units of the spacing of the examples there.
+_SUPPORTED, _WELL_SUPPORTED = 2.0, 0.2
 _SAME = 0.02  # roots this close, in standard deviations, are one
-_NEAR = 0.05  # where roots compete, a search should start this close to the right one
+_NEAR = 0.05  # where roots compete, the standard deviations that a search may have to travel
 
 
 def root_law(
@@ -33,13 +37,13 @@ def root_law(
     cover, radius = _farthest(points, _COVER)
     branches = Branches(span, points[:1], points[cover], 2 * radius + 0.05)
     law = RootLaw(formula, lower, upper, branches, rule)
-    roots, wanted = _judged(law, examples, points)
+    roots, wanted = _candidate_roots(law, examples, points)
     return replace(
-        law, branches=replace(branches, anchors=_condensed(law, examples, roots, wanted))
+        law, branches=replace(branches, anchors=_condensed_anchors(law, examples, roots, wanted))
     )
 
 
-def _judged(law: RootLaw, examples: Examples, points: Array) -> tuple[Array, Mask]:
+def _candidate_roots(law: RootLaw, examples: Examples, points: Array) -> tuple[Array, Mask]:
     """Find the roots (n, starts, n_u) at every observation, and mark those worth taking."""
     n_u, span = examples.inputs.shape[1], law.branches.span
     low, high = examples.inputs.min(axis=0), examples.inputs.max(axis=0)
@@ -55,8 +59,8 @@ def _judged(law: RootLaw, examples: Examples, points: Array) -> tuple[Array, Mas
         return roots, wanted
 
     queries = np.hstack([examples.observations[rows], roots[rows, columns]]) / span
-    remote, cost, doubt = np.full((3, *wanted.shape), np.inf)
-    remote[rows, columns], cost[rows, columns], doubt[rows, columns], continued = _appraised(
+    remote, cost, error = np.full((3, *wanted.shape), np.inf)
+    remote[rows, columns], cost[rows, columns], error[rows, columns], continued = _local_fits(
         points, examples.cost_to_go, queries, points.shape[1] - n_u
     )
     # A false root between two branches has neighbours too, but their branch leads to another root.
@@ -65,15 +69,15 @@ def _judged(law: RootLaw, examples: Examples, points: Array) -> tuple[Array, Mas
     remote[rows, columns] += _SUPPORTED * (stray & (remote[rows, columns] > _WELL_SUPPORTED))
     for row in np.unique(rows):
         supported = remote[row] <= max(_SUPPORTED, remote[row].min())
-        best = (cost[row, supported] + doubt[row, supported]).min()
+        best = (cost[row, supported] + error[row, supported]).min()
         fit = supported.copy()
-        fit[supported] = cost[row, supported] - doubt[row, supported] <= best
+        fit[supported] = cost[row, supported] - error[row, supported] <= best
         wanted[row] = fit & (remote[row] <= max(_WELL_SUPPORTED, 1.001 * remote[row, fit].min()))
     return roots, wanted
 
 
-def _appraised(points: Array, costs: Array, queries: Array, n: int) -> tuple[Array, ...]:
-    """Return each query's remoteness, its cost-to-go, the doubt about that, and the data's input.
+def _local_fits(points: Array, costs: Array, queries: Array, n: int) -> tuple[Array, ...]:
+    """Return each query's remoteness, its cost-to-go, the error of that, and the data's input.
 
     Remoteness is the distance to the nearest example, over the spacing of the examples there. Cost
     and input come from planes through the neighbours, over the `n` entries of the observation.
@@ -88,12 +92,12 @@ def _appraised(points: Array, costs: Array, queries: Array, n: int) -> tuple[Arr
     moment = offsets.mT @ offsets
     ridge = (0.01 * np.trace(moment, axis1=1, axis2=2) + 1e-12)[:, None, None] * np.eye(n)
     slope = np.linalg.solve(moment + ridge, offsets.mT @ rises)
-    doubt = 2 * (offsets @ slope - rises)[..., 0].std(axis=1) + 1e-9 * np.abs(mean[:, 0, 0])
+    error = 2 * (offsets @ slope - rises)[..., 0].std(axis=1) + 1e-9 * np.abs(mean[:, 0, 0])
     there = (mean - centre @ slope)[:, 0]
-    return gaps[:, 0] / (spacing + 1e-12), there[:, 0], doubt, there[:, 1:]
+    return gaps[:, 0] / (spacing + 1e-12), there[:, 0], error, there[:, 1:]
 
 
-def _condensed(law: RootLaw, examples: Examples, roots: Array, wanted: Mask) -> Array:
+def _condensed_anchors(law: RootLaw, examples: Examples, roots: Array, wanted: Mask) -> Array:
     """Add anchors until the search from the nearest one ends on a wanted root everywhere."""
     n_u, span = examples.inputs.shape[1], law.branches.span
     rows = np.flatnonzero(wanted.any(axis=1))

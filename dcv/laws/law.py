@@ -1,8 +1,8 @@
 """Laws: a controlled variable c = h(u, observation), and the way that it is held at zero."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
@@ -55,9 +55,11 @@ class Law(ABC):
     def untraced(self) -> str | None:
         """Return why the law has no expression to export, or None if it has one."""
         formula = getattr(self, "formula", None)
-        if isinstance(formula, Opaque):
-            return formula.reason
-        return None
+        return formula.reason if isinstance(formula, Opaque) else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cached CasADi functions, which may not pickle."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

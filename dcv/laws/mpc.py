@@ -1,8 +1,8 @@
 """The law of the baseline: nonlinear model predictive control on a Kalman filter's estimate."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
@@ -19,7 +19,7 @@ from dcv.symbolic.opaque import Callback
 if TYPE_CHECKING:
     from dcv.optimal.receding import Planner
 
-_ON_BOUND = 1e-4  # of an input's range, which a barrier keeps it away by
+_ON_BOUND = 1e-4  # an interior-point solver stops this short of a bound, as a share of the range
 
 
 @dataclass(frozen=True)
@@ -66,16 +66,13 @@ class MpcLaw(Law):
     def untraced(self) -> str:
         return "MPC runs its optimiser in Python."
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     @cached_property
     def _case(self) -> DynamicCase:
         return self.model.case.lengthened(self.horizon)
 
     @cached_property
     def _callbacks(self) -> list[Callback]:
-        """CasADi does not keep them alive."""
+        """The callbacks that `move` has made, which CasADi does not keep alive."""
         return []
 
     def _planned(self, signals: Signals, observation: Array, last: Array, kept: Array) -> Array:

@@ -1,4 +1,9 @@
-"""A bounded, safeguarded root finder, built as a CasADi function so that it also exports to C."""
+"""A bounded, safeguarded root finder, built as a CasADi function so that it also exports to C.
+
+Inputs that are pushed against a bound are left out of the Newton step, as in Bertsekas (1982),
+"Projected Newton methods for optimization problems with simple constraints". The limit on a step
+shrinks as a trust region does.
+"""
 
 from collections.abc import Callable
 
@@ -12,7 +17,7 @@ from dcv.symbolic.bounded_loop import while_loop
 from dcv.symbolic.rowwise import Rowwise
 
 _FIRST, _DOUBLINGS = 4, 6  # at most 4 + 2**6 iterations
-_TOLERANCE = 1e-7  # on a Newton step, which is then still taken
+_TOLERANCE = 1e-7  # the last Newton step, in units of `span`; the error left is about its square
 
 
 def root_finder(

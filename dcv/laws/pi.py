@@ -1,4 +1,7 @@
-"""Sampled PI controllers, and chains of them that do not wind up."""
+"""Sampled PI controllers, and chains of them that do not wind up.
+
+The anti-windup is back-calculation: Åström and Hägglund (2006), "Advanced PID Control".
+"""
 
 import math
 from collections.abc import Sequence
@@ -69,10 +72,8 @@ class Chain:
         n, (demanded, commanded) = len(self.loops), ca.vertsplit(memory[-2:])
         filtered = []
         for loop, before in zip(self.loops, ca.vertsplit(memory[n : 2 * n]), strict=True):
-            moved = before - math.expm1(-sample_time / loop.pi.lag) * (
-                signals[loop.signal] - before
-            )
-            filtered.append(ca.if_else(running, moved, signals[loop.signal]))
+            share, reading = -math.expm1(-sample_time / loop.pi.lag), signals[loop.signal]
+            filtered.append(ca.if_else(running, before + share * (reading - before), reading))
         override = ca.if_else(running, last - commanded, 0)
         integrals = ca.vertsplit(memory[2 * n : 3 * n])
         integrals[-1] += ca.if_else(override != 0, last - demanded, 0)
@@ -84,7 +85,7 @@ class Chain:
             demands.append(action + integrals[k])
             targets.append(ca.fmin(ca.fmax(demands[k], loop.lower), loop.upper))
 
-        shortfall = 0  # of a loop's output, by what the loops inside cannot deliver
+        shortfall = 0  # the part of a loop's output that the loops inside cannot deliver
         for k, loop in reversed(list(enumerate(self.loops))):
             pi, error = loop.pi, targets[k] - filtered[k]
             excess = demands[k] - targets[k + 1] + shortfall

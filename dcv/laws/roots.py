@@ -1,9 +1,12 @@
-"""The law of an implicit DCV: solve c(u, observation) = 0 for u, on the right branch."""
+"""The law of an implicit DCV: solve c(u, observation) = 0 for u, on the right branch.
+
+Zhou et al., "Dynamic Controlled Variables Based Dynamic Self-Optimizing Control".
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import casadi as ca
 import numpy as np
@@ -18,7 +21,12 @@ from dcv.symbolic.rowwise import Rowwise
 
 Rule = Literal["cost_to_go", "previous", "first"]
 
-_NEAR, _FAR = 2, 10  # distances from the inputs in the data, in units of their range
+# A bound further from the training inputs than _FAR times their range says nothing of their
+# scale, so the search takes its step lengths from a point at _NEAR times that range.
+_NEAR, _FAR = 2, 10
+# The longest step of the search, as a share of the working range. The rule "first" climbs from
+# the low end in short steps, so as not to pass a root.
+_LONG_STEP, _SHORT_STEP = 1 / 2, 1 / 48
 
 
 @dataclass(frozen=True)
@@ -53,27 +61,23 @@ class RootLaw(Law):
     def move(self, signals: Signals) -> ca.Function:
         observation, last = self._start.mx_in()
         (start,) = self._start.call([observation, last], True)
-        found = self._finder(self._stride)(observation, start)
+        found = root_finder(self.formula.function, *self._limits(self._stride))(observation, start)
         return ca.Function("move", [observation, last], found)
 
     def batch_move(self, cv: Opaque) -> Callable[[Array, Array], Array]:
         """Return `move` for rows, with another CV searched from the starts of this one."""
-        limits = self.lower, self.upper, self._span, self._reach(self._stride)
-        search, start = batch_root_finder(cv.linearised, *limits), Rowwise(self._start)
+        search = batch_root_finder(cv.linearised, *self._limits(self._stride))
+        start = Rowwise(self._start)
         return lambda observations, last: search(observations, start(observations, last))[0]
 
     def weighted_move(self, cv: ca.Function) -> Callable[[Array, Array, Array], Array]:
-        """Return the same, compiled, for a CV whose weights follow its observation.
-
-        The weights are a last argument.
-        """
-        n, reach = self.formula.sizes[1], self._reach(self._stride)
-        finder = root_finder(cv, self.lower, self.upper, self._span, reach)
+        """Return a compiled `move` of rows and weights, for a CV of `Graph.with_free_weights`."""
+        n, finder = self.formula.sizes[1], root_finder(cv, *self._limits(self._stride))
         observation, first = self._start.mx_in()
         weights = ca.MX.sym("weights", cv.numel_in(1) - n)
         root = finder(ca.vertcat(observation, weights), first)[0]
         search = compiled(ca.Function("search", [observation, first, weights], [root]))
-        roots, start = Rowwise(search, shared=1), Rowwise(self._start)
+        roots, start = Rowwise(search), Rowwise(self._start)
         return lambda seen, last, weights: roots(seen, start(seen, last), weights)
 
     @property
@@ -114,17 +118,13 @@ class RootLaw(Law):
         tangents[rows] = -np.linalg.solve(by_input[rows], by_observation[rows])
         return tangents
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     @property
     def _span(self) -> Array:
         return self.branches.span[-len(self.lower) :]
 
     @property
     def _stride(self) -> float:
-        """The rule "first" climbs from the low end of the working range in small steps."""
-        return 1 / 48 if self.rule == "first" else 1 / 2
+        return _SHORT_STEP if self.rule == "first" else _LONG_STEP
 
     @cached_property
     def _start(self) -> ca.Function:
@@ -140,10 +140,10 @@ class RootLaw(Law):
     @cached_property
     def _search(self) -> Callable[[Array, Array], list[Array]]:
         """The root finder, for rows of observations and starts."""
+        limits = self._limits(_LONG_STEP)
         if isinstance(self.formula, Opaque):
-            limits = self.lower, self.upper, self._span, self._reach(1 / 2)
             return batch_root_finder(self.formula.linearised, *limits)
-        return Rowwise(compiled_if_large(self._finder(1 / 2))).outputs
+        return Rowwise(compiled_if_large(root_finder(self.formula.function, *limits))).outputs
 
     @cached_property
     def _slopes(self) -> Rowwise:
@@ -153,14 +153,10 @@ class RootLaw(Law):
         jacobian = ca.jacobian(cv(*arguments), ca.vertcat(*arguments), modes)
         return Rowwise(ca.Function("slopes", arguments, [ca.densify(jacobian).T]))
 
-    def _reach(self, share: float) -> float:
+    def _limits(self, share: float) -> tuple[Array, Array, Array, float]:
+        """Return a root finder's arguments, for steps up to this share of the working range."""
         low, high = self.working_range
-        return share * float(((high - low) / self._span).max())
-
-    def _finder(self, share: float) -> ca.Function:
-        """Return a root finder whose steps are at most this share of the working range."""
-        cv, reach = self.formula.function, self._reach(share)
-        return root_finder(cv, self.lower, self.upper, self._span, reach)
+        return self.lower, self.upper, self._span, share * float(((high - low) / self._span).max())
 
     def _nearest_anchor(self, observation: ca.MX) -> ca.MX:
         """Return the start of the search: the nearest anchor's root, moved along its tangent.

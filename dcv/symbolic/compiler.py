@@ -26,7 +26,7 @@ Loaded = TypeVar("Loaded")
 
 # No fused operations: compiled and interpreted functions then round alike.
 _FLAGS = ("-O1", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC", "-DDCV_DISPATCH")
-_LARGE = 3000  # numbers in the work vector, which holds the weights of a network
+_LARGE = 3000  # numbers in the work vector, from which compiling pays even for a short job
 _LARGEST = 60_000  # statements of C; beyond this, compiling takes longer than it saves
 
 # z += x @ y, by columns. CasADi's own loop strides through x and cannot use vector instructions.
@@ -127,10 +127,10 @@ def compiler() -> list[str]:
 def _has_no_code(function: ca.Function) -> bool:
     """Whether it calls Python or one of CasADi's solvers."""
     for called in [function, *function.find_functions()]:
-        with contextlib.suppress(RuntimeError):
-            if (
-                called.class_name() == "CallbackInternal" or not called.oracle().is_null()
-            ):  # solvers have one
+        if called.class_name() == "CallbackInternal":
+            return True
+        with contextlib.suppress(RuntimeError):  # only a solver has an oracle
+            if not called.oracle().is_null():
                 return True
     return False
 

@@ -9,7 +9,7 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.errors import CaseError
 
-# Stored formulas refer to these by position, so only ever add to the end.
+# Stored formulas refer to these operations by position, so a new one goes at the end.
 _OPERATIONS = """
     const input output neg exp log sqrt sq twice sin cos tan asin acos atan not floor ceil fabs sign
     erf inv sinh cosh tanh asinh acosh atanh erfinv log1p expm1 add sub mul div pow constpow lt le

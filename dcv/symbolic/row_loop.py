@@ -6,7 +6,7 @@ while the caller keeps them. Rows go in order, so one may read what the row befo
 
 import ctypes
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, cached_property
+from functools import cache
 from string import Template
 from typing import Any
 
@@ -18,8 +18,10 @@ from dcv.symbolic.compiler import library
 Run = Callable[[], None]
 Loop = Callable[[int, Sequence[Array], Sequence[Array]], Run]  # of the rows, arguments and results
 
-_ANY_SIZE = 64  # of a block of rows; larger ones are powers of two
-_FEW_OPERATIONS, _UNROLLED = 100, 16  # so short a function is written out for so many rows
+_ANY_SIZE = 64  # rows up to which a block may have any size; larger blocks are powers of two
+# A call costs CasADi more than a short function does. So a function of fewer operations than the
+# first number is written out for as many rows as the second, which halves its time.
+_FEW_OPERATIONS, _UNROLLED = 100, 16
 
 _LOOP = Template("""
 #include <stdlib.h>
@@ -49,20 +51,23 @@ CASADI_SYMBOL_EXPORT int dcv_loop(casadi_int count, casadi_real** arrays) {
 """)
 
 
-class Interpreted:
-    """A loop by CasADi's own map. So many of the last arguments are `shared`, and have one row."""
+def interpreted_loop(function: ca.Function, independent: bool) -> Loop:
+    """Return a loop by CasADi's own map. It is quicker if no row reads another's results."""
+    short = function.is_a("SXFunction") and function.n_instructions() < _FEW_OPERATIONS
+    unrolled = cache(lambda: function.map(_UNROLLED).expand())
 
-    def __init__(self, function: ca.Function, shared: int = 0) -> None:
-        self._function, self._shared = function, shared
-        self._own = function.n_in() - shared
-        self._mapped = cache(self._map)
+    @cache
+    def mapped(count: int) -> ca.Function:
+        if independent and short and count >= _ANY_SIZE:
+            return unrolled().map(count // _UNROLLED)
+        return function.map(count)
 
-    def __call__(self, count: int, arguments: Sequence[Array], results: Sequence[Array]) -> Run:
+    def bind(count: int, arguments: Sequence[Array], results: Sequence[Array]) -> Run:
         blocks: list[tuple[Any, Run]] = []
         for block in _blocks(count):
-            buffer, evaluate = self._mapped(block.stop - block.start).buffer()
+            buffer, evaluate = mapped(block.stop - block.start).buffer()
             for i, array in enumerate(arguments):
-                buffer.set_arg(i, _memory(array, block, count) if i < self._own else array.data)
+                buffer.set_arg(i, _memory(array, block, count))
             for i, array in enumerate(results):
                 buffer.set_res(i, _memory(array, block, count))
             blocks.append((buffer, evaluate))
@@ -73,27 +78,7 @@ class Interpreted:
 
         return run
 
-    def _map(self, count: int) -> ca.Function:
-        function = self._function
-        if self._shared:
-            once = [i >= self._own for i in range(function.n_in())]
-            return function.map(count, once, [False] * function.n_out())
-        return function.map(count)
-
-
-class Independent(Interpreted):
-    """For rows that do not read each other. A call costs CasADi more than a short function does."""
-
-    def _map(self, count: int) -> ca.Function:
-        if count >= _ANY_SIZE and self._unrolled:
-            return self._unrolled.map(count // _UNROLLED)
-        return super()._map(count)
-
-    @cached_property
-    def _unrolled(self) -> ca.Function | None:
-        function = self._function
-        short = function.is_a("SXFunction") and function.n_instructions() < _FEW_OPERATIONS
-        return function.map(_UNROLLED).expand() if short and not self._shared else None
+    return bind
 
 
 def compiled_loop(function: ca.Function, repeated: bool = False) -> Loop | None:

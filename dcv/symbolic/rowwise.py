@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcv.arrays import Array
-from dcv.symbolic.row_loop import Independent, Interpreted, Run, compiled_loop
+from dcv.symbolic.row_loop import Run, compiled_loop, interpreted_loop
 
-_KEPT = 20_000  # numbers, up to which the arrays of a call are kept for the next of its shape
+_KEPT = 20_000  # a call with fewer numbers than this keeps its arrays for the next of that shape
 
 Bound = tuple[list[Array], list[Array], Run]  # arguments, results, and the loop over them
 
@@ -19,15 +19,14 @@ class Rowwise:
     """Calls a function with dense arguments on every row, without converting them to CasADi.
 
     Arguments are (..., n_i), or (n_i,) to be repeated; their leading axes are broadcast. Outputs
-    are (..., m), a matrix being flattened by columns. So many of the last arguments are `shared`
-    by all rows, and are not copied for each. Without those, the loop may be `compiled`.
+    are (..., m), a matrix being flattened by columns. The loop over rows may be `compiled`.
     """
 
-    def __init__(self, function: ca.Function, shared: int = 0, compiled: bool = False) -> None:
+    def __init__(self, function: ca.Function, compiled: bool = False) -> None:
         self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
         self._widths = [function.nnz_in(i) for i in range(function.n_in())]
-        self._own, self._work = function.n_in() - shared, function.sz_w()
-        self._loop = (compiled and compiled_loop(function)) or Independent(function, shared)
+        self._work = function.sz_w()
+        self._loop = (compiled and compiled_loop(function)) or interpreted_loop(function, True)
         self._per_row, self._kept = sum(self._widths + self._sizes), lru_cache(16)(self._bind)
 
     def __call__(self, *arguments: ArrayLike) -> Array:
@@ -46,7 +45,7 @@ class Rowwise:
         return [result.copy() for result in results] if small else results
 
     def _bind(self, shape: tuple[int, ...]) -> Bound:
-        rows = [np.empty((*shape * (i < self._own), n)) for i, n in enumerate(self._widths)]
+        rows = [np.empty((*shape, width)) for width in self._widths]
         results = [np.empty((*shape, size)) for size in self._sizes]
         return rows, results, self._loop(math.prod(shape), rows, results)
 
@@ -82,7 +81,7 @@ class Scan:
 
     def __init__(self, function: ca.Function, compiled: bool = False) -> None:
         self._function, self._bound = function, lru_cache(256)(self._bind)
-        self._loop = (compiled and compiled_loop(function)) or Interpreted(function)
+        self._loop = (compiled and compiled_loop(function)) or interpreted_loop(function, False)
 
     def __call__(self, first: Array, rows: Array) -> list[Array]:
         """Return both outputs, with a row for each of `rows`."""

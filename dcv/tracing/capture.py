@@ -22,8 +22,8 @@ from dcv.tracing.operations import OPERATIONS
 from dcv.tracing.replica import converted, evaluated, float64, replica
 
 _TOLERANCE = 1e-9  # relative to the largest value of each CV
-_ROUNDING = 1e-12  # relative to u, for when every row is a root
-_MOST_ROWS = 256  # that are checked
+_ROUNDING = 1e-12  # a further tolerance relative to u, as c is near zero if every row is a root
+_MOST_ROWS = 256  # rows on which a graph is compared with its module
 
 
 def trace(module: nn.Module, u: Tensor, observation: Tensor) -> Graph:
@@ -35,10 +35,8 @@ def trace(module: nn.Module, u: Tensor, observation: Tensor) -> Graph:
         TraceError: if the module cannot be traced. The message names the operation.
     """
     with float64(), torch.random.fork_rng(devices=[]):
-        copy, row = (
-            replica(module),
-            (converted(u[:1]).double(), converted(observation[:1]).double()),
-        )
+        copy = replica(module)
+        row = converted(u[:1]).double(), converted(observation[:1]).double()
         graph = graph_of(_exported(copy, row), copy, [u.shape[1], observation.shape[1], u.shape[1]])
     check(graph, module, u, observation)
     return graph

@@ -13,7 +13,7 @@ from dcv.errors import TraceError
 from dcv.tracing.graph import Graph
 from dcv.tracing.operations import OPERATIONS
 
-# Our table knows no types, so these are renamed by the type of their result.
+# Traced tensors have no types, so these operations are renamed by the type of their result.
 _CASTS = {"_to_copy", "to.dtype", "to.dtype_layout", "to.device", "to.other", "type_as"}
 _ON_TRUTH_VALUES = {
     "bitwise_not": "logical_not",
@@ -111,13 +111,9 @@ def _writes(node: fx.Node) -> bool:
     return _schema(node) is not None and _schema(node).is_mutable
 
 
-def _kind(node: fx.Node) -> str:
-    dtype = getattr(node.meta.get("val"), "dtype", torch.float64)
+def _kind(node: fx.Node | None) -> str:
+    dtype = getattr(node and node.meta.get("val"), "dtype", torch.float64)
     return "bool" if dtype == torch.bool else "float" if dtype.is_floating_point else "int"
-
-
-def _is_mask(node: fx.Node | None) -> bool:
-    return node is not None and _kind(node) == "bool"
 
 
 def _name(node: fx.Node) -> str:
@@ -137,7 +133,7 @@ def _arguments(node: fx.Node) -> list[Any]:
         *(node.kwargs.get(each.name, each.default_value) for each in rest),
     ]
     if _name(node) == "scaled_dot_product_attention":  # its mask may select or be added
-        arguments.append(_is_mask(arguments[3]))
+        arguments.append(_kind(arguments[3]) == "bool")
     if _name(node) in ("index.Tensor", "index_put"):
-        arguments.append([_is_mask(index) for index in arguments[1]])
+        arguments.append([_kind(index) == "bool" for index in arguments[1]])
     return arguments

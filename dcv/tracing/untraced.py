@@ -9,7 +9,8 @@ from dcv.scales import column_scales
 from dcv.symbolic.opaque import Opaque
 from dcv.tracing.replica import converted, evaluated, replica
 
-_BATCH, _TRIED = 4096, 64  # rows
+_BATCH = 4096  # rows in one forward pass, which bounds its memory
+_TRIED = 64  # rows on which a batch is compared with its rows one by one
 
 
 class Untraced(Opaque):

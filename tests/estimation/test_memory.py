@@ -137,7 +137,7 @@ def test_a_memory_is_saved_exported_drawn_and_fine_tuned(memory, fits, tmp_path)
     controller.save(path := tmp_path / "model.ckpt")
     controller.reset()
     wanted = [controller.step(y) for y in readings]
-    copies = dcv.load(path), dcv.load(path).module.to_controller()
+    copies = (loaded := dcv.load(path)), loaded.module.to_controller()
     for other in (*copies, CompiledController(controller, tmp_path)):
         assert_allclose([other.step(y) for y in readings], wanted, atol=1e-9)
     tuned = dcv.fit(leaking(), pretrained=str(path), data=FEW, rounds=0, closed_loop=2)

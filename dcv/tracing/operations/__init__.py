@@ -2,7 +2,7 @@
 
 Each takes all the arguments of its ATen schema, in order. Tensors here have no types, so
 "cast", indexing and attention take one more argument, which tells of a type. Stored graphs refer
-to these names, so only ever add to them.
+to these names, so none may be removed, even where PyTorch could decompose it into others.
 """
 
 from collections.abc import Callable

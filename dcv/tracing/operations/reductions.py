@@ -110,7 +110,7 @@ def _running(formula: Callable[..., Any], x: Tensor, dim: int) -> Tensor:
 
 
 def _sorted(x: Tensor, dim: int, descending: bool) -> Tensor:
-    """Sort by exchanging neighbours, the even pairs and the odd pairs in turn."""
+    """Odd-even transposition sort, whose comparisons do not depend on the values."""
     rows, n = np.moveaxis(x, dim, -1), x.shape[dim]
     for turn in range(n):
         left, rows = np.arange(turn % 2, n - 1, 2), rows.copy()
