@@ -4,18 +4,24 @@ import numpy as np
 
 from dcv.arrays import Array
 
-_MARGIN = 10.0
+_MARGIN = (
+    10.0  # variations beyond the optimal values, within which a controller is expected to work
+)
+_STILL = 1e-6  # a change by this share of a value's size is the solver's inaccuracy
 
 
 def variation(optimal: Array, lower: Array, upper: Array) -> Array:
     """Return how far each column of optimal values (n, m) varies. It is never zero.
 
     One that stays put counts as varying by a hundredth of its size. If that is zero too, as for
-    a valve that stays shut, it varies by 1, or less if its bounds are closer.
+    a valve that stays shut, it varies by 1, or less if its bounds are smaller or closer.
     """
-    fallback = np.where(upper > lower, np.minimum(upper - lower, 1.0), 1.0)
-    size = np.maximum(np.ptp(optimal, axis=0), 1e-2 * np.abs(optimal).max(axis=0))
-    return np.where(size > 1e-6 * fallback, size, fallback)
+    bounds = np.nan_to_num(np.abs([lower, upper]), posinf=0).max(axis=0)
+    fallback = np.min([np.where(size > 0, size, 1.0) for size in (upper - lower, bounds)], axis=0)
+    fallback = np.minimum(fallback, 1.0)
+    spread, size = np.ptp(optimal, axis=0), np.abs(optimal).max(axis=0)
+    spread = np.where(spread > _STILL * size, spread, 1e-2 * size)
+    return np.where(spread > _STILL * fallback, spread, fallback)
 
 
 def working_range(

@@ -9,7 +9,7 @@ from dcv.arrays import Array, Indices, Mask
 from dcv.data.dataset import Trajectory
 from dcv.scales import column_scales
 
-_CELL = 0.2  # in standard deviations
+_CELL = 0.2  # the side of a cell whose rows count as alike, in standard deviations
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,10 @@ class Examples:
         """Keep at most `count`, favouring rare ones: most rows of a long run say the same thing."""
         if len(self) <= count:
             return self
-        cells = np.floor(self.points / (_CELL * column_scales(self.points)))
+        points = self.points
+        cells = np.round((points - points.mean(axis=0)) / (_CELL * column_scales(points))).astype(
+            int
+        )
         _, cell, crowd = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
         weights = crowd[cell] ** -0.75
         chances = weights * count / weights.sum()

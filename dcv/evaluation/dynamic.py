@@ -27,7 +27,6 @@ from dcv.report.zero_set import CAPTION, zero_set
 from dcv.scales import variation
 from dcv.simulation.closed_loop import Runs, simulate
 
-_ROUNDING = 1e-13  # of a cost's size, after summing it over a run
 _MOST_LAG = 12  # the largest index of a CV that is looked for
 
 
@@ -45,7 +44,7 @@ def evaluate_dynamic(
     plant = Plant(case)
     runs = simulate(controller, plant, solved.scenarios[solved.usable], settings.noise_stream())
     solved, suboptimal = corrected(data.problem(case), solved, _as_optima(case, runs, solved), data)
-    accuracy = _accuracy(solved, data.tolerance)
+    accuracy = data.tolerance * float(np.mean([optimum.cost_scale for optimum in solved.best]))
     violations = _violations(case, runs, solved)
     evaluation = summarise(solved, runs.cost, runs.failures, accuracy, violations)
     suboptimal.report(evaluation)
@@ -74,17 +73,6 @@ def evaluate_dynamic(
         lambda: zero_set(controller, Examples.of(exact, signals.observations)),
     )
     return evaluation
-
-
-def _accuracy(solved: Solved, tolerance: float) -> float:
-    """Return the rough accuracy of the optimal costs.
-
-    The discretisation spoils only the part of a cost that varies, within a run or between runs.
-    """
-    costs = np.array([optimum.cost for optimum in solved.best])
-    stages = [-np.diff(optimum.cost_to_go) for optimum in solved.best]
-    within = np.mean([(stage - stage.min(initial=np.inf)).sum() for stage in stages])
-    return float(tolerance * max(within, costs.std()) + _ROUNDING * np.abs(costs).mean())
 
 
 def _as_optima(case: DynamicCase, runs: Runs, solved: Solved) -> list[Optimum | None]:

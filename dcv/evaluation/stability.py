@@ -13,6 +13,7 @@ from dcv.symbolic.rowwise import Rowwise
 
 _SCENARIOS = 8  # or one, where each step is a call of Python
 _NUDGE, _AT_REST = 1e-3, 1e-5  # shares of each variable's range along the runs
+_STILL = 1e-6  # a variable whose range is below this share of its size has no range of its own
 _ITERATIONS = 5
 _ROUNDING = 1e-5  # of a radius
 
@@ -73,7 +74,8 @@ class _Loop:
             seen.append(rows[:, self._moving])
         values = np.nan_to_num(np.concatenate([self._rows[:, self._moving], *seen]), posinf=0)
         scale = np.subtract(*np.quantile(values, [0.99, 0.01], axis=0))
-        scale = np.maximum(scale, 1e-2 * np.abs(np.median(values, axis=0)))
+        size = np.abs(np.median(values, axis=0))
+        scale = np.where(scale > _STILL * size, scale, 1e-2 * size)
         scale = np.where(scale > 0, scale, 1.0)
         return np.array([self._radius(row, i, scale) for i, row in enumerate(rows)])
 

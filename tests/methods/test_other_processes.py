@@ -106,16 +106,16 @@ def test_optima_on_a_constraint_get_relabelled_states_unasked():
     assert controller.step([1.2]) == pytest.approx(1 - 1.5 * 1.2, abs=0.02)
 
 
-def ramp():
-    """An unstable x follows a parabola from a fixed start, so no optimal run shows an error."""
+def balanced():
+    """The best input cancels a load, so no optimal run shows the unstable x away from zero."""
     return dcv.DynamicCase(
-        "ramp",
+        "balanced",
         states=[dcv.State("x", initial=0)],
         inputs=[dcv.Input("u", bounds=(-30, 30))],
         disturbances=[dcv.Disturbance("d", distribution=dcv.Uniform(0.5, 1))],
         measurements=[dcv.Measurement("x"), dcv.Measurement("d")],
-        dynamics=lambda v: {"x": 2 * v.x + v.u},
-        stage_cost=lambda v: (v.x - v.d * (v.t / 10) ** 2) ** 2 + 0.01 * v.u**2,
+        dynamics=lambda v: {"x": 2 * v.x + v.u + v.d**2},
+        stage_cost=lambda v: v.x**2 + 0.01 * (v.u + v.d**2) ** 2 + v.d,
         sample_time=1,
         steps=20,
         discrete=True,
@@ -123,8 +123,8 @@ def ramp():
 
 
 def test_a_loop_that_strays_from_the_optimal_runs_gets_perturbed_states_unasked():
-    case, options = ramp(), {"data": FEW, "trainer": {"max_epochs": 40}, "examples": 800}
-    plain, steadied = (dcv.fit(case, perturbed=n, closed_loop=1, **options) for n in (0, "auto"))
+    case, options = balanced(), QUICK | {"closed_loop": 2}
+    plain, steadied = (dcv.fit(case, perturbed=count, **options) for count in (0, "auto"))
     results = [dcv.evaluate(c, case, scenarios=16, trials=0) for c in (plain, steadied)]
     assert "does better" in steadied.record.metrics["plan"][1]["outcome"]
     assert results[1].metrics["loss_mean"] < results[0].metrics["loss_mean"] / 100
@@ -134,7 +134,7 @@ def test_perturbed_states_that_do_not_help_are_dropped(monkeypatch):
     monkeypatch.setattr("dcv.stages.base.validate", lambda *_: Validation(1e9, 0, 0))
     first = dcv.stages.Imitation()
     plain, tried = (
-        dcv.fit(ramp(), stages=stages, **SMALL)
+        dcv.fit(balanced(), stages=stages, **SMALL)
         for stages in ([first], [first, dcv.stages.PerturbedRefit(states=20)])
     )
     assert "did not help" in tried.record.metrics["plan"][1]["outcome"]
