@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.optimal.attempts import Attempt
 from dcv.optimal.cross_entropy import scaling_for
 from dcv.optimal.dynamic import DynamicSolver
-from dcv.optimal.outcome import DynamicOptimum, of_kind
+from dcv.optimal.outcome import DynamicOptimum, Outcome, of_kind
 from dcv.optimal.paths import Path, following, stages
 from dcv.optimal.problem import Problem, Search
 from dcv.optimal.program import ROUGH_BARRIER, Iterate, NotConverged
@@ -49,10 +50,10 @@ class Planner:
         plan = None
         if last is not None:
             last = self._shifted(last, stages(self._case, scenario))
-            plan = self.solved(scenario, last) or self.solved(scenario, replace(last, iterate=None))
+            plan = self._quick(scenario, last) or self._quick(scenario, replace(last, iterate=None))
         if plan is None and (optimum := self._searched(scenario)):
             found = following(self._case, scenario, optimum)
-            plan = self.solved(scenario, found) or found
+            plan = self._quick(scenario, found) or found
         chosen = plan or last
         if last is not None and plan is not None and plan.lengths.sum() < _AT_END:
             chosen = last  # the estimate has arrived, and the plant has not
@@ -67,8 +68,14 @@ class Planner:
             return self.shooting.solve(task, guess, sure=False).path
         return None
 
+    def _quick(self, scenario: Array, guess: Path) -> Path | None:
+        """One solve is enough, unless the cost has a penalty that needed more of them."""
+        heavy = {Attempt.RESCALED_COST, Attempt.SHARPER_KINKS} & {*self._nominal.solved_by}
+        return None if heavy else self.solved(scenario, guess)
+
     def _searched(self, scenario: Array) -> DynamicOptimum | None:
-        optima = self._solver.solve(scenario, self._nominal, Search(self._starts)).optima
+        nominal = next(iter(self._nominal.optima), None)
+        optima = self._solver.solve(scenario, nominal, Search(self._starts)).optima
         return of_kind(optima, DynamicOptimum)[0] if optima else None
 
     @cached_property
@@ -76,9 +83,8 @@ class Planner:
         return DynamicSolver(self._problem)
 
     @cached_property
-    def _nominal(self) -> DynamicOptimum | None:
-        optima = self._solver.solve(self._case.nominal, None).optima
-        return of_kind(optima, DynamicOptimum)[0] if optima else None
+    def _nominal(self) -> Outcome:
+        return self._solver.solve(self._case.nominal, None)
 
     def _near(self, scenario: Array, last: Path | None) -> tuple[Array, Path | None]:
         """Move each state with a period by whole ones, to where the last plan has it."""

@@ -40,7 +40,8 @@ class _Simulations(Iterations):
     ) -> tuple[float, float]:
         directions = self._directions(slope, jacobian, hessian, sigma)
         damping = self._damping / 5 if self._damping > 1e-6 else 0.0
-        limit = self._point.merit + _NOISE if self._real else np.inf
+        limit = self._point.merit + _NOISE + 1e-14 * abs(self._point.merit)
+        limit = limit if self._real else np.inf
         while damping < 1e8:
             if step := directions(damping):
                 trials = self._simulated(self._point.w + _LENGTHS[:, None, None] * step.dw)

@@ -1,13 +1,16 @@
 """A stage that the plant's adaptive integrator computes, with derivatives by finite differences."""
 
+import copy
 from itertools import combinations
 
+import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array, Indices
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.stage import Checks, Stage
 from dcv.plant.dynamic import POINTS, Plant
+from dcv.process.dynamic import DynamicCase
 
 _STEP = 1e-5  # of a scaled unknown: long enough for second differences to show above rounding
 _TOLERANCE = 1e-6  # of the runs that give them
@@ -19,7 +22,7 @@ class SimulatedStage(Stage):
     def __init__(self, plant: Plant, scaling: Scaling, checks: Checks) -> None:
         super().__init__(plant, scaling, checks, nodes=np.zeros(0))
         self._plant, self._scaling = plant, scaling
-        self._batched = Plant(plant.case, _TOLERANCE, batch=3)
+        self._batched = Plant(_without_offset(plant.case), _TOLERANCE, batch=3)
         own, self._pairs = np.eye(self.n_w), np.array([*combinations(range(self.n_w), 2)]).T
         # A centre and a point on either side, along each unknown and each pair of them.
         lines = np.vstack([own, own[self._pairs].sum(axis=0)])
@@ -72,3 +75,34 @@ class SimulatedStage(Stage):
         low[self.states] = np.where(w[:, self.states].min(axis=0) > zero - _STEP, zero, -np.inf)
         low[self.stretch], low[self.inputs], high[self.inputs] = 0, self.lower, self.upper
         return np.clip(w, low + _STEP, high - _STEP)
+
+
+def _without_offset(case: DynamicCase) -> DynamicCase:
+    """Drop the constant terms of the cost, whose rounding would swamp a second difference."""
+    bare, point = copy.copy(case), case.stage_cost.sx_in()
+    decisions = ca.vertcat(*point[:3], point[-1])
+    # If the end time is free, a constant in the stage cost is the price of time.
+    for name in ("terminal_cost", "stage_cost")[: 1 if case.horizon == "free" else 2]:
+        cost = _varying_terms(ca.densify(getattr(case, name)(*point)), decisions)
+        setattr(bare, name, ca.Function(name, point, [cost]))
+    return bare
+
+
+def _varying_terms(total: ca.SX, decisions: ca.SX) -> ca.SX:
+    """Return the sum of those terms of a weighted sum that depend on the decisions."""
+    kept, terms = ca.SX(0), [(ca.SX(1), total)]
+    while terms:
+        weight, term = terms.pop()
+        code, parts = term.op(), [term.dep(i) for i in range(term.n_dep())]
+        fixed = [not ca.depends_on(part, decisions) for part in parts]
+        if code in (ca.OP_ADD, ca.OP_SUB):
+            terms += [(weight, parts[0]), (weight if code == ca.OP_ADD else -weight, parts[1])]
+        elif code in (ca.OP_NEG, ca.OP_TWICE):
+            terms.append((ca.SX.unary(code, weight), parts[0]))
+        elif code in (ca.OP_MUL, ca.OP_DIV) and fixed[1]:
+            terms.append((ca.SX.binary(code, weight, parts[1]), parts[0]))
+        elif code == ca.OP_MUL and fixed[0]:
+            terms.append((weight * parts[0], parts[1]))
+        elif ca.depends_on(term, decisions):
+            kept += weight * term
+    return kept

@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 import dcv
-from tests.invariance import CASES, EXTREMES, NONE, Change
+from dcv.optimal.dynamic import DynamicSolver
+from dcv.optimal.problem import Problem
+from dcv.optimal.receding import Planner
+from tests.invariance import CASES, EXTREMES, NONE, Change, batch
 from tests.optimal.test_small_faults import optimum, scalar
 
 ALONE = {"workers": 1}
@@ -67,3 +70,23 @@ def test_a_heavy_soft_limit_on_the_input_is_not_rounded_away():
         discrete=False,
     )
     assert optimum(case).cost == pytest.approx(4 * 0.4**2, rel=5e-4)
+
+
+@pytest.mark.parametrize("change", EXTREMES)
+def test_finite_differences_do_not_drown_in_an_offset(change):
+    (exact,) = DynamicSolver(Problem(case := batch())).solve(case.nominal, None).optima
+    (best,) = DynamicSolver(Problem(batch(change), "sequential")).solve(case.nominal, None).optima
+    assert change.original_cost(best.cost) == pytest.approx(exact.cost, abs=1e-4)
+
+
+def test_mpc_goes_up_to_a_heavy_soft_limit():
+    case = scalar(
+        lambda v: 0.9 * v.x + v.u,
+        lambda v: (v.x - 1.2) ** 2 + 0.1 * v.u**2 + 1e8 * ca.fmax(0, v.x - 1) ** 2,
+        bounds=(-5, 5),
+        steps=6,
+    )
+    planner = Planner(Problem(case))
+    first, _, plan = planner.move(np.array([0, 0.0]), np.zeros(planner.size))
+    second, _, _ = planner.move(np.array([1, 1.0]), plan)
+    assert (*first, *second) == pytest.approx((1, 0.1), abs=1e-3)
