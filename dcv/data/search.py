@@ -26,9 +26,9 @@ from dcv.process.variables import limits
 log = logging.getLogger(__name__)
 
 _AUDIT, _WIDE = Search(3, thorough=True), Search(5)
-_WIDEST, _OUTLIERS = Search(12), 16  # for the one scenario in so many that most stands out
+_WIDEST, _OUTLIERS = Search(12), 16  # for the costliest outliers: one scenario in so many
 _ATTEMPTS = {_AUDIT: Attempt.AUDIT, _WIDE: Attempt.MULTI_START, _WIDEST: Attempt.OUTLIERS}
-_AUDITED = 4  # one chunk in so many
+_AUDITED = 4  # the first scenario of one chunk in so many is audited
 _BETTER = 1e-4  # the share of the cost's scale by which an optimum must improve to be replaced
 _NEIGHBOURS, _OFFERS = 8, 3  # of each scenario, and how many of their optima it tries in a round
 _DISTINCT = 0.05  # optima are distinct if an input differs by this share of its range in them
@@ -150,7 +150,8 @@ class Searcher:
         """Give the other solver a try at what failed. A relabelled state is not worth that."""
         rows = [i for i, outcome in enumerate(outcomes) if outcome.status == "failed"]
         if rows and self._other and not self._other.recover:
-            # The quick solvers' own starts may be what made the survey turn them down.
+            # The survey may have rejected the quick solvers for their poor guesses, so they start
+            # only from a known optimum.
             search = ONE_START if self._other.sequential else Search(0)
             again = self._solved(scenarios[rows], search, self._examples, problem=self._other)
             self._merged(outcomes, rows, again)

@@ -13,10 +13,10 @@ from dcv.optimal.problem import DIFFERENT, ONE_START, Problem, Search
 from dcv.optimal.structure import is_convex, require_slopes
 from dcv.process.distributions import quantiles
 
-_SURVEYED, _CHUNKS = 12, 4
+_SURVEYED, _CHUNKS = 12, 4  # scenarios, and the chunks that workers take them in
 _SURE = Search(4, thorough=True)
-_QUICK = replace(_SURE, sure=False)
-_FEW = 2  # surveyed scenarios, that the quick solvers may leave to slower ones
+_QUICK = replace(_SURE, sure=False)  # the same without IPOPT
+_FEW = 2  # the most surveyed scenarios that the quick solvers may fail on and still be chosen
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A closed loop that keeps the constraints and costs less than an optimum shows it to be local."""
+"""Replace suboptimal references: test optima that a closed loop beats within the constraints."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,1 +1,1 @@
-"""Optimal operation of one scenario: transcription, solving, multi-start and verification."""
+"""Optimal operation of one scenario: guesses, discretisation, solvers and verification."""

@@ -13,7 +13,7 @@ from typing import Any
 class Attempt(StrEnum):
     """Everything that may be tried on a scenario, in order. docs/solving.md explains each."""
 
-    SOLVE = "any"
+    SOLVE = "all attempts"
     SURVEY = "survey"
     # Guesses.
     WARM_START = "warm start"
@@ -36,7 +36,6 @@ class Attempt(StrEnum):
     DEAD_ZONE = "out of a dead zone"
     # Further solves of one scenario.
     SPARE_GUESS = "spare guess"
-    AFTER_HANG = "IPOPT after a hang"
     AUDIT = "audit"
     MULTI_START = "several starts"
     NEIGHBOURS = "neighbours' optima"

@@ -1,4 +1,7 @@
-"""Newton steps of a program with many states, by eliminating them all: linear in their number."""
+"""Newton steps of a program with many states, by eliminating them all: linear in their number.
+
+The condensing of Bock and Plitt (1984).
+"""
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
@@ -12,7 +15,7 @@ from dcv.optimal.stage import Stage
 class Condensing:
     """Does the job of `Riccati` with sensitivities by z = (1, the stretch, every input in turn).
 
-    These grow with an unstable plant, on which a long horizon fails and is left to IPOPT.
+    On an unstable plant the sensitivities grow along the horizon, so a long one is left to IPOPT.
     """
 
     def __init__(self, stage: Stage) -> None:

@@ -2,6 +2,8 @@
 
 Under constant inputs a culture may starve or wash out, so that its product never appears. The runs
 that this search ends on show how large everything is in good operation.
+
+De Boer, Kroese, Mannor and Rubinstein (2005).
 """
 
 from collections.abc import Iterator
@@ -18,12 +20,12 @@ from dcv.plant.dynamic import ROUGH, Plant
 from dcv.process.dynamic import DynamicCase
 
 _KNOTS = 8  # values of each input, between which it is interpolated
-_RUNS, _ELITE, _GENERATIONS = 64, 12, 16
+_RUNS, _ELITE, _GENERATIONS = 64, 12, 16  # runs in a generation, the best of them, generations
 _ALONG, _ACROSS = 1.3, 0.3  # the spread of new runs: along the elite, and in each knot alone
 
 
 def scaling_for(plant: Plant, solver: str) -> Scaling:
-    """Return the scales of a case. If it needs the sequential solver, probes do not show them."""
+    """Return the scales of a case. For the sequential solver, they are those of good runs."""
     scaling = probe(plant)
     return CrossEntropy(plant.case, scaling).scaling() if solver == "sequential" else scaling
 

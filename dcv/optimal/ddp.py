@@ -2,7 +2,10 @@
 
 From a neighbour's optimum, a few iterations do the work of a general solver at a tenth of its cost.
 Input bounds are kept, and other constraints are left to the caller to check. Each iteration ends
-in a simulation under feedback that costs less than the last. The first may lose the guess's basin.
+in a simulation under feedback that costs less than the last. On an unstable plant the first such
+simulation can end far from the guess.
+
+Jacobson and Mayne (1970), with the input bounds of Tassa, Mansard and Todorov (2014).
 """
 
 import casadi as ca
@@ -13,10 +16,10 @@ from dcv.optimal.jit import Jit
 from dcv.optimal.program import FINAL_BARRIER, Program
 from dcv.optimal.symbolic_stage import SymbolicStage
 
-_ROUGH = 4  # the first iterations, which may be of Gauss-Newton
-_STEPS = (1.0, 0.5, 0.2, 0.05)
+_ROUGH = 4  # first iterations, which leave out the curvature of the dynamics if it misleads
+_STEPS = (1.0, 0.5, 0.2, 0.05)  # shares of the Newton step that the line search tries
 _TOLERANCE = 2e-4  # on a scaled Newton step, its slope and its gain; the step is then still taken
-_DAMPING = 1e-4, 1e3  # the least and the most
+_DAMPING = 1e-4, 1e3  # the least and the most that is added to the scaled Hessian
 
 
 class DDP:

@@ -25,8 +25,8 @@ _DISTINCT = 0.1  # optima are distinct if an input differs by this share of half
 _WIDE, _NARROW = 48, 4  # states in a beam, where a simulation is cheap and where it is not
 _TRIAL = 7  # iterations, after which the guesses of a search are compared
 _HOPELESS = 0.2  # a guess that then costs this share of the cost's scale more is given up
-_REMOTE = 0.15  # a scenario so far from every known optimum is likely to have none
-_FALLBACKS = 2  # beams, where no other guess leads to an optimum
+_REMOTE = 0.15  # a scenario that starts so far (scaled) from its guess is tested for feasibility
+_SPARE = 2  # beams that are tried where no other guess leads to an optimum
 
 
 @dataclass
@@ -77,7 +77,7 @@ class DynamicSolver:
         if search.starts and self._case.starts > 1:
             search = replace(search, starts=max(search.starts, self._case.starts), thorough=True)
         elif self._sequential or (search.thorough and not self._shooting.cheap):
-            search = replace(search, starts=min(search.starts, 2))  # one must do to look around
+            search = replace(search, starts=min(search.starts, 2))  # each start is slow here
         guesses = self._guesses(scenario, neighbour, search.starts)
         if reason := self._verifier.starts_outside(scenario):
             return Outcome("infeasible", reason)
@@ -96,7 +96,7 @@ class DynamicSolver:
                 stuck.append(outcome)
                 outcome = self._refinement.solve(scenario, outcome, found.known, sure=False)
             found.add(outcome)
-            # A neighbour's run may be the wrong way out, so a second guess confirms "infeasible".
+            # A verdict of infeasible from a neighbour's run may be local, so another must agree.
             enough = max(len(trials), 2 if neighbour else 1)
             if outcome.status == "infeasible" and len(found.outcomes) >= enough:
                 break
@@ -118,7 +118,10 @@ class DynamicSolver:
         return min(rejections, key=lambda outcome: outcome.status != "infeasible")
 
     def _guesses(self, scenario: Array, neighbour: Optimum | None, starts: int) -> Iterator[Path]:
-        """Yield the neighbour's run, the nominal path and beams. With few starts, beams lead."""
+        """Yield the neighbour's run, the nominal inputs and beams: `starts` of them, then spares.
+
+        With a neighbour and only two or three starts, beams come before the nominal inputs.
+        """
         near = isinstance(neighbour, DynamicOptimum)
         if isinstance(neighbour, DynamicOptimum):
             with trying(Attempt.WARM_START):
@@ -127,7 +130,7 @@ class DynamicSolver:
         if nominal_first := not self._sequential and (not near or starts not in (2, 3)):
             yield self._nominal(scenario)
         beams = starts - near - nominal_first
-        yield from self._rollouts.starts(scenario, beams if beams > 0 else _FALLBACKS)
+        yield from self._rollouts.starts(scenario, beams if beams > 0 else _SPARE)
         if not nominal_first:
             yield self._nominal(scenario)
 
@@ -150,6 +153,7 @@ class DynamicSolver:
             verdict := self._infeasible(test, scenario, search)
         ):
             return verdict
+        # Once a guess keeps the constraints, those that break them grossly are not followed.
         choosy = trials[0].clear and self._case.starts == 1
         for guess in islice(guesses, max(search.starts - 1, 0)):
             if not (choosy and self._verifier.breaks(scenario, guess, by=1)):
@@ -160,11 +164,11 @@ class DynamicSolver:
         self,
         scenario: Array,
         trials: list[Descent],
-        fallbacks: Iterator[Path],
+        spares: Iterator[Path],
         search: Search,
         found: _Findings,
     ) -> Iterator[Descent]:
-        """Finish the trials, the most promising first, and then fallbacks until one is optimal."""
+        """Finish the trials, the most promising first, and then spares until one is optimal."""
         for descent in sorted(trials, key=lambda trial: trial.cost):
             best = min([search.to_beat, *(optimum.cost for optimum in found.optima)])
             unfinished = not descent.found and np.isfinite(descent.cost)
@@ -174,20 +178,20 @@ class DynamicSolver:
                     continue
             if unfinished and not descent.retry:
                 descent = self._refinement.descend(scenario, descent)
-                if not descent.found and descent.cost > best:  # it crawls along a poor valley
+                if not descent.found and descent.cost > best:  # too slow, and no better so far
                     continue
             yield descent
         spare = search.starts and Attempt.SPARE_GUESS in self._plan
-        while spare and not found.optima and (guess := next(fallbacks, None)):
+        while spare and not found.optima and (guess := next(spares, None)):
             with trying(Attempt.SPARE_GUESS):
                 yield self._refinement.descend(scenario, guess.by(Attempt.SPARE_GUESS))
 
     def _infeasible(
         self, test: Callable[[Array], Outcome | None], scenario: Array, search: Search
     ) -> Outcome | None:
-        """Apply a test of feasibility, which is local. A search lets a beam prove it wrong."""
+        """Apply a test of feasibility. It is local, so with several starts a beam may refute it."""
         verdict = test(scenario) if search.starts else None
-        beams = self._rollouts.starts(scenario, _FALLBACKS) if verdict and search.starts > 1 else []
+        beams = self._rollouts.starts(scenario, _SPARE) if verdict and search.starts > 1 else []
         return (
             None if any(self._feasibility.refuted_by(scenario, run) for run in beams) else verdict
         )

@@ -17,7 +17,7 @@ from dcv.plant.dynamic import Plant
 
 _CERTAIN = 3e-3  # a scaled violation that no error of a scheme explains
 _LOOK_AHEAD = 8  # the longer test takes one part in so many of the horizon
-_ITERATIONS = 13
+_ITERATIONS = 13  # of DDP, after which a test gives no verdict
 
 
 class Feasibility:
@@ -65,7 +65,7 @@ class Feasibility:
         return self._verifier.keeps(scenario, run, max(len(run.inputs) // _LOOK_AHEAD, 2))
 
     def _short_tasks(self, scenario: Array) -> Iterator[tuple[Task, Path]]:
-        """A runaway shows at once, but only to a fine scheme. A drift takes longer."""
+        """Yield two samples on a fine scheme, to show a runaway, then more, to show a drift."""
         schemes, ahead = self._shooting.schemes, stages(self._case, scenario)
         for count, scheme in ((2, schemes[:2][-1]), (ahead // _LOOK_AHEAD, schemes[0])):
             if self._applies and 2 <= count < ahead:

@@ -1,7 +1,7 @@
 """A primal-dual interior-point method that follows the stages of a program and starts warm.
 
-It is the filter method of Waechter and Biegler with no restoration phase: the checks are soft, so
-only the dynamics can be infeasible, and IPOPT takes over where that stops it.
+It is the filter method of Waechter and Biegler (2006), with no restoration phase. The constraints
+are soft, so only the dynamics can be infeasible, and IPOPT takes over where that stops it.
 
 Each inequality is g + t - s = 0, with room t > 0 whose multiplier is y, and an excess s > 0 that
 costs rho and whose multiplier is rho - y. The bounds of the inputs are hard: there s is 0.
@@ -19,14 +19,14 @@ from dcv.optimal.riccati import Riccati
 from dcv.optimal.stage import Stage
 
 FEW_STATES = 16  # up to which dense matrices of the states are quicker than sparse ones
-_PATIENCE = 15  # iterations with one barrier, before the rules change
-_ACCEPTABLE = 1e-5  # an error of stationarity, where rounding keeps it from getting less
+_PATIENCE = 15  # iterations with one barrier, after which a merit function replaces the filter
+_ACCEPTABLE = 1e-5  # the error of stationarity that passes after so many iterations
 _SADDLE = 1e-4  # a stationary point whose Hessian needs more damping than this is no minimum
 _CRAWL = 0.02  # the least that the lengths of `_PATIENCE` steps must add up to
-_JAMMED = 0.2  # a step that the checks would cut shorter than this may cross them
-_ROUGH_ERROR = 1e-4  # of the equalities, so that it is not taken for an error of the scheme
+_JAMMED = 0.2  # if soft constraints would cut a step to less than this share, it may cross them
+_ROUGH_ERROR = 1e-4  # the scaled error of the dynamics that a rough solve may leave
 _HELD = 1e12  # a curvature that keeps an unknown where it is
-_EXACT = 1e-9  # an error of the equalities that is all rounding
+_EXACT = 1e-9  # an error of the equalities that is only floating-point rounding
 
 
 class _Newton(Protocol):
@@ -39,7 +39,7 @@ class _Newton(Protocol):
 class Point:
     w: Array
     t: Array
-    s: Array  # of the checks alone
+    s: Array  # only the soft constraints have one
     g: Array
     defects: Array
     error: float  # of the equalities and of g + t - s = 0, in sum
@@ -132,7 +132,10 @@ class Iterations:
         return step[1] if step and np.isfinite(step[1]).all() else self._lam
 
     def run(self, final: float, rough: bool) -> Iterate:
-        needed, full, spent = np.inf, False, 0  # of the last step; and steps with this barrier
+        """Lower the barrier to `final`. A `rough` solve stops as soon as it is near a minimum."""
+        # The damping that the last step needed, whether it was nearly a full Newton step, and the
+        # number of steps that were taken with the present barrier.
+        needed, full, spent = np.inf, False, 0
         lengths = [1.0] * _PATIENCE
         for _ in range(self._most):
             if not np.isfinite(self._point.merit + self._point.error):
@@ -183,12 +186,12 @@ class Iterations:
 
     def _placed(self, w: Array, t: Array, s: Array, g: Array, defects: Array, cost: float) -> Point:
         checks, room = g[:, self._soft], t[:, self._soft]
-        if (crossed := (room <= 0) | (s <= 0)).any():  # put these where the barrier is least
+        if (crossed := (room <= 0) | (s <= 0)).any():  # reset these to minimise the barrier
             least = self._mu / self._rho
             middle = least + np.hypot(checks / 2, least)
             s = np.where(crossed, np.maximum(middle + checks / 2, least), s)
             room[crossed] = np.maximum(middle - checks / 2, least)[crossed]
-        np.maximum(room, s - checks, out=room)  # more room costs nothing
+        np.maximum(room, s - checks, out=room)  # slacks may grow to fit their constraint
         error = np.abs(defects).sum() + (checks + room - s).sum()
         merit = cost + (s @ self._rho).sum() - self._mu * (np.log(t).sum() + np.log(s).sum())
         return Point(w, t, s, g, defects, max(error, _EXACT), merit)

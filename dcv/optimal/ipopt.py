@@ -1,4 +1,4 @@
-"""A program in the general sparse form that IPOPT takes: the slow and sure way to solve it."""
+"""A program in the general sparse form that IPOPT takes: the slow, robust way to solve it."""
 
 import casadi as ca
 import numpy as np
@@ -22,7 +22,7 @@ class Ipopt:
         factor, multipliers = ca.MX.sym("factor"), ca.MX.sym("multipliers", count * stage.n_rows)
         stages = (ca.reshape(w[:n_stages], -1, count), ca.reshape(p, -1, count))
 
-        # From each stage's rows are taken the state that the next one starts from, and the slacks.
+        # Subtract the next stage's first state from each end state, and a slack from each check.
         k = np.arange(count)[:, None]
         rows = k * stage.n_rows + np.r_[: stage.n_x, stage.n_equal : stage.n_rows]
         slacks = n_stages + stage.n_x + k * n_checks + np.arange(n_checks)

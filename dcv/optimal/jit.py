@@ -1,4 +1,4 @@
-"""Compile a function only once it has taken a third as long to interpret as it will to compile."""
+"""Just-in-time compiling: of a function that has been interpreted for long enough to repay it."""
 
 import math
 import time
@@ -9,6 +9,7 @@ import casadi as ca
 from dcv.arrays import Array
 from dcv.symbolic.rowwise import Rowwise, Scan
 
+# A function is compiled after about a third of the time that compiling it takes.
 _START_SECONDS, _SECONDS_PER_OPERATION = 0.02, 3e-5
 
 

@@ -1,4 +1,7 @@
-"""Round the kinks of `fabs`, `fmin` and `fmax`, around which Newton's method would cycle."""
+"""Round the kinks of `fabs`, `fmin` and `fmax`, around which Newton's method would cycle.
+
+|a| becomes sqrt(a**2 + width**2): the smoothing of Chen and Harker (1993).
+"""
 
 import copy
 from collections.abc import Callable

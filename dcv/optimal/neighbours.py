@@ -21,7 +21,7 @@ class NearestSolutions:
         self._entries: list[tuple[Optimum, int]] = []  # each with its first row in the table
         self._table: Array | None = None
         self._scales: Array | None = None
-        self._scaling_rows = 0  # so many first rows set the scales, once those are needed
+        self._scaling_rows = 0  # the scales come from so many first rows of the table
 
     def add(self, scenario: Array, outcome: Outcome) -> None:
         for optimum in outcome.optima[:1]:
@@ -32,6 +32,7 @@ class NearestSolutions:
                 rows = _moments(self._case, scenario, optimum.states[:count])
             self._entries.append((optimum, 0 if self._table is None else len(self._table)))
             self._table = rows if self._table is None else np.vstack([self._table, rows])
+            # The scales are renewed for each of the first optima, and then as their number doubles.
             if len(self._entries).bit_count() == 1 or len(self._entries) < 16:
                 self._scales, self._scaling_rows = None, len(self._table)
 

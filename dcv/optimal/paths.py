@@ -67,7 +67,8 @@ def following(case: DynamicCase, scenario: Array, run: DynamicOptimum) -> Path:
     if case.horizon == "free":
         lengths = np.maximum(np.diff(run.times) / case.sample_time, 1e-3)
         return Path(states, run.algebraics, run.inputs, lengths, warm=True)
-    # A run that is too short lingers where it is most at rest, before the end that it exploits.
+    # A run that is too short repeats one sample. For an infinite horizon that is one near its
+    # steady state, before the last third, in which an optimum exploits the end of the horizon.
     pause = max(have - count // 3, 0) if case.horizon == "infinite" else have - 1
     steps = np.arange(count)
     rows = np.where(steps <= pause, steps, np.maximum(steps - max(count - have, 0), pause))

@@ -1,4 +1,7 @@
-"""A nonlinear program over a row of stages, and a point of it."""
+"""A nonlinear program over a row of stages, and a point of it.
+
+Constraints enter by the exact penalty of Nocedal and Wright, Numerical Optimization, section 17.2.
+"""
 
 from dataclasses import dataclass
 
@@ -7,7 +10,7 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.optimal.stage import Stage
 
-FINAL_BARRIER = 1e-9
+FINAL_BARRIER = 1e-9  # the last weight of the barrier, in units of the scaled cost
 ROUGH_BARRIER = 1e-6  # a solve that ends with this is only a step toward another
 
 
@@ -46,5 +49,5 @@ class Iterate:
     """Unknowns as `Stage.unknowns` lays them out, and what is known of their multipliers."""
 
     w: Array
-    barrier: float  # the weight that it had at this point, or should start with
+    barrier: float  # the barrier's weight at this point, or the one to start with
     multipliers: Array | None = None  # (n, ...): of the rows, then of lower and of upper bounds

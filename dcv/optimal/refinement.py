@@ -16,7 +16,8 @@ from dcv.optimal.schemes import Scheme
 from dcv.optimal.shooting import Shooting, Solution, Task
 from dcv.optimal.verification import OVERSHOOT, Simulation, Verifier
 
-_ITERATIONS, _CORRECTIONS = 40, 6
+_ITERATIONS = 40  # of DDP
+_CORRECTIONS = 6  # solves with one scheme, each with the errors of the last added back
 # Scaled errors so small that adding them back is as good as a finer scheme.
 _CORRECTABLE, _CORRECTABLE_BY_DDP = 3e-2, 3e-3
 _COST_ERROR = 3e-3  # the share of the cost's scale by which a scheme may misjudge it
@@ -26,7 +27,7 @@ _TOO_SMALL, _WEIGHTS = 1e-3, [100.0**power for power in range(1, 9)]
 _SAME = 1e-5  # of the cost's scale: a change that is not worth another solve
 _ROUNDING = 1e-4  # of the cost's scale: the most that the rounding of kinks may add
 _SHARPEST = 1e6  # kinks any sharper would be lost in floating-point error
-_ASTRAY = 0.5  # a scaled distance from a guess's states, beyond what its own start explains
+_ASTRAY = 0.5  # DDP has left a guess if a scaled state ends up this much further off than it began
 
 Known = Callable[[Path, float], bool]  # whether a path of this cost is an optimum found before
 
@@ -40,7 +41,7 @@ class Descent:
     scheme: Scheme
     cost: float = np.inf
     found: bool = False  # whether the path is a local minimum, if constraints are left out
-    clear: bool = False  # whether it keeps the constraints at its samples all the same
+    clear: bool = False  # whether the path keeps the constraints at its samples
     retry: bool = False  # whether `path` is the guess itself, because DDP ended far from it
 
 
@@ -52,10 +53,11 @@ class Refinement:
     ) -> None:
         self._tolerance, self._scaling, self._plan = problem.tolerance, scaling, problem.plan
         self._shooting, self._verifier, self._schemes = shooting, verifier, shooting.schemes
-        # Least time is flat in most directions, where the last digits come slowly and move little.
-        # Relabelled states, which come by the thousand, are content with the time to about 1e-4.
+        # A free end time makes the cost flat in most directions, so its last digits take many
+        # iterations. The barrier stops earlier there, and earlier still for relabelled states,
+        # of which there are thousands.
         looser = (100 if problem.recover else 10) if problem.case.horizon == "free" else 1
-        # Finite differences give no more digits either.
+        # The sequential solver's finite differences are too rough for a smaller barrier.
         self._barrier = (100 if problem.sequential else looser) * FINAL_BARRIER
 
     def descend(
@@ -65,7 +67,7 @@ class Refinement:
         before = start if isinstance(start, Descent) else Descent(start, start, self._schemes[0])
         for scheme in self._explicit_from(before.scheme):
             descent = self._descended(Task(scenario, scheme), before, iterations)
-            if np.isfinite(descent.cost):  # or else the scheme is too coarse to be stable there
+            if np.isfinite(descent.cost):  # a scheme that is too coarse blows up
                 return descent
         return Descent(before.guess, before.guess, before.scheme)
 
@@ -80,11 +82,9 @@ class Refinement:
         if not (Attempt.KEPT_GUESS in self._plan and gaps.max() > _ASTRAY + 2 * gaps[0]):
             return None
         with trying(Attempt.KEPT_GUESS):
-            promise = self._shooting.promise(Task(scenario, scheme), guess)
+            cost = self._shooting.cost_with_gaps(Task(scenario, scheme), guess)
         guess = guess.by(Attempt.KEPT_GUESS)
-        return (
-            Descent(guess, guess, scheme, promise, retry=True) if promise < descent.cost else None
-        )
+        return Descent(guess, guess, scheme, cost, retry=True) if cost < descent.cost else None
 
     def unconstrained(self, scenario: Array, descent: Descent, known: Known) -> Outcome | Path:
         """Verify that a descent has an optimum that meets no constraint, or else return a guess."""
@@ -99,7 +99,7 @@ class Refinement:
                     return Outcome("optimal")
                 real = self._verifier.simulated(scenario, descent.path, scheme.parts == 1)
                 scale = self._shooting.cost_scale(scenario, descent.path, descent.cost)
-                priced = self._priced(task, descent.cost, real, scale)
+                priced = self._integrates_cost(task, descent.cost, real, scale)
                 if not (real.error < _CORRECTABLE_BY_DDP and priced):
                     break
                 if not (descent.found and (real.excess <= 0).all()):
@@ -142,7 +142,8 @@ class Refinement:
             try:
                 with trying(*(finer := self._finer(scheme))):
                     guess, outcome = self._settled(task, guess.by(*finer), known, sure)
-            except NotConverged as error:  # a coarse scheme can be the cause, so IPOPT gets two
+            except NotConverged as error:
+                # The scheme may be too coarse, so with IPOPT the next one is tried as well.
                 complaints.append(str(error))
                 if len(complaints) > sure:
                     break
@@ -168,7 +169,7 @@ class Refinement:
         self, task: Task, path: Path, known: Known, sure: bool
     ) -> tuple[Path, Outcome | None]:
         """Solve, adding small errors of the scheme back. There is no outcome if they are large."""
-        # Collocation is sure to need a correction, which is cheaper before the barrier is gone.
+        # Collocation always needs a correction, so its first solve need only be rough.
         task = replace(task, barrier=ROUGH_BARRIER if task.scheme.implicit else self._barrier)
         verifier, exact = self._verifier, np.maximum(self._verifier.allowed, self._tolerance)
         for _ in range(_CORRECTIONS):
@@ -190,7 +191,7 @@ class Refinement:
             moves = np.maximum(np.abs(np.diff(path.states, axis=0)) / self._scaling.states.span, 1)
             small = max(np.abs(real.errors / moves).max(), misses.max(initial=0)) < _CORRECTABLE
             scale = self._shooting.cost_scale(task.scenario, path, solution.cost)
-            if not (small and self._priced(task, solution.cost, real, scale)):
+            if not (small and self._integrates_cost(task, solution.cost, real, scale)):
                 break
             if done:
                 return path, verifier.outcome(task.scenario, path, real, scale)
@@ -219,7 +220,7 @@ class Refinement:
                 solution = self._shooting.solve(task, guess, sure)
         return task, solution
 
-    def _priced(self, task: Task, cost: float, real: Simulation, scale: float) -> bool:
+    def _integrates_cost(self, task: Task, cost: float, real: Simulation, scale: float) -> bool:
         """Whether a scheme integrates the cost well enough, or is the finest."""
         size = max(scale, _TOO_SMALL * self._scaling.cost / max(task.weight, 1))
         wrong = abs(real.costs.sum() - cost) > _COST_ERROR * size

@@ -1,4 +1,7 @@
-"""Newton steps of a program with few states, by the Riccati recursion: linear in the horizon."""
+"""Newton steps of a program with few states, by the Riccati recursion: linear in the horizon.
+
+Rao, Wright and Rawlings (1998).
+"""
 
 from functools import cache
 
@@ -57,7 +60,7 @@ class Riccati:
         values, first = values[::-1].reshape(count, n_x, n_x + 1), np.zeros(n_x)
         if not policy[:, 0].min() > 0:
             return None
-        if stage.states.stop < n_x:  # the stretch starts freely
+        if stage.states.stop < n_x:  # with a free end time, the last state has no given first value
             if not values[0, -1, -2] > 0:
                 return None
             first[-1] = -values[0, -1, -1] / values[0, -1, -2]

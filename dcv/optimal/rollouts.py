@@ -19,8 +19,8 @@ from dcv.plant.dynamic import ROUGH, Plant
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import limits
 
-_DECISIONS = 24
-_BRANCHES = 3
+_DECISIONS = 24  # the most times in a run at which the inputs change
+_BRANCHES = 3  # inputs that are tried from each state: both ends of the range, and one between
 _GRIDS = (1, 2, 4)  # cells to a standard deviation of the states
 _GREEDY = 0.1  # the share of a beam that is kept for its cost alone
 _PENALTY = 10  # on a scaled violation, in units of the cost's scale

@@ -95,7 +95,7 @@ def probe(plant: Plant) -> Scaling:
         CaseError: if the model cannot be integrated from any of them.
     """
     case, (low, high) = plant.case, _useful_inputs(plant)
-    # Operation that goes on is brought to rest, so nothing later in it is larger than the start.
+    # An infinite horizon leads to a steady state, so its first samples show the largest values.
     steps = min(case.steps, _EARLY) if case.horizon == "infinite" else case.steps
     runs = _simulated(plant, low + hypercube(len(low)) * (high - low), np.arange(steps))
     finite = np.isfinite(np.concatenate(runs, axis=2).sum(axis=2))
@@ -118,7 +118,7 @@ def probe(plant: Plant) -> Scaling:
         if variable.rate:  # constant inputs do not show how large a move is
             j = names(case.constraints).index(move_of(variable))
             constrained.centre[j], constrained.span[j] = 0, min(variable.rate, width)
-    whole, first = (_cost_scale(runs.cost[..., 0], rows) for rows in (finite, early))
+    whole, first = (_cost_spread(runs.cost[..., 0], rows) for rows in (finite, early))
     scaling = Scaling(
         states=scale(case.states, runs.x, runs.next_x),
         algebraics=scale(case.algebraics, runs.z),
@@ -141,7 +141,7 @@ def probe(plant: Plant) -> Scaling:
 
 def _useful_inputs(plant: Plant) -> tuple[Array, Array]:
     case = plant.case
-    steps = np.unique(np.linspace(0, case.steps - 1, _EARLY).astype(int))  # to meet late events
+    steps = np.unique(np.linspace(0, case.steps - 1, _EARLY).astype(int))  # spread over the run
 
     def judge(inputs: Array) -> tuple[Array, Array]:
         runs = _simulated(plant, np.vstack(list(inputs)), steps)
@@ -169,7 +169,7 @@ def _simulated(plant: Plant, u: Array, steps: Indices) -> _Runs:
     return _Runs(*map(np.stack, zip(*rows, strict=True)))
 
 
-def _cost_scale(costs: Array, rows: Mask) -> float:
+def _cost_spread(costs: Array, rows: Mask) -> float:
     """Return by how much the better runs differ in cost, at the last of their `rows`."""
     alive = np.flatnonzero(rows[0])
     final = costs[rows.sum(axis=0)[alive] - 1, alive]

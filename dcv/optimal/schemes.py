@@ -1,4 +1,8 @@
-"""Ways to discretise one sample interval, from cheap to thorough."""
+"""Ways to discretise one sample interval, from cheap to thorough.
+
+Explicit steps are those of Dormand and Prince (1980). Radau collocation is in Hairer and Wanner,
+Solving Ordinary Differential Equations II, section IV.5.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

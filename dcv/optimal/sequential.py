@@ -15,7 +15,7 @@ from dcv.optimal.riccati import Riccati
 _LENGTHS = np.array([1, 0.7, 0.5, 0.3, 0.15, 0.07, 0.03])  # of a step, all simulated at once
 _SHORT = 0.2  # after a step no longer than this, the damping grows
 _REACH = 0.9  # the share of the way to its bound that an input may go in one step
-_NOISE = 1e-8  # of the merit, from the integrator
+_NOISE = 1e-8  # the error in the merit that the integrator's tolerance causes
 _OFF_CENTRE = 1e4  # the factor by which a multiplier may differ from the barrier's own
 
 
@@ -25,14 +25,14 @@ class Sequential(InteriorPoint):
 
 
 class _Simulations(Iterations):
-    """One solve. The slacks are always the best for their path, so the merit alone judges it."""
+    """One solve. A run has no error in its dynamics, so the merit alone judges a step."""
 
-    _most = 500  # as each iteration gains, and IPOPT does not stand behind
+    _most = 500  # iterations: each one lowers the cost, and IPOPT cannot take over
     _real = False  # whether the point is a run, and no longer the guess
 
     def _placed(self, w: Array, t: Array, s: Array, g: Array, defects: Array, cost: float) -> Point:
         room = -g
-        room[:, self._soft] = 0  # so that it is put where the barrier is least
+        room[:, self._soft] = 0  # this makes the parent reset the slacks to minimise the barrier
         return super()._placed(w, room, s, g, defects * (not self._real), cost)
 
     def _advance(

@@ -1,4 +1,7 @@
-"""Solve the transcription of a scenario from one guess, with one scheme."""
+"""Solve a scenario by multiple shooting, from one guess and with one scheme.
+
+Bock and Plitt (1984).
+"""
 
 import contextlib
 import math
@@ -25,10 +28,10 @@ from dcv.optimal.symbolic_stage import SymbolicStage
 from dcv.plant.dynamic import Plant
 from dcv.process.variables import limits
 
-_FEASIBILITY, _COLD, _WARM = 1.0, 1e-2, 1e-4  # weights of the barrier
-_FIXED = 16  # the most stages that stay whole while the end time is estimated
-_SLIVER = 0.03  # a last stage this short may be held open by the barrier alone
-_SENSITIVITIES = 5e7  # the most numbers that condensing may hold
+_FEASIBILITY, _COLD, _WARM = 1.0, 1e-2, 1e-4  # first weights of the barrier, by kind of start
+_FIXED = 16  # the most stages that keep their length while the end time is estimated
+_SLIVER = 0.03  # samples: a last stage this short may only exist because of the barrier
+_SENSITIVITIES = 5e7  # the most numbers that condensing may hold; larger programs go to IPOPT
 _METHODS = Attempt.DDP, Attempt.INTERIOR_POINT, Attempt.SEQUENTIAL, Attempt.IPOPT
 
 
@@ -73,7 +76,7 @@ class Solution:
 
 
 class Shooting:
-    """Our interior-point method solves first, unless the problem says not to, and then IPOPT.
+    """Solves with the methods that the problem's plan allows.
 
     Attributes:
         schemes: are those to try in turn.
@@ -159,8 +162,8 @@ class Shooting:
         after = self._stepped(Task(scenario, scheme), guess)[0][:, self.stage(scheme).states]
         return not (np.abs(after[: len(ends)] - self._scaling.states.scaled(ends)) > within).any()
 
-    def promise(self, task: Task, guess: Path) -> float:
-        """Return what a guess would cost if each of its stages ended where the next begins."""
+    def cost_with_gaps(self, task: Task, guess: Path) -> float:
+        """Return the cost of a guess whose stages each start from its own states."""
         return float(self._stepped(task, guess)[1].sum()) * self._scaling.cost
 
     def _stepped(self, task: Task, guess: Path) -> list[Array]:
@@ -215,7 +218,8 @@ class Shooting:
 
     def _merit(self, task: Task, solution: Solution) -> float:
         penalties = np.maximum(solution.excess - NO_EXCESS, 0) @ self.checks.penalty
-        sliver = solution.path.lengths[-1] < _SLIVER  # loses a tie with one stage less
+        # A solution with a very short last stage loses a tie against one with a stage less.
+        sliver = solution.path.lengths[-1] < _SLIVER
         return task.weight * (solution.cost / self._scaling.cost + 1e-2 * sliver) + penalties.sum()
 
     def _falls_short(self, solution: Solution) -> bool:
@@ -237,10 +241,9 @@ class Shooting:
         if stage.keep_branch(point.w[:-1], program.parameters_at(point.barrier)):
             raise NotConverged("the solver's point has another root of the algebraic equations")
         rows, costs = stage.value(point.w[:-1], program.parameters_at(point.barrier))
-        sharp = (
-            stage.value(point.w[:-1], program.parameters_at(1e-30))[1] if stage.kinked else costs
-        )
-        unit = self._scaling.cost / (task.weight or 1)
+        sharp, unit = costs, self._scaling.cost / (task.weight or 1)
+        if stage.kinked:
+            _, sharp = stage.value(point.w[:-1], program.parameters_at(0.0))
         return Solution(
             self._path(stage, point, whole, longest).by(*_apart_from_method(guess), method),
             rows[:, stage.n_equal :] + program.offsets,
@@ -265,9 +268,8 @@ class Shooting:
         x[0] = scaling.states.scaled(self._case.initial(task.scenario))
         w = stage.unknowns(x, z, scaling.inputs.scaled(guess.inputs), stretch)
         if known is None or known.multipliers is None or known.w.shape != w.shape:
-            warm = (
-                _WARM if len(self.checks.margin) else ROUGH_BARRIER
-            )  # bounds alone seldom jam a step
+            # A small barrier is quick, but lets constraints other than input bounds block steps.
+            warm = _WARM if len(self.checks.margin) else ROUGH_BARRIER
             return Iterate(w, warm if guess.warm else _COLD if task.weight else _FEASIBILITY)
         stage.bend(w, known.w)
         multipliers = known.multipliers.copy()

@@ -29,12 +29,16 @@ class Checks:
     span: Array
     terminal: np.ndarray
     penalty: Array
-    margin: Array  # the scaled back-off
+    margin: Array  # the scaled back-off; negative for an equality
     waived: Array  # the share of an excess at the start of a run that this check then lets pass
 
     @classmethod
     def of(cls, plant: Plant, scaling: Scaling, problem: Problem) -> "Checks":
-        """A run that may start outside a bound has its first sample to return, at an even pace."""
+        """List the checks of a problem's constraints.
+
+        With a back-off or with `recover`, a run may start outside a bound. It then has its first
+        sample to return, and each check in that sample lets a shrinking share of the excess pass.
+        """
         case, margins, rows = plant.case, problem.margins, []
         timed, moves = _reading_time(plant), names(case.past.constraints)
         end = 1 if case.discrete else POINTS
@@ -73,7 +77,7 @@ class Checks:
 
     def beyond(self, constrained: Array) -> Array:
         """Return how far quantities (n, points, n_g) lie beyond each check's bound, scaled."""
-        points = np.minimum(self.point, constrained.shape[1] - 1)  # the end stands for any missing
+        points = np.minimum(self.point, constrained.shape[1] - 1)  # a run may hold only its ends
         return self.sign * (constrained[:, points, self.constraint] - self.bound) / self.span
 
     def allowance(self, start: Array) -> Array:
@@ -145,7 +149,7 @@ class Stage(ABC):
         return False
 
     def bend(self, w: Array, solved: Array) -> None:
-        """Give a guess the shape that a solution has within each stage, from its own states on."""
+        """Copy a solution's collocation unknowns into a guess, shifted to the guess's states."""
         shift = np.tile(w[:-1, self.states] - solved[:-1, self.states], len(self._nodes))
         w[:-1, self.inputs.stop :] = solved[:-1, self.inputs.stop :]
         w[:-1, self.inputs.stop : self.inputs.stop + shift.shape[1]] += shift

@@ -11,11 +11,9 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from dcv.errors import DcvError
-from dcv.optimal.attempts import Attempt
 from dcv.optimal.chunk import Chunk
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
@@ -111,19 +109,15 @@ def solve_chunk(
     An outcome depends on the chunk up to it and on nothing else: not on the number of workers, nor
     on how far the chunk goes on.
     """
-    usual, cautious = pickle.dumps(problem), pickle.dumps(replace(problem, solver="ipopt"))
+    pickled, libraries = pickle.dumps(problem), problem.case.libraries()
     outcomes, strikes, size = list(known), Counter[int](), len(chunk.scenarios)
-    while (done := len(outcomes)) < size:
-        # A death may have come from outside, so it is half as telling as a hang.
-        pickled, count = (usual, size) if strikes[done] < 2 else (cautious, done + 1)
+    while len(outcomes) < size:
         try:
-            for _ in _process(problem.case.libraries()).solve(
-                pickled, chunk, outcomes, count, deadline
-            ):
+            for _ in _process(libraries).solve(pickled, chunk, outcomes, size, deadline):
                 advance(1)
-            if pickled is cautious:
-                outcomes[-1] = outcomes[-1].within(Attempt.AFTER_HANG)
         except (ChildProcessError, TimeoutError) as error:
+            # A busy machine can cause a hang, and another program a death. So a scenario is only
+            # given up after two hangs or four deaths.
             strikes[len(outcomes)] += 2 if isinstance(error, TimeoutError) else 1
             if strikes[len(outcomes)] >= 4:
                 outcomes.append(Outcome("lost", str(error)))

@@ -1,4 +1,4 @@
-"""Trust no solver: an optimum is a path that the plant follows, at the plant's own cost."""
+"""Verify a solver's path on the plant, whose adaptive integrator also gives the reported cost."""
 
 from dataclasses import dataclass
 

@@ -22,7 +22,7 @@ def test_each_method_is_counted_for_what_it_solved_also_from_the_cache(empty_cac
     )
     solved = {name: count["solved"] for name, count in fresh.attempts.counts().items()}
     assert (solved["differential dynamic programming"], solved["interior point"]) == (2, 1)
-    assert (solved["any"], solved["warm start"]) == (4, 3)
+    assert (solved["all attempts"], solved["warm start"]) == (4, 3)
     assert "IPOPT" not in solved
     assert json.loads(json.dumps(cached.attempts.table())) == fresh.attempts.table()
 
