@@ -11,7 +11,6 @@ from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.stage import NO_EXCESS, UNBOUNDED, Checks
 from dcv.plant.dynamic import POINTS, Plant, Segments
-from dcv.process.variables import limits
 
 OVERSHOOT = 1e-4  # a scaled violation between samples that counts as none
 
@@ -33,22 +32,17 @@ class Simulation:
 class Verifier:
     def __init__(self, problem: Problem, plant: Plant, scaling: Scaling, checks: Checks) -> None:
         self._case, self._plant, self._scaling, self._checks = plant.case, plant, scaling, checks
-        self._strict, self._nominal = (
-            checks.terminal | (not problem.recover),
-            plant.case.nominal_point,
-        )
+        self._strict = checks.terminal | (not problem.recover)  # the checks that must be kept
+        self._nominal = plant.case.nominal_point
         between = (checks.point % POINTS != 0) & (not plant.case.discrete)
         self.allowed = np.where(between, OVERSHOOT, NO_EXCESS)
-        bounded = sum(state.limited for state in plant.case.states)
-        plain = bounded == len(plant.case.constraints) and not problem.backoff
-        self._bounds = limits(plant.case.states) if plain else None
         self._along = np.array([not c.terminal for c in plant.case.constraints], dtype=bool)
 
-    def simulated(self, scenario: Array, path: Path, gentle: bool = False) -> Simulation:
-        """Simulate a path, which is `gentle` if one explicit step has followed each interval."""
+    def simulated(self, scenario: Array, path: Path) -> Simulation:
+        """Integrate each interval of a path on the plant."""
         x, u, durations = path.states, path.inputs, path.lengths * self._case.sample_time
         d, t = self._case.schedule(scenario, len(u))
-        parts = 1 if not len(self._checks.point) or (gentle and self._far_inside(x)) else POINTS
+        parts = POINTS if len(self._checks.point) else 1
         segments = self._plant.advance(x[:-1], path.algebraics, u, d, t, durations, parts)
         last = x[-1:], segments.algebraics[-1:, -1], u[-1:], d[-1:], t[-1:] + durations[-1]
         costs = segments.cost[:, -1].copy()
@@ -119,17 +113,6 @@ class Verifier:
                 return False
             x = segments.states[:, -1]
         return True
-
-    def _far_inside(self, x: Array) -> bool:
-        """Whether all constraints are bounds that smooth states cannot reach between samples."""
-        if self._bounds is None:
-            return False
-        steps = np.abs(np.diff(x, axis=0))
-        reach = steps + 0.02 * self._scaling.states.span
-        reach[1:] += steps[:-1]
-        reach[:-1] += steps[1:]
-        low, high = self._bounds
-        return bool(((x[1:] - reach > low) & (x[1:] + reach < high)).all())
 
     def _excess(self, *point: Array) -> Array:
         return self._plant.excess(self._plant.constrained(*point)) / self._scaling.constrained.span

@@ -174,3 +174,20 @@ def test_an_infeasible_nominal_scenario_leaves_the_others_to_be_solved():
     )
     far, near = dcv.solve(case, {"x": [0.0, 0.7]})
     assert (far.status, near.best.cost) == ("infeasible", pytest.approx(4 * 0.5**2, rel=1e-5))
+
+
+def test_an_input_is_moved_out_of_a_dead_zone():
+    """The nominal input of -0.5 has no effect, and one of 3 reaches the goal in a sample."""
+    case = scalar(lambda v: ca.if_else(v.u > 0, v.u, 0), lambda v: (v.x - 3) ** 2, bounds=(-5, 4))
+    assert optimum(case).cost == pytest.approx(9, rel=1e-5)
+
+
+def test_a_limit_that_is_dear_to_keep_is_not_taken_for_infeasible():
+    """The input is so weak that the first penalty is cheaper than the 0.5 that it takes."""
+    case = scalar(
+        lambda v: v.x + 1e-4 * v.u,
+        lambda v: v.u**2,
+        dcv.Uniform(-1, 1),
+        constraints=[dcv.Constraint("x", bounds=(2e-4, None), terminal=True)],
+    )
+    assert optimum(case).cost == pytest.approx(4 * 0.5**2, rel=1e-4)
