@@ -20,14 +20,14 @@ from dcv.process.variables import limits, names
 # Closed-loop times, as shares of the plant's slowest time constant.
 _HELD, _CONSTRAINT, _CV = 0.05, 0.25, 0.75
 _SEPARATION = 3  # how much slower a loop is than the one inside it
-_GIVEN_LAG = 1e-3  # the filter of a loop with given gains, which is to change next to nothing
+_GIVEN_LAG = 1e-3  # of the slowest time constant: the filter of a loop whose gains the user gives
 _SAMPLES = 10  # in the shortest closed-loop time, unless the sample time is given
-_MARGIN = 3  # and it is shortened until the loops would stand one this many times as long
+_MARGIN = 3  # a chosen sample time leaves the loops stable even if it were this many times as long
 
 
 @dataclass(frozen=True)
 class _Wanted:
-    """A loop before it is tuned: what it controls and moves, its set point's limits, its pace."""
+    """A loop before it is tuned: what it controls and moves, its limits and its speed."""
 
     name: str
     signal: int
@@ -194,7 +194,8 @@ class ControlledPlant:
         Returns the chains, and the closed-loop time of each loop.
         """
         plan, model, tuning = self._plan(), self._linear, self._settings.tuning
-        pace, delay = model.pace, self._settings.sample_time or 0  # ours is too short to count
+        # A sample time counts as dead time only if given. A chosen one is too short to matter.
+        time_constant, delay = model.time_constant, self._settings.sample_time or 0
         for name in set(tuning) - set(known := [wanted.name for wanted in plan]):
             raise ConfigError(f"evaluation.tuning has no loop {name!r}. {suggestion(name, known)}")
         chains: dict[int, Chain] = {}
@@ -205,12 +206,12 @@ class ControlledPlant:
             ranges[self.case.all_inputs.index(self.case.inputs[k])] = (bound, bound)
         for wanted in plan:
             i = wanted.input
-            time = max(wanted.share * pace, _SEPARATION * times.get(i, 0))
+            time = max(wanted.share * time_constant, _SEPARATION * times.get(i, 0))
             given = tuning.get(wanted.name, time)
             if isinstance(given, list):
                 # A signal that follows its output at once would ring from sample to sample.
                 ringing = abs(given[0] * model.D[wanted.signal, i]) * sample_time
-                lag = max(_GIVEN_LAG * pace, ringing)
+                lag = max(_GIVEN_LAG * time_constant, ringing)
                 pi, times[i] = PI(given[0], given[0] / given[1], lag, "given"), time
             else:
                 pi, times[i] = simc(model, wanted.signal, i, given, wanted.name, delay)

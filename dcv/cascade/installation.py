@@ -21,12 +21,11 @@ from dcv.laws.law import FeedbackLaw
 from dcv.optimal.outcome import StaticOptimum
 from dcv.optimal.problem import Problem
 from dcv.optimal.static import plant_at, states_of
-from dcv.plant.steady import SteadyState
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
 from dcv.scales import working_range
 
-_SCENARIOS = 256  # that the cascade is chosen on: no test scenarios, and alike for all controllers
+_SCENARIOS = 256  # on which every controller's cascade is chosen; none is a test scenario
 _SETTLING = 30  # closed-loop times between steps
 _DESIGN = ("cascade", "backoff", "pairing", "tuning", "sample_time")
 
@@ -71,9 +70,9 @@ class Installation:
         self.loop = SteadyLoop(
             plant_at(case, self.optima), cv, gain, controller.measurements, working
         )
-        optimal = self.optimal_states(self.optima)
+        optimal = states_of(self.loop.plant, self.optima)
         cv_gain = self.loop.linearised(optimal.inputs, *self.loop.readings(optimal))[1].mean(axis=0)
-        # A CV that was trained within its cascade counts on being mixed as it was then.
+        # A CV that was trained within a cascade keeps the gain by which that cascade mixed it.
         self.cv_gain = np.array(controller.record.metrics.get("cv_gain", cv_gain))
         span = self._spans[free]
         design = partial(
@@ -122,9 +121,6 @@ class Installation:
             guarded.append(int(broken.argmax()))
             cascade = design(guarded)
         return cascade
-
-    def optimal_states(self, optima: Sequence[StaticOptimum]) -> SteadyState:
-        return states_of(self.loop.plant, optima)
 
     @cached_property
     def plant(self) -> ControlledPlant:

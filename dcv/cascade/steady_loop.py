@@ -14,12 +14,13 @@ from dcv.process.variables import limits
 from dcv.symbolic.rowwise import Rowwise
 
 CV, BOUND = -1, -2  # what an input may be holding, apart from a constraint
-_PATIENCE, _ITERATIONS = 120, 300
+_ITERATIONS = 300
 _REACH = 0.25  # the longest step, as a share of the working range, or of the distance from it
-_CAUTION = 0.6  # each overshoot shortens it for good
-_WANING = 0.97  # so does each step past the patience: on a CV with kinks, steps can go in circles
-_TOLERANCE = 1e-9
-_RUNAWAY = 1e3  # times its usual size, a steady state is only a pole of the model
+_CAUTION = 0.6  # the factor by which each overshoot shortens the longest step from then on
+_PATIENCE = 120  # iterations, after which steps may be going in circles on a CV with kinks
+_WANING = 0.97  # the factor by which each further iteration then shortens the longest step
+_TOLERANCE = 1e-9  # of the working range, a step that counts as rest
+_RUNAWAY = 1e3  # an unknown of this many times its usual size has run into a pole of the model
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class SteadyLoop:
 
         u = np.clip(start + errors[:, n_y:], low, high)  # as applied
         w = np.repeat(self.plant.anchor.unknowns, count, axis=0)
-        last = np.zeros_like(u)  # this and the two limits are shares of the range
+        last = np.zeros_like(u)  # the last step; it and its limits are shares of the range
         reach, ceiling = np.full((2, count), _REACH)
         holding, resting = np.full(u.shape, CV), np.zeros(count, dtype=bool)
         live = np.arange(count)

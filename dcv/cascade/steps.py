@@ -15,9 +15,9 @@ from dcv.process.static import StaticCase
 from dcv.settings import configured, require_positive
 
 _SAMPLES, _MOST_SAMPLES = 2400, 200_000
-_LAG = 0.05  # of the interval, unless it is given
+_LAG = 0.05  # the default time constant of a step's filter, as a share of its interval
 _PATTERNS = 3  # active sets that a tour visits
-_SEVERITY = 0.95  # the quantile of their multipliers at which it does
+_SEVERITY = 0.95  # a tour visits each active set at this quantile of its multipliers
 
 
 @dataclass(frozen=True)

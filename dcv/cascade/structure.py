@@ -15,9 +15,12 @@ from dcv.optimal.problem import Problem
 from dcv.process.case import Case
 from dcv.process.variables import limits, names
 
-_TINY = 1e-9
+_TINY = 1e-9  # a relative gain, or a singular value of scaled gains, that counts as zero
 _INDEPENDENT = 0.05  # the least Niederlinski index, det(T), of constraints in separate chains
-_CLASH, _DEPENDENT, _BARRED = 1e3, 1e2, 1e9  # what a pairing costs, beside |relative gain - 1|
+# A pairing costs |relative gain - 1|, plus these penalties.
+_CLASH = 1e3  # times the share of optima at which its input is needed for another limit too
+_DEPENDENT = 1e2  # for a negative relative gain, or too small a Niederlinski index
+_BARRED = 1e9  # for an input that has no effect, or that the user has ruled out
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,7 @@ def design_cascade(
     curvature = moves.T @ hessian @ moves
     mixing = np.eye(len(span))
     if np.linalg.eigvalsh(hessian * np.outer(span, span)).min() > 0:
-        for i in np.flatnonzero(free):
+        for i in np.flatnonzero(free).tolist():
             if any(chains[:i] + chains[i + 1 :]):
                 mixing[i] = free * curvature[i] / curvature[i, i]
 

@@ -20,7 +20,8 @@ from dcv.symbolic.interrupts import interruptible
 from dcv.symbolic.opaque import original_errors
 from dcv.symbolic.rowwise import Rowwise, Scan
 
-_MANY, _MOST_SAMPLES = 24_000, 2_000_000  # a longer run is compiled, and shown with fewer samples
+_MANY = 24_000  # samples, beyond which a run is compiled and its result is thinned out
+_MOST_SAMPLES = 2_000_000
 _BLOCK = 500  # samples in one call: CasADi takes longer to build a long scan than to run it
 _GENTLE = 0.3  # a sample times the fastest rate, below which one explicit step is good to 1e-6
 _INTEGRATOR = {

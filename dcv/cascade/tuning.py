@@ -33,7 +33,7 @@ class LinearModel:
         return np.where(np.abs(poles) > _STILL * np.abs(poles).max(initial=0), poles.real, 0)
 
     @property
-    def pace(self) -> float:
+    def time_constant(self) -> float:
         """The slowest time constant, or less if a mode runs away sooner; 1 if there is none."""
         if (self.poles > 0).any():
             return float(0.5 / self.poles.max())
@@ -135,7 +135,7 @@ def _first_order(
     An integrator has an infinite tau. A response with no lag has tau = 0, and k is returned.
     """
     runaway = (model.poles > 0).any()
-    end = 2 * model.pace if runaway else 20 * max(model.pace, time)
+    end = 2 * model.time_constant if runaway else 20 * max(model.time_constant, time)
     times = np.concatenate([[0], np.geomspace(1e-4 * min(time, end), end / 2, 120), [end]])
     y = model.step_response(signal, input, times)
     if not abs(y[-1]) > 1e-7 * np.abs(y).max():

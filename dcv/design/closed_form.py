@@ -1,5 +1,9 @@
 """Static designs with a closed form, on plain matrices.
 
+The null space methods are Alstad and Skogestad's, and the exact local method is Halvorsen et al.'s.
+Su et al. is "Lagrange-Based Global Self-Optimizing Control for Constraint Activeness Varying
+Processes".
+
 Throughout, `gain` is dy/du (n_y, n_u), `hessian` is d2J/du2 (n_u, n_u) and `sensitivity` is
 F = dy*/dd (n_y, n_d), the change of the optimal measurements with the disturbances. Sizes of
 disturbances and noise are the diagonals of Wd and Wn.
@@ -45,7 +49,7 @@ def optimal_sensitivity(
 
 
 def nullspace(sensitivity: ArrayLike, gain: ArrayLike) -> Array:
-    """Return the H (n_u, n_y) with H F = 0 and H Gy = I. Alstad and Skogestad's method.
+    """Return the H (n_u, n_y) with H F = 0 and H Gy = I.
 
     Raises:
         DesignError: unless there is exactly one measurement for each input and each independent

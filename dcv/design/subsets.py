@@ -1,4 +1,7 @@
-"""The best measurement subsets of a size, by exact branch and bound on batches of nodes."""
+"""The best measurement subsets of a size, by exact branch and bound on batches of nodes.
+
+Pruning upwards and downwards follows the bidirectional branch and bound of Cao and Kariwala.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +11,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from dcv.arrays import Array, Indices, Mask
-from dcv.design.checks import as_hessian, is_positive_definite, require_full_rank
+from dcv.design.checks import as_hessian, as_matrix, is_positive_definite, require_full_rank
 from dcv.design.subset_bounds import Criterion, Information
 from dcv.errors import DesignError, suggestion
 
@@ -50,12 +53,20 @@ def best_subsets(
         DesignError: if `size` is not between n_u and n_y, the measurements cannot tell the inputs
             apart, the Hessian or the moment is not positive definite, or an argument is malformed.
     """
-    moment, gain, hessian = (np.asarray(a, dtype=np.float64) for a in (moment, gain, hessian))
-    _check_matrices(moment, gain, hessian)
+    gain = as_matrix("gain", gain)
+    moment, hessian = (
+        as_matrix("moment", moment, len(gain), len(gain)),
+        as_hessian(hessian, gain.shape[1]),
+    )
     _check_request(gain, size, count, criterion)
     require_full_rank(gain)
+    if not is_positive_definite("moment", moment):
+        raise DesignError(
+            "The moment of the measurement error is singular or indefinite: some combination of "
+            "measurements has zero noise, to working precision. Give every measurement some noise."
+        )
 
-    moment, hessian = (moment + moment.T) / 2, (hessian + hessian.T) / 2
+    moment = (moment + moment.T) / 2
     scales = np.sqrt(moment.diagonal())
     gain = gain / scales[:, None]
     shortlist = _Shortlist(count, _unit_columns(gain))
@@ -211,20 +222,3 @@ def _check_request(gain: Array, size: int, count: int, criterion: str) -> None:
         raise DesignError(f"Too few measurements: {n_u} inputs need at least {n_u}, not {size}.")
     if size > n_y:
         raise DesignError(f"Cannot choose {size} measurements: there are only {n_y}.")
-
-
-def _check_matrices(moment: Array, gain: Array, hessian: Array) -> None:
-    if not gain.size or [moment.shape, hessian.shape] != [(n, n) for n in gain.shape]:
-        raise DesignError(
-            "The moment, gain and Hessian must have shapes (n_y, n_y), (n_y, n_u) and (n_u, n_u), "
-            f"not {moment.shape}, {gain.shape} and {hessian.shape}."
-        )
-    for name, matrix in {"moment": moment, "gain": gain, "Hessian": hessian}.items():
-        if not np.isfinite(matrix).all():
-            raise DesignError(f"The {name} has entries that are not finite.")
-    as_hessian(hessian, len(hessian))
-    if not is_positive_definite("moment", moment):
-        raise DesignError(
-            "The moment of the measurement error is singular or indefinite: some combination of "
-            "measurements has zero noise, to working precision. Give every measurement some noise."
-        )

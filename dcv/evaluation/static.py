@@ -23,9 +23,10 @@ from dcv.evaluation.violations import ROUNDING, Violations
 from dcv.laws.cascade import CascadeLaw
 from dcv.optimal.ambiguity import ambiguities
 from dcv.optimal.outcome import Optimum, lagrangians
+from dcv.optimal.static import states_of
 from dcv.plant.steady import SteadyPlant, SteadyState, plant_of
 from dcv.process.static import StaticCase
-from dcv.process.variables import limits, names
+from dcv.process.variables import excess, names
 from dcv.report import static_figures
 from dcv.report.headlines import violated
 from dcv.report.plot import Plot
@@ -43,10 +44,8 @@ def evaluate_static(
     installed = Installation(controller, case, settings, data)
     controller, loop, cascade = installed.alone, installed.loop, installed.cascade
     solved = solve_all(data.problem(case), settings.test_scenarios(case), data, "test scenarios")
-    optimal, sensors = (
-        installed.optimal_states(solved.steady_states),
-        (*case.measurements, *case.inputs),
-    )
+    optimal = states_of(loop.plant, solved.steady_states)
+    sensors = (*case.measurements, *case.inputs)
     rng, count = settings.noise_stream(), len(solved.scenarios)
     errors = noise(sensors, (count,), rng) if rng else np.zeros((count, len(sensors)))
     errors = errors[solved.usable]
@@ -61,7 +60,7 @@ def evaluate_static(
     chosen = "with_cascade" if installed.in_use.acts else "without_cascade"
     guesses = _as_optima(case, equilibria[chosen].state, optimal)
     solved, suboptimal = corrected(data.problem(case), solved, guesses, data)
-    optimal = installed.optimal_states(solved.steady_states)
+    optimal = states_of(loop.plant, solved.steady_states)
     evaluation = _judged(case, solved, optimal, equilibria[chosen])
     suboptimal.report(evaluation)
 
@@ -130,7 +129,7 @@ def _violations(case: StaticCase, state: SteadyState, optimal: SteadyState) -> V
     least = _LEAST * reach + _ROUNDING / ROUNDING * np.abs(values).max(axis=0)
     spreads = np.maximum(np.ptp(values, axis=0), np.where(least > 0, least, 1))
     return Violations(
-        case.constraints, _excess(case, state.constrained), state.constrained, spreads
+        case.constraints, excess(state.constrained, case.constraints), state.constrained, spreads
     )
 
 
@@ -146,11 +145,6 @@ def _runs(measurements: Array, optimal: SteadyState) -> list[Trajectory]:
     return [Trajectory(*row, np.ones(1, dtype=bool), np.empty((1, 0))) for row in rows]
 
 
-def _excess(case: StaticCase, constrained: Array) -> Array:
-    lower, upper = limits(case.constraints)
-    return np.maximum(lower - constrained, constrained - upper)
-
-
 def _judged(
     case: StaticCase, solved: Solved, optimal: SteadyState, equilibrium: Equilibrium
 ) -> Evaluation:
@@ -158,6 +152,7 @@ def _judged(
     state, good = equilibrium.state, ~equilibrium.failed
     typical, moves = solved.steady_states[0], _moves(plant_of(case), optimal)
     normals = np.vstack([typical.constraint_gain, np.eye(len(moves))])
+    # To second order, this is what inputs that stood still would lose.
     at_stake = float(
         (np.abs(typical.multipliers @ normals) + np.abs(typical.hessian) @ moves) @ moves
     )
@@ -177,7 +172,7 @@ def _judged(
         "no_solution_scenarios": int((equilibrium.saturated | equilibrium.failed).sum()),
     }
     if abs(optimal.cost.mean()) < _ACCURACY * at_stake:
-        evaluation.metrics.pop("excess_percent", None)  # a share of nothing
+        evaluation.metrics.pop("excess_percent", None)  # the optimal cost is zero
     if saturated := int(equilibrium.saturated[good].sum()):
         evaluation.notes.append(
             f"In {saturated} test scenarios c = 0 has no solution within the input bounds. "
@@ -278,7 +273,7 @@ def _simulate(
     assert isinstance(law, CascadeLaw)
     rng = stream("test", settings.seed, 3) if settings.noise else None
     evaluation.transient = run = simulate(controller, installed.plant, programme, rng)
-    worst = _excess(case, run.constrained).max(axis=0, initial=0.0)
+    worst = excess(run.constrained, case.constraints).max(axis=0, initial=0.0)
     evaluation.metrics["simulation"] = {
         "duration": run.times[-1].item(),
         "sample_time": controller.signals.sample_time,
@@ -300,7 +295,7 @@ def _simulate(
     }
     picked = np.linspace(0, len(run.times) - 1, _OPTIMAL_POINTS).astype(int)
     along = solve_all(data.problem(case), run.disturbances[picked], data, "optima along the run")
-    optimum = run.times[picked[along.usable]], installed.optimal_states(along.steady_states)
+    optimum = run.times[picked[along.usable]], states_of(installed.loop.plant, along.steady_states)
     evaluation.plots["simulation"] = Plot(
         "Dynamic simulation",
         "The plant under PI control (solid), with set points (orange) and the steady-state optimum "

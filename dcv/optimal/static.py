@@ -14,11 +14,12 @@ from dcv.optimal.problem import ONE_START, Problem, Search
 from dcv.plant.branches import Flaw
 from dcv.plant.steady import SteadyPlant, SteadyState, plant_of
 from dcv.process.static import StaticCase
-from dcv.process.variables import limits
+from dcv.process.variables import excess, limits
 
 _RETRIES = 4  # further starts, if those that the case asks for find nothing
 _PROBES = 32  # inputs at which the slopes of the cost and the constraints give their sizes
 _SCREENED = 200  # inputs at which a search looks at the cost, before it picks its starts
+_PER_INPUT = 50  # that many for each input at most, if each has several steady states to find
 _BRANCHES = 3  # starts for every scenario, where the plant has several steady states
 _SLACK = 1e-6  # the error that verification lets pass, in scaled units
 _SAME = 1e-4  # optima closer than this share of the input range are one
@@ -33,6 +34,8 @@ _IPOPT = {
     "nlp_scaling_method": "none",
     "mumps_mem_percent": 100,
 }
+
+Start = tuple[Array, Array]  # unknowns and inputs
 
 
 class StaticSolver:
@@ -49,7 +52,7 @@ class StaticSolver:
         self.plant = plant_of(case)
         least, most = self.plant.useful_inputs
         self._span = most - least
-        self._branches = []
+        self._branches: list[Start] = []
         if self.plant.branches.several:
             self._branches = self._valleys(case.nominal)[:_BRANCHES]
         if self._branches:
@@ -61,7 +64,7 @@ class StaticSolver:
         self._size = np.append(w_size, self._span)
         self._cost_size, g_size = self._probe()
 
-        # The limits on g and on u are one list, as the multipliers are.
+        # The limits of the constraints, then those of the inputs: the order of the multipliers.
         g_low, g_high = limits(case.constraints)
         self._lower = np.append(g_low + problem.margins, low)
         self._upper = np.append(g_high - problem.margins, high)
@@ -86,7 +89,7 @@ class StaticSolver:
             "lbg": ca.DM([*zero, *(g_low + problem.margins) / g_size, *[0] * sides.numel()]),
             "ubg": ca.DM([*zero, *(g_high - problem.margins) / g_size, *[np.inf] * sides.numel()]),
         }
-        # After the nominal inputs, a Latin hypercube, and then a few at random.
+        # The starts: the anchor, a Latin hypercube for the case's `starts`, and random retries.
         rng, others = np.random.default_rng(0), case.starts - 1
         strata = rng.permuted(np.tile(np.arange(others), (len(low), 1)), axis=1).T
         shares = np.vstack(
@@ -99,7 +102,8 @@ class StaticSolver:
         self, scenario: Array, neighbour: Optimum | None, search: Search = ONE_START
     ) -> Outcome:
         """Return the distinct optima from the case's own starts, and from those of a search."""
-        starts, retries = [], []
+        starts: list[Start] = []
+        retries: list[Start] = []
         if search.starts:
             starts = self._starts[: self.case.starts] + self._branches[1:]
             retries = self._starts[self.case.starts :]
@@ -156,30 +160,31 @@ class StaticSolver:
         changes = (np.abs(slope) + np.abs(optimum.cost_hessian) @ self._span) * self._span
         return bool((changes < _SLACK * self._cost_size).all())
 
-    def _valleys(self, scenario: Array) -> list[tuple[Array, Array]]:
+    def _valleys(self, scenario: Array) -> list[Start]:
         """Return steady states (w, u) at random inputs that beat all near them, the best first."""
         plant, rng = self.plant, np.random.default_rng(zlib.crc32(scenario.tobytes()))
-        shares = rng.uniform(size=(_SCREENED, len(self._span)))
-        u, d = plant.useful_inputs[0] + shares * self._span, np.tile(scenario, (_SCREENED, 1))
+        n_u = len(self._span)
+        count = min(_PER_INPUT * n_u, _SCREENED) if plant.branches.several else _SCREENED
+        shares = rng.uniform(size=(count, n_u))
+        u, d = plant.useful_inputs[0] + shares * self._span, np.tile(scenario, (count, 1))
         if plant.branches.several:
             states, rows = plant.every(u, d)
             flaws = plant.flaws(states) // Flaw.UNSTABLE
         else:
-            states, rows = plant.settle(u, d), np.arange(_SCREENED)
+            states, rows = plant.settle(u, d), np.arange(count)
             flaws = np.zeros_like(rows)
         order = np.lexsort((states.cost, self._excess(states), flaws))
         order = order[np.isfinite(states.cost[order]) & (flaws[order] == flaws[order[:1]])]
         distances = ((shares[rows[order], None] - shares[rows[order]]) ** 2).sum(axis=2)
-        nearest = np.argsort(distances, axis=1)[:, : 7 + 2 * len(self._span)]
+        nearest = np.argsort(distances, axis=1)[:, : 7 + 2 * n_u]
         best = [row for rank, row in enumerate(order) if nearest[rank].min() == rank]
         return [(states.unknowns[row], states.inputs[row]) for row in best]
 
     def _excess(self, states: SteadyState) -> Array:
         """Return the largest violation of each steady state, as a share of the largest of all."""
-        low, high = limits(self.case.constraints)
-        excess = np.fmax(np.maximum(low - states.constrained, states.constrained - high), 0)
-        largest = excess.max(axis=0, initial=0)
-        return (excess / np.where(largest > 0, largest, 1)).max(axis=1, initial=0)
+        beyond = np.fmax(excess(states.constrained, self.case.constraints), 0)
+        largest = beyond.max(axis=0, initial=0)
+        return (beyond / np.where(largest > 0, largest, 1)).max(axis=1, initial=0)
 
     def _probe(self) -> tuple[float, Array]:
         """Return how much the cost and each constraint typically change over the input range."""
@@ -192,7 +197,7 @@ class StaticSolver:
         sizes = np.ma.median(np.ma.masked_where(~(changes > 0), changes), axis=0).filled(1.0)
         return float(sizes[0]), sizes[1:]
 
-    def _descend(self, start: Array, d: Array) -> Optimum | str:
+    def _descend(self, start: Array, d: Array) -> StaticOptimum | str:
         """Return the optimum that IPOPT reaches from (w, u), or the reason that it is none."""
         result = self._ipopt(x0=(start - self._centre) / self._size, p=d, **self._bounds)
         status = self._ipopt.stats()["return_status"]
@@ -208,7 +213,9 @@ class StaticSolver:
             w, u, d, np.append(on_g[n_w:][: len(self.case.constraints)], on_x[n_w:])
         )
 
-    def _verified(self, w: Array, u: Array, d: Array, scaled_multipliers: Array) -> Optimum | str:
+    def _verified(
+        self, w: Array, u: Array, d: Array, scaled_multipliers: Array
+    ) -> StaticOptimum | str:
         """`scaled_multipliers` are those of the constraints and the input bounds."""
         root = self.plant.branches.solve(w[None], np.append(u, d)[None], Flaw.OUT_OF_BOUNDS)
         state = self.plant.state(root, u[None], d[None])

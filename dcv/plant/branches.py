@@ -67,7 +67,7 @@ class Branches:
             return
         floor = _SAME * np.where(guess, guess, 1)  # a state that is 0 but for rounding is positive
         positive = (w + floor)[_positive(newton, points, self._differential), :]
-        signed = ca.vertcat(_separating(equations, algebraic), positive)
+        signed = ca.vertcat(separating := _separating(equations, algebraic), positive)
         candidates = ca.Function("sides", [w, p], [signed])
         self.newton = Newton(equations, guess, newton.ranges, candidates)
         points = points[: max(int(_WORK / _GUESSES / len(guess) ** 3), 1)]
@@ -82,8 +82,7 @@ class Branches:
         values = Rowwise(candidates)(roots, points[:, None])
         values[~found] = np.nan
         differs = ((values > 0).any(axis=1) & (values < 0).any(axis=1)).any(axis=0)
-        differs[len(differs) - positive.numel() :] = True
-        telling = np.flatnonzero(differs)
+        telling = np.flatnonzero(differs | (np.arange(signed.numel()) >= separating.numel()))
         signs, guessed = np.sign(values[..., telling]), Rowwise(candidates)(guess, points[0])
         strays = (signs != np.sign(guessed[telling])).sum(axis=2)
         outside = self._outside(roots)[..., algebraic].any(axis=2)
@@ -142,7 +141,7 @@ class Branches:
     def flaws(self, w: Array, p: Array) -> Indices:
         """Return the sum of the flaws of each root (..., n_w)."""
         found, outside = np.isfinite(w).all(axis=-1), self._outside(w)
-        flaws = Flaw.STATE_OUT_OF_BOUNDS * outside.any(axis=-1)
+        flaws = np.where(outside.any(axis=-1), Flaw.STATE_OUT_OF_BOUNDS, 0)
         flaws += Flaw.OTHER_BRANCH * (self._sides(w, p) < 0).any(axis=-1)
         flaws += Flaw.OUT_OF_BOUNDS * outside[..., self._algebraic].any(axis=-1)
         if self._differential:

@@ -11,7 +11,7 @@ from dcv.arrays import Array
 from dcv.plant import steppers
 from dcv.symbolic.rowwise import Repeated
 
-_EXPLICIT_STEPS = 400  # from which a row counts as stiff
+_EXPLICIT_STEPS = 400  # in one interval; a row that needs more is stiff
 _IMPLICIT_STEPS = 4000
 
 
@@ -95,7 +95,8 @@ def _march(
     state, given = np.zeros((len(rows), path.shape[2] + 3)), [parameters[rows], floor[rows]]
     state[:, :-3], state[:, -2] = path[rows, 0], 1 / parts
     for part in range(1, parts + 1):
-        state[:, -1] = budget // (2 if part == 1 else min(parts, 4))  # an input starts a transient
+        # The first part gets more of the steps, as the change of input starts a transient there.
+        state[:, -1] = budget // (2 if part == 1 else min(parts, 4))
         state = stepper(state, *given, relative, part / parts)
         arrived = state[:, -3] == part / parts
         if not arrived.all():

@@ -9,8 +9,8 @@ from dcv.arrays import Array
 from dcv.plant.steppers import factorised
 
 _GAMMA = 1 - 1 / math.sqrt(2)  # of the two-stage method that damps a fast mode entirely
-_DECAY, _TURN = 0.5, 0.25  # the most that a mode may change in one step of it
-_GONE = 2.0  # time constants, beyond which a mode counts for little
+_DECAY, _TURN = 0.5, 0.25  # the most that a mode may change in one step: its decay, and radians
+_GONE = 2.0  # time constants, after which a mode has decayed too far to need shorter steps
 
 
 def total_jacobian(values: ca.SX, variables: ca.SX, residuals: ca.SX, z: ca.SX) -> ca.SX:

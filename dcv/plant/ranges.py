@@ -8,12 +8,13 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.process.variables import Bounded, Input, finite_limits, limits
 
-RUNS = 16
-_DECADES, _LEVELS = 8, 24  # how far below their size, or below 1, bounds are shrunk; in most steps
+RUNS = 16  # random inputs and scenarios, by which one set of bounds is judged
+_DECADES = 8  # by which bounds are shrunk below their size, or below 1 if they are larger
+_LEVELS = 24  # the most steps of that shrinking
 _USUAL = 10  # times its size, the reach of an input with no bound, if no value of it is ruinous
 _RUINOUS = 100  # a cost of this many times what is at stake, or such a relative violation
 _ROUNDING = 1e-13  # of a cost, a difference that is none
-_SLIGHT = 0.1  # of the largest change that a decade makes
+_SLIGHT = 0.1  # a relative violation, or a share of the largest change, that makes no difference
 
 
 def useful_range(

@@ -92,13 +92,13 @@ class SteadyPlant:
         The search starts from `guess` (n, n_w), or else from the anchor. The plant leaves an
         unstable steady state for a stable one, unless it is operated at an unstable one.
         """
-        w, given = np.empty((len(u), 0)), np.hstack([u, d])
-        if self._n_w:
-            start = np.broadcast_to(
-                self.anchor.unknowns if guess is None else guess, (len(u), self._n_w)
-            )
-            unstable = self.branches.several and self.flaws(self.anchor)[0] & Flaw.UNSTABLE
-            w = self.branches.solve(start, given, Flaw.OUT_OF_BOUNDS if unstable else Flaw.UNSTABLE)
+        start = self.anchor.unknowns if guess is None else guess
+        w, given = np.broadcast_to(start, (len(u), self._n_w)), np.hstack([u, d])
+        if self.branches.several:
+            unstable = self.flaws(self.anchor)[0] & Flaw.UNSTABLE
+            w = self.branches.solve(w, given, Flaw.OUT_OF_BOUNDS if unstable else Flaw.UNSTABLE)
+        elif self._n_w:
+            w = self.branches.newton(w, given)
             if (missed := np.isnan(w[:, 0]) & np.isfinite(u).all(axis=1)).any():
                 w[missed] = self._continued(given[missed])
         return self.state(w, u, d)

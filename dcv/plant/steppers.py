@@ -3,7 +3,8 @@
 A model is a function flow(y, s, p): the rates of y by the time s, and after them the residuals of
 any algebraic variables, which stand last in y. A stepper maps (y, s, length, steps left), p, the
 absolute tolerances, the relative one and the time to stop at to the next first argument, and to
-whether another step is due. A rejected step only shortens.
+whether another step is due. A rejected step only shortens. The methods are those of Hairer and
+Wanner, "Solving Ordinary Differential Equations".
 """
 
 from collections.abc import Callable

@@ -356,6 +356,12 @@ def limits(variables: Sequence[Bounded]) -> tuple[Array, Array]:
     return np.array([v.lower for v in variables]), np.array([v.upper for v in variables])
 
 
+def excess(values: Array, variables: Sequence[Bounded]) -> Array:
+    """Return by how much values (..., n) pass their variables' bounds; negative inside them."""
+    lower, upper = limits(variables)
+    return np.maximum(lower - values, values - upper)
+
+
 def finite_limits(inputs: Sequence[Input]) -> tuple[Array, Array]:
     """Return the bounds, with one that is very far away in the place of each that is missing."""
     (low, high), nominal = limits(inputs), np.array([u.nominal_value for u in inputs])

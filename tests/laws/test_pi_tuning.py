@@ -35,7 +35,7 @@ def test_a_static_gain_gets_integral_action_alone():
     ids=["inverse response", "unstable"],
 )
 def test_a_hard_plant_ends_up_stable(plant, numerator, denominator):
-    pi, _ = simc(plant, 0, 0, plant.pace / 4, "y")
+    pi, _ = simc(plant, 0, 0, plant.time_constant / 4, "y")
     characteristic = np.polyadd(
         np.polymul(denominator, [pi.lag, 1, 0]), np.polymul(numerator, [pi.gain, pi.integral_gain])
     )

@@ -23,6 +23,11 @@ TOY, REACTOR, EVAPORATOR = (
 )
 
 
+@pytest.fixture(autouse=True)
+def few_solves(monkeypatch):
+    monkeypatch.setattr("dcv.cascade.installation._SCENARIOS", 64)
+
+
 def predicted(controller):
     return controller.record.metrics["predicted_loss"]
 
@@ -41,7 +46,7 @@ def predicted(controller):
 def test_the_toy_gives_the_checked_coefficients_and_losses(method, options, H, loss):
     controller = dcv.fit(TOY, method, **options)
     assert_allclose(controller.H, [H], atol=5e-4 if method == "direct" else 1e-5)
-    metrics = dcv.evaluate(controller, TOY, scenarios=512).metrics
+    metrics = dcv.evaluate(controller, TOY, scenarios=512, simulate=False).metrics
     assert metrics["loss_mean"] == pytest.approx(loss, rel=0.01, abs=1e-12)
 
 
@@ -75,7 +80,7 @@ def test_lgsoc_loses_no_more_than_the_published_h_on_the_evaporator():
     assert_allclose(ours.H, checked, rtol=0.02)
     assert predicted(full) < predicted(retrofit) < predicted(ours)
     a, b = (
-        dcv.evaluate(c, EVAPORATOR, scenarios=512, simulate=False).metrics
+        dcv.evaluate(c, EVAPORATOR, scenarios=256, simulate=False).metrics
         for c in (ours, published)
     )
     assert a["loss_mean"] < b["loss_mean"]

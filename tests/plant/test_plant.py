@@ -77,6 +77,16 @@ def test_a_jump_at_a_sample_belongs_to_the_interval_that_it_starts(before):
     np.testing.assert_allclose(path.states[:, -1, 0], [0.1, 5e5], rtol=1e-12)
 
 
+def test_an_algebraic_model_whose_first_pivot_vanishes_is_integrated_all_the_same():
+    case = tank(
+        algebraics=[dcv.Algebraic(name, guess=1) for name in "ab"],
+        residuals=lambda v: {"a": v.u * v.a + v.b - v.x, "b": v.a + v.u * v.b - v.x},
+        dynamics=lambda v: {"x": -v.a},
+    )
+    end = Plant(case).advance(X, np.ones((1, 2)), 0 * U, NONE, NOW).states[:, -1]
+    np.testing.assert_allclose(end, X * np.exp(-case.sample_time), rtol=1e-6)
+
+
 def test_an_interrupt_inside_a_casadi_integrator_is_no_result(monkeypatch):
     """IDAS gets the algebraic model that our own steps fail on, and is interrupted at once."""
     case = tank(
