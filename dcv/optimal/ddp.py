@@ -19,6 +19,7 @@ from dcv.optimal.symbolic_stage import SymbolicStage
 _ROUGH = 4  # first iterations, which leave out the curvature of the dynamics if it misleads
 _STEPS = (1.0, 0.5, 0.2, 0.05)  # shares of the Newton step that the line search tries
 _TOLERANCE = 2e-4  # on a scaled Newton step, its slope and its gain; the step is then still taken
+_ROUNDING = 1e-13  # of the cost: a change that is only floating-point error
 _DAMPING = 1e-4, 1e3  # the least and the most that is added to the scaled Hessian
 
 
@@ -34,26 +35,25 @@ class DDP:
         self._forward.compile()
 
     def solve(
-        self, program: Program, guess: Array, iterations: int, scale: float, stall: float = 0.0
+        self, program: Program, guess: Array, iterations: int, stall: float = 0.0
     ) -> tuple[Array, float, bool]:
         """Return the last path, its cost, and whether it is a strict local minimum.
 
-        It and the guess are laid out as by `Stage.unknowns`. Gains are judged against `scale`.
+        It and the guess are laid out as by `Stage.unknowns`.
         A cost that cannot be negative also counts as least if an undamped step gains less than the
         share `stall` of it, or next to none is left.
         """
         n_x, n, count = self._stage.n_x, self._stage.n_w, len(guess) - 1
-        w, cost, damping = guess.copy(), np.inf, 0.0
+        w, cost, scale, damping = guess.copy(), np.inf, 1.0, 0.0
         rows = np.column_stack([w[:-1], program.parameters_at(FINAL_BARRIER), np.zeros((count, 2))])
         for iteration in range(iterations):
-            rounding = 1e-12 * scale + 1e-14 * (1 + abs(cost))
             # Far from a minimum, leave out the curvature of the dynamics, and then damp.
             exact = iteration >= _ROUGH or not damping
             while damping <= _DAMPING[1]:
                 rows[:, -2:] = exact, damping
                 policy = self._backward(np.zeros(n_x + n_x**2), rows[::-1])[1][::-1]
                 settled = iteration > 0 and policy[:, 0].max() < 1 + _TOLERANCE
-                limit = np.inf if settled else cost + rounding
+                limit = np.inf if settled else cost + _ROUNDING * (scale + abs(cost))
                 if policy[:, 0].min() > 0 and (
                     moved := self._moved(rows, policy, limit, iteration)
                 ):
@@ -66,9 +66,13 @@ class DDP:
                 break
             w[1:, :n_x], w[:-1, n_x:] = moved[0], moved[1][:, 1:]
             cost, before = moved[1][:, 0].sum(), cost
+            # Gains are judged by how much the stage costs vary, which no offset changes.
+            stages = moved[1][:-1, 0]
+            scale = (stages - stages.min(initial=np.inf)).sum() or 1.0
             if stall and (cost < stall**2 or (not damping and before - cost < stall * cost)):
                 return w, cost, True
-            if settled and not damping and before - cost < _TOLERANCE * scale + rounding:
+            small = _TOLERANCE * scale + _ROUNDING * abs(cost) + 1e-14
+            if settled and not damping and before - cost < small:
                 return w, cost, exact
             rows[:, :n], damping = w[:-1], damping / 5 if damping > _DAMPING[0] else 0.0
         return w, cost, False

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.optimal.outcome import DynamicOptimum
-from dcv.optimal.paths import Path, following
+from dcv.optimal.paths import Path, following, scheduled
 from dcv.optimal.scaling import Scaling
 from dcv.process.dynamic import DynamicCase
 from dcv.symbolic.rowwise import Rowwise
@@ -28,7 +28,7 @@ class DeadZones:
         """Return a guess with each idle input at the nearest value that acts, if there are any."""
         if not self._possible:
             return None
-        d, t = self._case.schedule(scenario, len(optimum.inputs))
+        d, t = scheduled(self._case, scenario, len(optimum.inputs))
         x, z, u = optimum.states[:-1], optimum.algebraics, optimum.inputs.copy()
         for k, j in np.argwhere(self._slopes(x, z, u, d, t[:, None]) == 0):
             tried = np.where(np.arange(u.shape[1]) == j, self._levels, u[k])

@@ -1,6 +1,7 @@
 """Paths of a dynamic case: guesses, and solutions that are yet to be verified."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Path:
 
     def by(self, *attempts: Attempt) -> "Path":
         """Return this path with more attempts among those that have led to it."""
-        return replace(self, via=tuple(dict.fromkeys(self.via + attempts)))
+        return replace(self, via=tuple(dict.fromkeys(self.via + attempts))) if attempts else self
 
     def regridded(self, lengths: Array) -> "Path":
         """Return this path on stages of other lengths. Where they last longer, its end stays."""
@@ -51,12 +52,20 @@ def stages(case: DynamicCase, scenario: Array) -> int:
     return case.steps if case.horizon == "infinite" else case.steps - int(scenario[0])
 
 
-def nominal_path(case: DynamicCase, scaling: Scaling, scenario: Array, count: int) -> Path:
-    """Guess that nothing moves."""
-    x, (_, z, u, _, _) = case.initial(scenario), case.nominal_point
-    u = np.where(np.abs(scaling.inputs.scaled(u)) <= 1 + 1e-9, u, scaling.inputs.centre)
-    states, algebraics, inputs = (np.tile(row, (count + 1, 1)) for row in (x, z, u))
-    return Path(states, algebraics[1:], inputs[1:], np.ones(count))
+def scheduled(case: DynamicCase, scenario: Array, count: int) -> tuple[Array, Array]:
+    """Return `case.schedule`, which a solve asks for many times. The arrays must not be changed."""
+    return _scheduled(case, np.asarray(scenario, dtype=float).tobytes(), count)
+
+
+@lru_cache(8)
+def _scheduled(case: DynamicCase, scenario: bytes, count: int) -> tuple[Array, Array]:
+    return case.schedule(np.frombuffer(scenario), count)
+
+
+def nominal_inputs(case: DynamicCase, scaling: Scaling) -> Array:
+    """Return each input's nominal value, or the middle of its useful range if it lies outside."""
+    u = case.nominal_point.u
+    return np.where(np.abs(scaling.inputs.scaled(u)) <= 1 + 1e-9, u, scaling.inputs.centre)
 
 
 def following(case: DynamicCase, scenario: Array, run: DynamicOptimum) -> Path:

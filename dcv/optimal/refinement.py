@@ -97,7 +97,7 @@ class Refinement:
                     return descent.guess
                 if known(descent.path, descent.cost):
                     return Outcome("optimal")
-                real = self._verifier.simulated(scenario, descent.path)
+                real = self._verifier.simulated(scenario, descent.path, scheme.parts == 1)
                 scale = self._shooting.cost_scale(scenario, descent.path, descent.cost)
                 priced = self._integrates_cost(task, descent.cost, real, scale)
                 if not (real.error < _CORRECTABLE_BY_DDP and priced):

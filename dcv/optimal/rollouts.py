@@ -13,7 +13,7 @@ import numpy as np
 
 from dcv.arrays import Array, Indices
 from dcv.optimal.attempts import Attempt, trying
-from dcv.optimal.paths import Path, nominal_path, stages
+from dcv.optimal.paths import Path, nominal_inputs, stages
 from dcv.optimal.scaling import Scaling
 from dcv.plant.dynamic import ROUGH, Plant
 from dcv.process.dynamic import DynamicCase
@@ -132,5 +132,5 @@ class Rollouts:
         coarse = Path(np.vstack([case.initial(scenario), x]), z, u, lengths, warm=True)
         count = edges[level + 1] if case.horizon == "free" else stages(case, scenario)
         path = coarse.regridded(np.ones(count))
-        path.inputs[edges[level + 1] :] = nominal_path(case, self._scaling, scenario, 1).inputs
+        path.inputs[edges[level + 1] :] = nominal_inputs(case, self._scaling)
         return path.by(Attempt.BEAM_SEARCH)

@@ -16,7 +16,7 @@ from dcv.optimal.ddp import DDP
 from dcv.optimal.interior_point import FEW_STATES, InteriorPoint
 from dcv.optimal.ipopt import Ipopt
 from dcv.optimal.kinks import has_kinks
-from dcv.optimal.paths import Path, nominal_path, stages
+from dcv.optimal.paths import Path, nominal_inputs, scheduled, stages
 from dcv.optimal.problem import Problem
 from dcv.optimal.program import FINAL_BARRIER, ROUGH_BARRIER, Iterate, NotConverged, Program
 from dcv.optimal.scaling import Scaling
@@ -86,6 +86,7 @@ class Shooting:
 
     def __init__(self, problem: Problem, plant: Plant, scaling: Scaling) -> None:
         self._plan, self._case, self._scaling = problem.plan, plant.case, scaling
+        self._rest = plant.case.nominal_point.z, nominal_inputs(plant.case, scaling)
         self._cost_scale = scaling.cost_scale(plant.case)
         self.checks = checks = Checks.of(plant, scaling, problem)
         case, few = plant.case, len(plant.case.states) < FEW_STATES
@@ -115,11 +116,15 @@ class Shooting:
             stage.slopes.compile()
 
     def nominal_path(self, scenario: Array, count: int) -> Path:
-        return nominal_path(self._case, self._scaling, scenario, count)
+        """Guess that nothing moves for so many samples."""
+        x, z, u = (
+            a[None].repeat(count + 1, 0) for a in (self._case.initial(scenario), *self._rest)
+        )
+        return Path(x, z[1:], u[1:], np.ones(count))
 
     def cost_scale(self, scenario: Array, path: Path, cost: float = 0.0) -> float:
         """Return how much of a path's cost is at stake."""
-        d, t = self._case.schedule(scenario, len(path.inputs))
+        d, t = scheduled(self._case, scenario, len(path.inputs))
         return self._cost_scale(path.states, path.algebraics, path.inputs, d, t, cost)
 
     def started(self, scenario: Array, guess: Path) -> Path:
@@ -134,11 +139,8 @@ class Shooting:
         whole = np.ones(len(guess.inputs))
         program = self._program(task, whole, 0)
         start, stall = self._iterate(task, guess, 0).w, 0.0 if task.weight else 1e-3
-        scale = task.weight * self.cost_scale(task.scenario, guess) / self._scaling.cost
         with trying(Attempt.DDP):
-            w, cost, found = self._ddp(program.stage).solve(
-                program, start, iterations, scale, stall
-            )
+            w, cost, found = self._ddp(program.stage).solve(program, start, iterations, stall)
         path = self._path(program.stage, Iterate(w, _WARM), whole)
         return path.by(*_apart_from_method(guess), Attempt.DDP), cost * self._scaling.cost, found
 
@@ -284,7 +286,7 @@ class Shooting:
         offsets += self.checks.margin
         offsets[:-1, self.checks.terminal] = 0
         last = (np.arange(count) == count - 1) & (task.weight > 0)
-        schedule, weight = self._case.schedule(task.scenario, count), np.full(count, task.weight)
+        schedule, weight = scheduled(self._case, task.scenario, count), np.full(count, task.weight)
         if self.checks.waived.any():
             (d, t), x = schedule, self._case.initial(task.scenario)
             _, z, u, _, _ = self._case.nominal_point

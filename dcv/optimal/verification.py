@@ -6,11 +6,12 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.optimal.outcome import DynamicOptimum, Outcome
-from dcv.optimal.paths import Path
+from dcv.optimal.paths import Path, scheduled
 from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.stage import NO_EXCESS, UNBOUNDED, Checks
 from dcv.plant.dynamic import POINTS, Plant, Segments
+from dcv.process.variables import limits
 
 OVERSHOOT = 1e-4  # a scaled violation between samples that counts as none
 
@@ -36,13 +37,19 @@ class Verifier:
         self._nominal = plant.case.nominal_point
         between = (checks.point % POINTS != 0) & (not plant.case.discrete)
         self.allowed = np.where(between, OVERSHOOT, NO_EXCESS)
+        bounded = sum(state.limited for state in plant.case.states)
+        plain = bounded == len(plant.case.constraints) and not problem.backoff
+        self._bounds = limits(plant.case.states) if plain else None
         self._along = np.array([not c.terminal for c in plant.case.constraints], dtype=bool)
 
-    def simulated(self, scenario: Array, path: Path) -> Simulation:
-        """Integrate each interval of a path on the plant."""
+    def simulated(self, scenario: Array, path: Path, gentle: bool = False) -> Simulation:
+        """Simulate a path, which is `gentle` if one explicit step has followed each interval.
+
+        A gentle path far from its bounds is checked only at the samples, which halves the time.
+        """
         x, u, durations = path.states, path.inputs, path.lengths * self._case.sample_time
-        d, t = self._case.schedule(scenario, len(u))
-        parts = POINTS if len(self._checks.point) else 1
+        d, t = scheduled(self._case, scenario, len(u))
+        parts = 1 if not len(self._checks.point) or (gentle and self._far_inside(x)) else POINTS
         segments = self._plant.advance(x[:-1], path.algebraics, u, d, t, durations, parts)
         last = x[-1:], segments.algebraics[-1:, -1], u[-1:], d[-1:], t[-1:] + durations[-1]
         costs = segments.cost[:, -1].copy()
@@ -53,7 +60,7 @@ class Verifier:
     def outcome(self, scenario: Array, path: Path, simulation: Simulation, scale: float) -> Outcome:
         """Return a path that the plant follows as an optimum, whose cost has this scale."""
         x, u, segments = path.states, path.inputs, simulation.segments
-        (d, t), z = self._case.schedule(scenario, len(u)), segments.algebraics[:, -1]
+        (d, t), z = scheduled(self._case, scenario, len(u)), segments.algebraics[:, -1]
         measurements = self._plant.measure(x[:-1], z, np.vstack([self._nominal.u, u[:-1]]), d, t)
         if not np.isfinite(simulation.costs.sum() + measurements.sum()):
             return Outcome("failed", "a cost or a measurement is NaN along the solution")
@@ -78,7 +85,7 @@ class Verifier:
         """Say which path constraints a path's own states break, by more than a scaled amount."""
         if not self._along.any():
             return ""
-        d, t = self._case.schedule(scenario, len(path.inputs))
+        d, t = scheduled(self._case, scenario, len(path.inputs))
         direct = self._case.discrete and self._plant.feedthrough
         x, t = (path.states[:-1], t) if direct else (path.states[1:], t + self._case.sample_time)
         excess = self._excess(x, path.algebraics, path.inputs, d, t[:, None]).max(axis=0)
@@ -93,7 +100,7 @@ class Verifier:
     def broken_at_start(self, scenario: Array) -> str:
         """Name a path constraint that is broken at the start, whatever the input."""
         case, (_, z, u, _, _) = self._case, self._nominal
-        d, t = case.schedule(scenario, 1)
+        d, t = scheduled(case, scenario, 1)
         excess = self._excess(case.initial(scenario), z, u, d[0], case.time_within(t, 0))
         for j in np.flatnonzero(self._along & (excess > NO_EXCESS)):
             if j not in self._plant.feedthrough:
@@ -102,7 +109,7 @@ class Verifier:
 
     def keeps(self, scenario: Array, path: Path, count: int) -> bool:
         """Whether the plant keeps the path constraints under a path's first `count` inputs."""
-        (d, t), x = self._case.schedule(scenario, count), path.states[:1]
+        (d, t), x = scheduled(self._case, scenario, count), path.states[:1]
         for k in range(count):
             now = slice(k, k + 1)
             segments = self._plant.advance(
@@ -113,6 +120,17 @@ class Verifier:
                 return False
             x = segments.states[:, -1]
         return True
+
+    def _far_inside(self, x: Array) -> bool:
+        """Whether all constraints are bounds that smooth states cannot reach between samples."""
+        if self._bounds is None:
+            return False
+        steps = np.abs(np.diff(x, axis=0))
+        reach = steps + 0.02 * self._scaling.states.span
+        reach[1:] += steps[:-1]
+        reach[:-1] += steps[1:]
+        low, high = self._bounds
+        return bool(((x[1:] - reach > low) & (x[1:] + reach < high)).all())
 
     def _excess(self, *point: Array) -> Array:
         return self._plant.excess(self._plant.constrained(*point)) / self._scaling.constrained.span
