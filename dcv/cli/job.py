@@ -68,7 +68,8 @@ def run(composed: DictConfig) -> None:
             own = options.get("network") if targets(config["method"].get("network")) else None
             controller, settled = load(config["checkpoint"], network=own), {}
         else:
-            arguments = _arguments(config, folder, tracker) | {"data": spelt_out(data)}
+            arguments = _arguments(config, folder, tracker)
+            arguments["data"] = spelt_out(data)
             controller = fit(case, method, **arguments, **options)
             settled = controller.record.config
         if not _leads():

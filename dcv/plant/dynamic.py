@@ -115,7 +115,11 @@ class Plant:
         z, *given = (
             np.broadcast_to(a, (*shape, a.shape[-1])).reshape(math.prod(shape), -1) for a in parts
         )
-        return algebraic_branches(self.case).solve(z, np.hstack(given)).reshape(*shape, z.shape[1])
+        branches, p = algebraic_branches(self.case), np.hstack(given)
+        roots = np.full(z.shape, np.nan) if branches.several else branches.newton.undamped(z, p)
+        if (missed := np.isnan(roots[:, 0])).any():
+            roots[missed] = branches.solve(z[missed], p[missed])
+        return roots.reshape(*shape, z.shape[1])
 
     def advance(
         self,

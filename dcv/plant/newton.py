@@ -4,6 +4,8 @@ Steps are damped by the natural monotonicity test of Deuflhard, "Newton Methods 
 Problems", which no scaling of the equations changes.
 """
 
+from functools import cached_property
+
 import casadi as ca
 import numpy as np
 
@@ -11,6 +13,7 @@ from dcv.arrays import Array
 from dcv.symbolic.rowwise import Rowwise
 
 _ITERATIONS = 60  # a root beside a pole is approached by a factor of about two in each
+_FULL_STEPS = 8  # enough from a start near the root, such as the root of a moment before
 _TOLERANCE = 1e-9  # of an unknown's size, on a step that is then still taken
 _DAMPING = (2,) * 6 + (8,) * 6  # by which a refused step is shortened, one try after another
 _ZERO = 1e-6  # of its first guess, the least size of an unknown, so that one can converge to 0
@@ -68,6 +71,25 @@ class Newton:
                 if not live.size:
                     break
         return found
+
+    def undamped(self, w: Array, p: Array) -> Array:
+        """Return the roots that a few full steps reach, and NaN elsewhere.
+
+        These steps use the sparsity of the equations, so on a large model they take far less time.
+        """
+        with np.errstate(all="ignore"):
+            for _ in range(_FULL_STEPS):
+                w = w - (step := self._step(w, p))
+                moving = np.abs(step) > _TOLERANCE * (np.abs(w) + _ZERO * np.abs(self.guess))
+                if not moving.any():
+                    break
+        return np.where((moving | ~np.isfinite(w)).any(axis=1, keepdims=True), np.nan, w)
+
+    @cached_property
+    def _step(self) -> Rowwise:
+        w, p = self.equations.sx_in()
+        step = ca.solve(ca.jacobian(F := self.equations(w, p), w), F)
+        return Rowwise(ca.Function("step", [w, p], [ca.densify(step)]))
 
     def slopes(self, w: Array, p: Array) -> list[Array]:
         """Return dF/dw (n, n_w, n_w) and dF/dp (n, n_w, n_p)."""
