@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from dcv.data.dataset import Dataset
     from dcv.data.source import dataset
     from dcv.data.table import TableCase
-    from dcv.errors import DcvError
-    from dcv.estimation.signals import Status
+    from dcv.errors import DcvError, RiskWarning
+    from dcv.estimation.status import Status
     from dcv.evaluation.result import Evaluation
     from dcv.evaluation.solutions import Solution, solve
     from dcv.examples.datamodule import OptimalDataModule
@@ -64,6 +64,7 @@ __all__ = [
     "Normal",
     "OptimalDataModule",
     "RelationCase",
+    "RiskWarning",
     "Solution",
     "State",
     "StaticCase",
@@ -104,11 +105,11 @@ _HOMES = {
     "training.levenberg_marquardt": "LevenbergMarquardt",
     "training.linear": "LinearCV",
     "tracking": "log_to_wandb",
-    "estimation.signals": "Status",
+    "estimation.status": "Status",
     "data.dataset": "Dataset",
     "data.source": "dataset",
     "data.table": "TableCase",
-    "errors": "DcvError",
+    "errors": "DcvError RiskWarning",
     "evaluation.result": "Evaluation",
     "evaluation.solutions": "Solution solve",
     "optimal.supervisor": "stop_solvers",

@@ -12,7 +12,7 @@ import numpy as np
 from dcv.errors import CheckpointError
 from dcv.storage import replacing
 
-FORMAT = 3
+FORMAT = 4
 
 
 def write_checkpoint(path: str | os.PathLike[str], checkpoint: dict[str, Any]) -> None:

@@ -40,6 +40,10 @@ class TraceError(DcvError, ValueError):
     """A network cannot be turned into a CasADi function."""
 
 
+class RiskWarning(UserWarning):
+    """A controller breaks a limit in more scenarios than its risk allows."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return the end of a message about an unknown name: the nearest match and the choices."""
     choices = list(known)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from dcv.checkpoint import read_checkpoint
 from dcv.control.controller import Controller
-from dcv.control.stored import description_in, law_in, untraced_in
+from dcv.control.stored import description_in, guard_in, law_in, untraced_in
 from dcv.errors import CheckpointError
 
 if TYPE_CHECKING:
@@ -38,7 +38,8 @@ def load(
         reason = untraced_in(checkpoint)
         law = None if reason else law_in(checkpoint, signals)
         entries = {key: value for key, value in checkpoint.items() if key != "dcv"}
-        controller = law and Controller(signals, law, record, entries, partial(_module_of, **own))
+        restore, guard = partial(_module_of, **own), guard_in(checkpoint, signals)
+        controller = law and Controller(signals, law, record, entries, restore, guard)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise CheckpointError(f"{path} holds no whole controller: {error!r}.") from error
     if controller:
@@ -51,7 +52,7 @@ def load(
         )
     from dcv.training.dcv import DCV
 
-    return DCV.of_checkpoint(signals, record, entries, **own).to_controller()
+    return DCV.of_checkpoint(signals, record, entries, **own).to_controller().with_guard(guard)
 
 
 def _module_of(controller: Controller, **own: Any) -> Any:
@@ -59,7 +60,7 @@ def _module_of(controller: Controller, **own: Any) -> Any:
     from dcv.training.linear import LinearCV
     from dcv.training.migration import migrated
 
-    if controller.law.combination and controller.law.kind != "cascade":
+    if controller.law.combination:
         return LinearCV.of(controller, **own)
     if "dcv_module" in controller.entries:
         return DCV.of(controller, **own)

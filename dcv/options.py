@@ -38,11 +38,13 @@ class EvaluationOptions(TypedDict, total=False):
     sampling: Literal["sobol", "random", "grid"]
     noise: bool
     trials: int | Literal["auto"]
+    faults: bool
 
 
 class MethodOptions(TypedDict, total=False):
     """The `method` section."""
 
+    risk: float | None
     measurements: Sequence[str] | Literal["auto"]
     memory: float | Literal["window", "kalman", "recurrent", "auto"]
     window: int | Literal["auto"]
@@ -66,7 +68,6 @@ class MethodOptions(TypedDict, total=False):
     batch_size: int
     attempts: int | Literal["auto"]
     backoff: Mapping[str, float] | Literal["auto"] | None
-    risk: float | None
     cascade: bool
     form: Literal["implicit", "forecast", "none"]
     forecast_steps: int

@@ -53,6 +53,9 @@ def fit(
         export: a table to write the training data to.
         options: the method's, such as `stages`, `network`, `loss` and `optimizer`.
 
+    Warns:
+        RiskWarning: if the controller breaks a limit in more scenarios than `risk` allows.
+
     Raises:
         ConfigError: before any solve, if a setting is wrong or the method does not suit the case.
         SolveError, DesignError: if there is no usable data, or no CV can be designed from it.
@@ -65,10 +68,12 @@ def fit(
     from dcv.evaluation.result import outcomes_table
     from dcv.examples.datamodule import OptimalDataModule
     from dcv.methods import method_for
+    from dcv.methods.limits import keeping_limits
     from dcv.training.job import Job
     from dcv.training.trainer import Training, listed
 
-    chosen = method_for(case, method, options)
+    optimal = OptimalDataModule(case, seed, data=settings)
+    chosen = method_for(optimal.case, method, options)
     training = Training(trainer, listed(logger), listed(callbacks))
     if any(hasattr(logger, "log_image") for logger in training.loggers):
         kinds = {type(callback) for callback in training.callbacks}
@@ -79,13 +84,15 @@ def fit(
         "trainer": training.recorded,
     }
     record = Record(chosen.name, case.name, seed, version("dcv"), recordable(config))
-    job = Job(case, OptimalDataModule(case, seed, data=settings), training, seed, record)
+    job = Job(optimal.case, optimal, training, seed, record)
 
     started = time.perf_counter()
     controller = chosen.fit(job)
-    record.seconds = time.perf_counter() - started
     if not isinstance(controller, Controller):
         raise ConfigError(f"fit() of {chosen.name!r} must return a controller, not {controller!r}.")
+    if chosen.risk and case.constraints and getattr(chosen, "cascade", True):
+        controller = keeping_limits(job, controller, chosen.risk)
+    record.seconds = time.perf_counter() - started
     if job.data.was_solved:
         record.dataset = job.data.training.key
         record.tables["Training scenarios"] = outcomes_table(job.data.training.tally())
@@ -93,9 +100,9 @@ def fit(
             record.tables["The solver's attempts"] = job.data.training.attempts.table()
             record.metrics["solver"] = counts
     else:
-        record.dataset = settings.problem(case).key()
+        record.dataset = settings.problem(job.case).key()
     if export:
-        Dataset(case, job.data.learnt_from()).save(export)
+        Dataset(job.case, job.data.learnt_from()).save(export)
     controller.record = replace(record, **plain(asdict(record)))
     return controller
 
@@ -162,9 +169,11 @@ def with_cascade(
     require_match(controller, case)
     options = given(sample_time=sample_time, backoff=backoff, pairing=pairing, tuning=tuning)
     settings = section_for(case, EvaluationSettings, "evaluation", options)
-    installed = Installation(
-        controller, case, settings, section_for(case, DataSettings, "data", data)
+    solving, risk = (
+        section_for(case, DataSettings, "data", data),
+        controller.record.metrics.get("risk"),
     )
+    installed = Installation(controller, case, settings, solving, risk)
     if installed.obstacle:
         raise DesignError(installed.obstacle)
     return installed.controller

@@ -16,7 +16,7 @@ LAYERS = [
     "optimal",
     "data",
     "estimation",
-    "laws",
+    "laws guard",
     "export",
     "control",
     "cascade simulation",

@@ -37,4 +37,4 @@ def test_a_fit_and_its_evaluation_are_the_same_in_other_terms(seed, make):
     for key in ("loss_mean", "loss_accuracy"):
         assert restated.metrics[key] / change.scale == pytest.approx(plain.metrics[key], rel=1e-3)
     for key in ("loss_percent_of_spread", "violation_relative", "spectral_radius"):
-        assert restated.metrics.get(key) == pytest.approx(plain.metrics.get(key), rel=1e-3)
+        assert restated.metrics.get(key, 0) == pytest.approx(plain.metrics.get(key, 0), rel=1e-3)

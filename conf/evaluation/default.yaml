@@ -9,11 +9,14 @@ sampling: auto
 # Whether the closed loop has the case's noise.
 noise: auto
 # The random scenarios for the bound on the risk; 0 leaves it out. By default the test scenarios if
-# they are random, or else 200, and at least 10 / `method.risk`.
+# they are random, or else 200, and at least 10 / `method.risk` unless the method is `mpc`.
 trials: auto
+# Whether a dynamic case is also run with a spike, a dropout and a frozen value of each sensor.
+faults: true
 # Whether the headline figures and the run in time use the cascade that guards constraints.
 cascade: true
-# By constraint, how far inside both its limits the cascade keeps its set point.
+# By constraint, how far inside both its limits the cascade keeps its set point. By default, as far
+# as the sensor's noise and `method.risk` demand.
 backoff: null
 # By constraint, the free input that holds it. Others are paired by relative gain.
 pairing: null
@@ -22,7 +25,8 @@ sample_time: auto
 # Whether to run the PI loops in time as well.
 simulate: true
 # The length of the run in time, in the case's time unit. By default, long enough for all the
-# `values` of `steps`, or else four intervals.
+# `values` of `steps`, or else four intervals. For a dynamic case with an infinite horizon it is
+# that of the long runs, by default 50 runs of the case.
 duration: auto
 # The steps of the run in time, by disturbance, CV or held variable, as {name: {values, interval,
 # lag}}. By default, the disturbances tour the test scenarios.

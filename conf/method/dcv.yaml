@@ -39,9 +39,7 @@ attempts: auto
 # By constraint, the margin by which it is tightened in the training data. `auto` calibrates the
 # margins by fitting up to four times.
 backoff: null
-# The share of scenarios in which a constraint may be broken, for closed-loop training.
-risk: null
-# Whether closed-loop training runs a static case within its cascade. The command line follows
+# Whether a static case is trained within its cascade, and gets one. The command line follows
 # `evaluation.cascade` unless this is set.
 cascade: true
 # The states of a `Perturbation`; 0 leaves it out. By default 500, if constraints are often active
@@ -72,3 +70,6 @@ window: auto
 clock: auto
 # The most optimal samples to train on. Rare ones are favoured.
 examples: 4000
+# The share of the feasible scenarios in which a limit may be broken. With None the limits are not
+# enforced, as in the papers: there is no margin, no guard and no cascade.
+risk: 0.01

@@ -5,3 +5,6 @@ _target_: dcv.methods.Fixed
 H: null
 # The measurements that the CVs may read, by name. By default, all of them.
 measurements: auto
+# The share of the feasible scenarios in which a limit may be broken. With None the limits are not
+# enforced, as in the papers: there is no margin, no guard and no cascade.
+risk: 0.01

@@ -14,3 +14,6 @@ subset_size: null
 shortlist: 20
 # The measurements that the CVs may read, by name. By default, all of them.
 measurements: auto
+# The share of the feasible scenarios in which a limit may be broken. With None the limits are not
+# enforced, as in the papers: there is no margin, no guard and no cascade.
+risk: 0.01

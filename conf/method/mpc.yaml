@@ -7,3 +7,6 @@ measurements: auto
 horizon: auto
 # By constraint, the margin by which it is tightened. `auto` calibrates the margins.
 backoff: null
+# The share of the feasible scenarios in which a limit may be broken. With None the limits are not
+# enforced, as in the papers: there is no margin, no guard and no cascade.
+risk: 0.01

@@ -27,7 +27,7 @@ def assembled(alone: Controller, plant: ControlledPlant, cascade: Cascade) -> Co
     declared = (*case.constraints, *case.states, *case.algebraics, *case.all_inputs)
     units = {variable.name: variable.unit for variable in (*declared, *case.measurements)}
     signals = Signals(
-        [*own.measurements, *extra],
+        read := [*own.measurements, *extra],
         [*own.measurement_units, *(units.get(name, "") for name in extra)],
         list(names(case.all_inputs)),
         [variable.unit for variable in case.all_inputs],
@@ -37,6 +37,11 @@ def assembled(alone: Controller, plant: ControlledPlant, cascade: Cascade) -> Co
         seen_lower=np.append(own.seen_lower, np.full(len(extra), -np.inf)),
         seen_upper=np.append(own.seen_upper, np.full(len(extra), np.inf)),
         sample_time=tuned.sample_time,
+        safe={u.name: float(u.safe) for u in case.all_inputs if u.safe is not None},
+        valid={
+            y.name: [y.lower, y.upper] for y in case.measurements if y.limited and y.name in read
+        },
+        usual=plant.usual_ranges(tuned, read),
     )
     for hold in case.held:
         if not hold.by:
@@ -59,4 +64,4 @@ def assembled(alone: Controller, plant: ControlledPlant, cascade: Cascade) -> Co
         structure=asdict(cascade) | {"constraints": list(names(case.constraints))},
         combination=law.combination,
     )
-    return Controller(signals, whole, alone.record)
+    return alone.with_law(signals, whole)

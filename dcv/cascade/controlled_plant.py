@@ -70,7 +70,7 @@ class ControlledPlant:
         settings: CascadeSettings,
     ) -> None:
         self.case, self._loop, self._cascade, self._start = loop.plant.case, loop, cascade, start
-        self.gain = loop.gain
+        self.gain, self._spans = loop.gain, spans
         self.readable = (*self.case.readable, *(hold.name for hold in self.case.held))
         self.model = self._open_loop()
         nominal = self._rest(self.case.nominal)
@@ -106,6 +106,31 @@ class ControlledPlant:
             )
         return Loops(chains, sample_time, max(times))
 
+    def usual_ranges(self, loops: Loops, readings: Sequence[str]) -> dict[str, list[float]]:
+        """Return the range around its nominal value that each reading may be expected in.
+
+        It holds what the inputs and the disturbances can do to it at rest, with its noise. For a
+        loop's signal, it is at least the error that drives that loop across its output's range.
+        """
+        case, linear, n_y = self.case, self._linear, len(self.case.measurements)
+        gains = linear.D - linear.C @ np.linalg.lstsq(linear.A, linear.B, rcond=None)[0]
+        widths = np.abs(gains) @ self._spans
+        for chain in loops.chains:
+            band = self._spans[chain.input]
+            for loop in reversed(chain.loops):
+                band /= abs(loop.pi.gain) + abs(loop.pi.integral_gain) * loops.response_time
+                widths[loop.signal] = max(widths[loop.signal], band)
+        widths[:n_y] += [6 * sensor.error.std for sensor in case.measurements]
+        upsets = case.nominal + np.diag([d.std for d in case.uncertainties])
+        rest = self._loop.equilibrium(
+            self._start, np.vstack([case.nominal, upsets]), cascade=self._cascade
+        )
+        points = (self._arguments(rest.state, row).values() for row in range(len(upsets) + 1))
+        centre, *moved = (self.model(*point, 0)[2].full().ravel() for point in points)
+        widths += 4 * np.nansum(np.abs(np.reshape(moved, (-1, len(centre))) - centre), axis=0)
+        ranges = np.column_stack([centre - widths / 2, centre + widths / 2])
+        return dict(zip(readings, ranges[self.rows(readings)].tolist(), strict=True))
+
     def rows(self, readings: Sequence[str], cvs: bool = False) -> list[int]:
         """Return where named readings stand among the signals, and then where the CVs do."""
         rows = [self.readable.index(name) for name in readings]
@@ -125,11 +150,13 @@ class ControlledPlant:
         """Return the states, the algebraic variables and the held inputs."""
         return np.split(unknowns, np.cumsum([len(self.case.states), len(self.case.algebraics)]))
 
-    def _arguments(self, state: SteadyState) -> dict[str, Array]:
-        case, (x, z, held) = self.case, self._split(state.unknowns[0])
+    def _arguments(self, state: SteadyState, row: int = 0) -> dict[str, Array]:
+        case, (x, z, held) = self.case, self._split(state.unknowns[row])
         known = (*(hold.input for hold in case.held), *names(case.inputs))
-        u = np.append(held, state.inputs)[[known.index(name) for name in names(case.all_inputs)]]
-        return {"x": x, "z": z, "u": u, "d": state.disturbances[0]}
+        u = np.append(held, state.inputs[row])[
+            [known.index(name) for name in names(case.all_inputs)]
+        ]
+        return {"x": x, "z": z, "u": u, "d": state.disturbances[row]}
 
     def _open_loop(self) -> ca.Function:
         case, n_y = self.case, len(self.case.measurements)

@@ -15,23 +15,27 @@ from dcv.cascade.structure import Cascade, design_cascade
 from dcv.control.controller import Controller
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, solve_all
-from dcv.errors import CheckpointError, ConfigError, DesignError
+from dcv.errors import CheckpointError, DesignError
 from dcv.laws.cascade import CascadeLaw, of_measurements
 from dcv.laws.law import FeedbackLaw
 from dcv.optimal.outcome import StaticOptimum
 from dcv.optimal.problem import Problem
 from dcv.optimal.static import plant_at, states_of
+from dcv.process.distributions import quantiles
 from dcv.process.static import StaticCase
 from dcv.process.variables import limits, names
 from dcv.scales import working_range
 
 _SCENARIOS = 256  # on which every controller's cascade is chosen; none is a test scenario
 _SETTLING = 30  # closed-loop times between steps
+_RESERVE = 3  # by which the risk that a back-off leaves is below the stated one
 _DESIGN = ("cascade", "backoff", "pairing", "tuning", "sample_time")
 
 
 class Installation:
-    """Chooses the cascade for a controller, unless that is a cascade already.
+    """Chooses the cascade for a controller. One that is a cascade stays, unless settings differ.
+
+    With a `risk`, each set point keeps from its limit by what the noise of its sensor demands.
 
     Attributes:
         optima: those that the choice was made on.
@@ -48,9 +52,13 @@ class Installation:
         case: StaticCase,
         settings: CascadeSettings,
         data: DataSettings,
+        risk: float | None = None,
     ) -> None:
-        self._given = controller if isinstance(controller.law, CascadeLaw) else None
-        self.alone = controller = _alone(controller)
+        usual = all(getattr(settings, key) == getattr(CascadeSettings(), key) for key in _DESIGN)
+        self._given = controller if usual and isinstance(controller.law, CascadeLaw) else None
+        if isinstance(controller.law, CascadeLaw):
+            controller = controller.with_law(*controller.law.alone(controller.signals))
+        self.alone = controller
         signals, law = controller.signals, controller.law
         if signals.sample_time or signals.window > 1:
             raise CheckpointError(
@@ -58,7 +66,7 @@ class Installation:
             )
         self.case, self.settings, self.start = case, settings, signals.start
         gain = law.gain if isinstance(law, FeedbackLaw) else np.eye(len(case.inputs))
-        backed_off = Problem(case, backoff=settings.backoff)
+        backed_off = Problem(case, backoff=_margins(case, risk) | settings.backoff)
         scenarios = draw(case, _SCENARIOS, "sobol", stream("calibration", 0))
         self.optima = solve_all(
             data.problem(case), scenarios, data, "cascade scenarios"
@@ -96,13 +104,6 @@ class Installation:
             raise CheckpointError(
                 f"This cascade was made for the constraints {made_for[0]} and the inputs "
                 f"{made_for[1]}, which are not those of {self.case.name!r}."
-            )
-        if changed := [
-            key for key in _DESIGN if getattr(self.settings, key) != getattr(CascadeSettings(), key)
-        ]:
-            raise ConfigError(
-                f"This controller is a cascade already, so evaluation.{changed[0]} cannot change "
-                "it. Build another from its CV."
             )
         return Cascade(**structure)
 
@@ -142,17 +143,22 @@ class Installation:
         return tour(case, self.optima, *timing)
 
 
+def _margins(case: StaticCase, risk: float | None) -> dict[str, float]:
+    """Return how far each measured constraint's sensor errs, but for its share of the risk."""
+    errors = {sensor.name: sensor.error for sensor in case.measurements if sensor.error.std}
+    noisy = [c for c in case.constraints if c.name in errors and not c.equality]
+    margins = {}
+    for c in noisy if risk else ():
+        tail = (risk or 0) / (_RESERVE * len(noisy))
+        low, high = quantiles([errors[c.name]], np.array([[tail], [1 - tail]]))[:, 0]
+        size = max(-low * np.isfinite(c.upper), high * np.isfinite(c.lower), 0)
+        margins[c.title] = float(min(size, (c.upper - c.lower) / 2))
+    return margins
+
+
 def _working_ranges(case: StaticCase, optima: Sequence[StaticOptimum]) -> tuple[Array, Array]:
     """Return the working range of every input, held ones included."""
     known = (*names(case.inputs), *case.unknowns)
     columns = [known.index(name) for name in names(case.all_inputs)]
     optimal = np.array([np.append(optimum.inputs, optimum.unknowns) for optimum in optima])
     return working_range(optimal[:, columns], *limits(case.all_inputs))
-
-
-def _alone(controller: Controller) -> Controller:
-    signals, law = controller.signals, controller.law
-    if not isinstance(law, CascadeLaw):
-        return controller
-    feedback = FeedbackLaw(law.formula, law.gain, combination=law.combination)
-    return Controller(law.signals_of_cv(signals), feedback, controller.record)

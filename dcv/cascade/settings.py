@@ -16,7 +16,8 @@ class CascadeSettings:
     cascade: bool = True
     """Whether the headline figures and the run in time use the cascade that guards constraints."""
     backoff: dict[str, float] = field(default_factory=dict)
-    """By constraint, how far inside both its limits the cascade keeps its set point."""
+    """By constraint, how far inside both its limits the cascade keeps its set point. By default,
+    as far as the sensor's noise and `method.risk` demand."""
     pairing: dict[str, str] = field(default_factory=dict)
     """By constraint, the free input that holds it. Others are paired by relative gain."""
     sample_time: float | Auto = None
@@ -26,7 +27,8 @@ class CascadeSettings:
     """Whether to run the PI loops in time as well."""
     duration: float | Auto = None
     """The length of the run in time, in the case's time unit. By default, long enough for all the
-    `values` of `steps`, or else four intervals."""
+    `values` of `steps`, or else four intervals. For a dynamic case with an infinite horizon it is
+    that of the long runs, by default 50 runs of the case."""
     steps: dict[str, dict[str, Any]] = field(default_factory=dict)
     """The steps of the run in time, by disturbance, CV or held variable, as {name: {values,
     interval, lag}}. By default, the disturbances tour the test scenarios."""

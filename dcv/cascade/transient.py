@@ -79,8 +79,9 @@ def simulate(
     errors = errors[np.minimum(drawn, draws - 1)]
 
     rest = plant.at_rest(targets[0, : len(case.disturbances)])
-    memory = np.zeros((1, signals.memory_size + law.memory_size))
-    start = [rest["x"], targets[0], rest["z"], rest["u"], signals.overridden(memory, rest["u"])[0]]
+    memory = np.zeros(controller.layout.size)
+    memory[controller.layout.applied] = 1, *rest["u"]
+    start = [rest["x"], targets[0], rest["z"], rest["u"], memory]
     largest = np.abs(targets).max(axis=0)
     sizes = np.concatenate([plant.sizes["x"], np.where(largest, largest, 1), plant.sizes["z"]])
     lags, due = np.array([step.lag for step in steps]), np.arange(len(targets)) % parts == 0

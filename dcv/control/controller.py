@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,15 +15,22 @@ from dcv.arrays import Array
 from dcv.checkpoint import write_checkpoint
 from dcv.control.record import Record
 from dcv.control.stored import content_of
-from dcv.control.transition import transition
-from dcv.errors import ControlError
-from dcv.estimation.signals import Signals, Status
+from dcv.control.transition import Layout, observed, transition
+from dcv.errors import ControlError, suggestion
+from dcv.estimation.kalman import KalmanFilter
+from dcv.estimation.signals import Signals
+from dcv.estimation.status import Status
 from dcv.export.formats import export
+from dcv.guard.guard import Guard
+from dcv.laws.cascade import CascadeLaw
 from dcv.laws.law import Law
+from dcv.process.naming import members
 from dcv.symbolic.compiler import compiled
 from dcv.symbolic.opaque import original_errors
 
-_REFUSED = (float(Status.BAD_MEASUREMENT), float(Status.ENDED))
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+_ENDED = float(Status.ENDED)
 _SAME_ROOT = 1e-4  # roots closer than this share of the input range are one
 
 
@@ -40,13 +47,17 @@ class Controller:
         record: Record | None = None,
         entries: dict[str, Any] | None = None,
         restore: Callable[["Controller"], Any] | None = None,
+        guard: Guard | None = None,
     ) -> None:
         """`entries` are those of its module's checkpoint, from which `restore` makes the module."""
-        self.signals, self.law = signals, law
+        self.signals, self.law, self.guard = signals, law, guard
         self.record, self.entries, self._restore = record or Record(), entries or {}, restore
-        self._function = transition(signals, law)
+        self._function, self.layout = (
+            transition(signals, law, guard),
+            Layout.of(signals, law, guard),
+        )
         self._y, self._u = np.zeros(len(signals.measurements)), np.zeros(len(signals.inputs))
-        self._memory, self._next = np.zeros((2, signals.memory_size + law.memory_size))
+        self._memory, self._next = np.zeros((2, self.layout.size))
         self._flags, self._status = np.zeros(1), 0.0
 
     @property
@@ -63,6 +74,13 @@ class Controller:
     def status(self) -> Status:
         """What happened in the last step."""
         return Status(int(self._status))
+
+    @property
+    def estimate(self) -> dict[str, float]:
+        """The Kalman filter's estimate of each state and disturbance, after the last step."""
+        if not isinstance(self.signals.filter, KalmanFilter):
+            raise AttributeError(f"This controller ({self.record.method}) has no Kalman filter.")
+        return self.signals.filter.estimate(self._memory[self.layout.filter])
 
     @property
     def H(self) -> Array:
@@ -82,28 +100,43 @@ class Controller:
         """
         if not self._restore:
             raise AttributeError(f"This controller ({self.record.method}) has no module.")
-        return self._restore(self)
+        alone = isinstance(self.law, CascadeLaw) and self.law.alone(self.signals)
+        module = self._restore(self.with_law(*alone) if alone else self)
+        module.guard = self.guard
+        return module
+
+    def with_law(self, signals: Signals, law: Law) -> "Controller":
+        """Return a controller that holds the same CV in another way, such as within a cascade."""
+        return Controller(signals, law, self.record, self.entries, self._restore)
+
+    def with_guard(self, guard: Guard | None) -> "Controller":
+        """Return this controller at the start of a run, with another guard or with none."""
+        return Controller(self.signals, self.law, self.record, self.entries, self._restore, guard)
 
     def reset(self) -> None:
         """Forget the past, as at the start of a run."""
         self._memory[:] = 0
         self._status = 0.0
 
-    def step(self, y: ArrayLike, applied: ArrayLike | None = None) -> Array:
+    def step(
+        self, y: ArrayLike, applied: ArrayLike | None = None, bounds: Bounds | None = None
+    ) -> Array:
         """Take the measurements of this sample and return the inputs, within their bounds.
 
         Args:
+            y: NaN where a sensor has no reading now.
             applied: the inputs that the plant really had since the last step, if those may not be
                 what that step returned: in manual mode, under an override, or on taking over.
+            bounds: by input, (lower, upper) for this sample alone. None leaves a side as it is.
 
         Raises:
-            ControlError: if an argument is of the wrong size, NaN or infinite, or the batch has
-                ended. The controller is then as it was.
+            ControlError: if an argument is of the wrong size or kind, or the batch has ended. The
+                controller is then as it was.
         """
-        if applied is None:
+        if applied is None and bounds is None:
             self._evaluate(y)
         else:
-            self._evaluate_after(y, applied)
+            self._evaluate_with(y, applied, bounds)
         self._memory[:] = self._next
         self._status = self._flags[0]
         return self._u.copy()
@@ -147,7 +180,7 @@ class Controller:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the checkpoint that `dcv.load` reads."""
         weights = self.entries.get("state_dict", ())
-        content = content_of(self.signals, self.law, self.record, weights)
+        content = content_of(self.signals, self.law, self.record, weights, self.guard)
         write_checkpoint(path, self.entries | {"dcv": content})
 
     def compile(self) -> None:
@@ -161,52 +194,57 @@ class Controller:
         """Leave out the user's own classes, which another process may not be able to import."""
         state = {"_status": self._status, "_memory": self._memory}
         restore = getattr(self._restore, "func", self._restore)
-        return Controller, (self.signals, self.law, self.record, self.entries, restore), state
+        parts = self.signals, self.law, self.record, self.entries, restore, self.guard
+        return Controller, parts, state
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Controller":
-        _, arguments, state = self.__reduce__()
-        twin = Controller(*copy.deepcopy(arguments[:-1], memo), restore=self._restore)  # type: ignore[misc]
+        _, (*parts, _, guard), state = self.__reduce__()
+        signals, law, record, entries = copy.deepcopy(parts, memo)
+        twin = Controller(signals, law, record, entries, self._restore, guard)
         vars(twin).update(copy.deepcopy(state, memo))
         return twin
 
-    def _evaluate_after(self, y: ArrayLike, applied: ArrayLike) -> None:
+    def _evaluate_with(
+        self, y: ArrayLike, applied: ArrayLike | None, bounds: Bounds | None
+    ) -> None:
+        memory, layout = self._memory, self.layout
         try:
-            u = np.asarray(applied, dtype=float)
-        except (TypeError, ValueError):
-            u = np.empty(0)
-        if u.shape != self._u.shape or not np.isfinite(u).all():
-            raise ControlError(
-                f"applied must be a 1-D array of {len(self._u)} finite numbers, for "
-                f"{', '.join(self.inputs)}; it is {applied!r}."
-            )
-        before = self._memory.copy()
-        self._memory[:] = self.signals.overridden(before[None], u)[0]
-        try:
+            if applied is not None:
+                memory[layout.applied] = 1, *_numbers("applied", applied, self.signals.inputs)
+            if bounds is not None:
+                memory[layout.bounds] = 1, *self._narrowed(bounds)
             self._evaluate(y)
         finally:
-            self._memory[:] = before
+            memory[layout.applied.start :] = 0
+
+    def _narrowed(self, bounds: Bounds) -> Array:
+        """Return the lower bounds and then the upper ones, with NaN for those not given."""
+        sides = np.full((2, len(self._u)), np.nan)
+        try:
+            for name, (lower, upper) in bounds.items():
+                if not (entries := members(name, self.inputs)):
+                    raise ControlError(
+                        f"There is no input {name!r}. {suggestion(name, self.inputs)}"
+                    )
+                columns = list(map(self.inputs.index, entries))
+                sides[0, columns], sides[1, columns] = (np.array(b, float) for b in (lower, upper))
+        except (AttributeError, TypeError, ValueError):
+            raise ControlError(
+                f"bounds must be {{input: (lower, upper)}}, not {bounds!r}."
+            ) from None
+        if (sides[0] > sides[1]).any():
+            raise ControlError(f"A lower bound lies above its upper one in {bounds!r}.")
+        return sides.ravel()
 
     def _evaluate(self, y: ArrayLike) -> None:
         """Fill the output buffers from `y` and the memory, or raise."""
-        try:
-            values = np.asarray(y)
-        except ValueError:
-            values = np.empty(0)
-        if values.shape != self._y.shape or values.dtype.kind not in "fiu":
-            raise ControlError(
-                f"y must be a 1-D array of {len(self._y)} numbers, for "
-                f"{', '.join(self.measurements)}; it is {y!r}."
-            )
-        self._y[:] = values
+        self._y[:] = _numbers("y", y, self.signals.measurements)
         try:
             self._bound[1]()
         except RuntimeError:
             with original_errors():  # entered only now, as it would add half to a step's time
                 raise
-        if self._flags.item() in _REFUSED:
-            for name, value in zip(self.measurements, self._y, strict=True):
-                if not np.isfinite(value):
-                    raise ControlError(f"Measurement {name!r} is {value}; it must be finite.")
+        if self._flags.item() == _ENDED:
             raise ControlError(
                 f"The run that this controller learnt ended after {self.signals.steps} steps. Call "
                 "reset() to start another, or fit it for more steps."
@@ -226,6 +264,22 @@ class Controller:
     def _cv(self) -> ca.Function:
         return self.law.cv(self.signals)
 
+    @cached_property
+    def _observer(self) -> ca.Function:
+        return observed(self.signals, self.law, self.layout)
+
     def _observed(self) -> list[Array]:
-        parts = self.signals.observer(self._y, self._memory[: self.signals.memory_size])
-        return [part.full().ravel() for part in parts[:2]]
+        return [part.full().ravel() for part in self._observer(self._y, self._memory)]
+
+
+def _numbers(role: str, given: ArrayLike, names: list[str]) -> Array:
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        values = np.empty(0)
+    if values.shape != (len(names),) or values.dtype.kind not in "fiu":
+        raise ControlError(
+            f"{role} must be a 1-D array of {len(names)} numbers, for {', '.join(names)}; it is "
+            f"{given!r}."
+        )
+    return values

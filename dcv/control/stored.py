@@ -11,6 +11,7 @@ from dcv.control.record import Record
 from dcv.estimation.filters import Filter, RecurrentState
 from dcv.estimation.kalman import KalmanFilter
 from dcv.estimation.signals import Signals
+from dcv.guard.guard import Guard
 from dcv.laws.cascade import CascadeLaw
 from dcv.laws.causal import CausalLaw
 from dcv.laws.law import Combination, FeedbackLaw, Law
@@ -29,17 +30,24 @@ LAWS: dict[str, type[Law]] = {
 _PREFIX = "module."  # a graph names each weight as the `state_dict` does, after this prefix
 
 
-def content_of(signals: Signals, law: Law, record: Record, weights: Collection[str]) -> Any:
+def content_of(
+    signals: Signals, law: Law, record: Record, weights: Collection[str], guard: Guard | None
+) -> Any:
     """Return the entry. A graph's `weights` that the checkpoint has by name are not repeated."""
-    return _content(signals, law.kind, law.__getstate__(), record, weights)
+    return _content(signals, law.kind, law.__getstate__(), record, weights, guard)
 
 
 def unranked_content(
-    signals: Signals, formula: Any, rule: Rule, record: Record, weights: Collection[str]
+    signals: Signals,
+    formula: Any,
+    rule: Rule,
+    record: Record,
+    weights: Collection[str],
+    guard: Guard | None,
 ) -> Any:
     """Return the entry of a root law whose branches are still to be found from the examples."""
     members = {"formula": formula, "lower": signals.lower, "upper": signals.upper, "rule": rule}
-    return _content(signals, RootLaw.kind, members, record, weights)
+    return _content(signals, RootLaw.kind, members, record, weights, guard)
 
 
 def description_in(checkpoint: dict[str, Any]) -> tuple[Signals, Record]:
@@ -48,6 +56,13 @@ def description_in(checkpoint: dict[str, Any]) -> tuple[Signals, Record]:
     if members := signals.get("filter"):
         signals["filter"] = _filter(**members)
     return Signals(**signals), Record(**as_arrays(ours["record"]))
+
+
+def guard_in(checkpoint: dict[str, Any], signals: Signals) -> Guard | None:
+    if not (members := as_arrays(checkpoint["dcv"].get("guard"))):
+        return None
+    kalman = signals.filter if members["shared"] else _filter("kalman", **members["kalman"])
+    return Guard(**members | {"kalman": kalman})
 
 
 def untraced_in(checkpoint: dict[str, Any]) -> str:
@@ -97,13 +112,20 @@ def _chain(loops: list[dict[str, Any]], **others: Any) -> Chain:
 
 
 def _content(
-    signals: Signals, kind: str, members: dict[str, Any], record: Record, weights: Collection[str]
+    signals: Signals,
+    kind: str,
+    members: dict[str, Any],
+    record: Record,
+    weights: Collection[str],
+    guard: Guard | None,
 ) -> Any:
     law = {name: _plain(member, weights) for name, member in members.items()}
     described = asdict(signals)
     if signals.filter:
         described["filter"]["kind"] = signals.filter.kind
     content = {"kind": kind, "signals": described, "law": law, "record": asdict(record)}
+    if guard:
+        content["guard"] = asdict(guard) | ({"kalman": None} if guard.shared else {})
     return {"format": FORMAT, **as_tensors(content)}
 
 

@@ -13,6 +13,7 @@ from dcv.data.scenarios import noise
 from dcv.data.solving import Solved
 from dcv.errors import DataError, suggestion
 from dcv.optimal.outcome import DynamicOptimum, LoggedRun, Optimum
+from dcv.optimal.terminal_cost import continued
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import names
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
+_CYCLES = 3  # in a run, of which the first half is learnt from
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,26 @@ class Trajectory:
         return replace(self, measurements=self.measurements + errors)
 
 
+def learnt_case(case: Case) -> Case:
+    """Return the case that a controller is fitted to.
+
+    An endless one gets its terminal cost. If it repeats, a run must also outlast the first cycle,
+    which does not start as the later ones do.
+    """
+    case = continued(case)
+    if isinstance(case, DynamicCase) and case.steps < _CYCLES * case.cycle:
+        return case.extended(_CYCLES * case.cycle)
+    return case
+
+
 def training_case(case: Case) -> Case:
     """Return the case whose optima are learnt from.
 
     Only the first half of each run of an infinite horizon is learnt from. A model that reads the
-    time needs examples up to its last step, so its runs are solved for twice as long.
+    time and never repeats needs examples up to its last step, so its runs are twice as long.
     """
-    if isinstance(case, DynamicCase) and case.reads_time and case.horizon == "infinite":
+    case = learnt_case(case)
+    if isinstance(case, DynamicCase) and case.horizon == "infinite" and not case.endless:
         return case.lengthened(2 * case.steps)
     return case
 

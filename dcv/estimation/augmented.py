@@ -91,27 +91,28 @@ class Augmented:
         return ca.Function("settle", [w, z, k], [loop(ca.vertcat(0, z), ca.vertcat(w, k))[1:]])
 
     def flow(self, scale: Array, stiff: bool) -> ca.Function:
-        """Return (x, z) a sample later as a function of (w, z, k); NaN if they blow up.
+        """Return (x, z) as a function of (w, z, k, a share of a sample); NaN if they blow up.
 
         `scale` is that of the states and then of the algebraic variables.
         """
-        case, n = self.case, len(scale)
+        case, n, share = self.case, len(scale), ca.SX.sym("share")
         if case.discrete:
-            return ca.Function("flow", self.arguments, [ca.densify(self.at(case.rates, 0.0))])
-        share, given = ca.SX.sym("share"), ca.vertcat(self.d, self.u, self.k)
-        point = self.x, self.z, self.u, self.d, case.time_within(self.t, share * case.sample_time)
-        rates = ca.vertcat(case.sample_time * case.rates(*point), case.residuals(*point))
-        flow = ca.Function("rates", [ca.vertcat(self.x, self.z), share, given], [ca.densify(rates)])
+            after = ca.densify(self.at(case.rates, 0.0))
+            return ca.Function("flow", [*self.arguments, share], [after])
+        given, gone = ca.vertcat(self.d, self.u, self.k, share), ca.SX.sym("gone")
+        duration = share * case.sample_time
+        point = self.x, self.z, self.u, self.d, case.time_within(self.t, gone * duration)
+        rates = ca.vertcat(duration * case.rates(*point), case.residuals(*point))
+        flow = ca.Function("rates", [ca.vertcat(self.x, self.z), gone, given], [ca.densify(rates)])
         implicit = stiff or self.z.numel()
         step = steppers.implicit(flow, self.z.numel()) if implicit else steppers.explicit(flow)
 
         state, known = step.mx_in()[:2]
-        body = ca.Function(
-            "body", [state, known], [step(state, known, _TOLERANCE * scale, 1e-9, 1)[0]]
-        )
+        stepped = step(state, known, _TOLERANCE * scale, 1e-9, 1)[0]
+        body = ca.Function("body", [state, known], [stepped])
         loop = while_loop(body, lambda now: (now[n] < 1) * (now[n + 1] > 1e-12), _STEPS)
-        w, z, k = (ca.MX.sym("argument", a.numel()) for a in self.arguments)
+        w, z, k, share = (ca.MX.sym("argument", a.numel()) for a in (*self.arguments, share))
         n_x = self.x.numel()
         start = ca.vertcat(w[:n_x], z, 0, 1, _STEPS)
-        end = loop(start, ca.vertcat(w[n_x : n_x + given.numel() - 1], k))
-        return ca.Function("flow", [w, z, k], [end[:n] + ca.if_else(end[n] < 1, np.nan, 0)])
+        end = loop(start, ca.vertcat(w[n_x : n_x + given.numel() - 2], k, share))
+        return ca.Function("flow", [w, z, k, share], [end[:n] + ca.if_else(end[n] < 1, np.nan, 0)])

@@ -18,13 +18,14 @@ class Filter(ABC):
     """A dataclass of plain values, as a law is. Its reading takes the measurements' place."""
 
     kind: ClassVar[str]
+    predicts: ClassVar[bool] = False  # whether it takes NaN for a missing reading
 
     @property
     @abstractmethod
     def function(self) -> ca.Function:
-        """From (y, the last input, k, memory), the reading, the next memory and a flag.
+        """From (y, the last input, k, memory), the reading, the next memory and status flags.
 
-        The memory starts as zeros. The flag is 1 if the measurements cannot be explained.
+        The memory starts as zeros.
         """
 
     @property

@@ -7,6 +7,7 @@ alarm tests the normalised innovation squared (NIS), which is near 1 while the m
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import casadi as ca
 import numpy as np
@@ -14,14 +15,16 @@ import numpy as np
 from dcv.arrays import Array, Indices
 from dcv.estimation.augmented import Augmented
 from dcv.estimation.filters import Filter, off_circle, on_circle
+from dcv.estimation.status import DOUBTS, LEFT_OUT, Status
 from dcv.plant.linearisation import transition
 from dcv.process.nominal_model import Model
-from dcv.process.variables import Variable
+from dcv.process.variables import Variable, names
 from dcv.symbolic.rowwise import Rowwise
 
 _LINEARISATION = 0.1  # the share of an uncertain change that a linear model may get wrong
 _FORGETTING = 0.2  # the weight of the newest NIS in its moving average, which spans five samples
 _ALARM = 5.0  # the average NIS above which the measurements count as unexplained
+_GATE = 6.0  # standard deviations of an innovation, beyond which its reading is implausible
 _OUTLIER = 100.0  # the cap on one sample's NIS, so that the average soon recovers from it
 
 
@@ -41,9 +44,12 @@ class KalmanFilter(Filter):
         lower, upper: the limits of the estimate.
         weights: of the variances in the square of the uncertainty.
         halvings: of the sample time, for the transition matrix.
+        settled: the step from which the uncertainty in the reading stays as it is, as training
+            saw none later; 0 if there is no such step.
     """
 
     kind = "kalman"
+    predicts = True
     model: Model
     sensors: list[int]
     scale: Array
@@ -58,6 +64,7 @@ class KalmanFilter(Filter):
     weights: Array
     halvings: int
     stiff: bool
+    settled: int = 0
 
     @property
     def estimated(self) -> list[Variable]:
@@ -83,52 +90,80 @@ class KalmanFilter(Filter):
         """Undo `readings`. Whatever follows a reading is ignored."""
         return self._conversions[1](readings[..., : self._reading(self._symbols, 0).numel()])
 
+    def belief(self, memory: ca.MX) -> list[ca.MX]:
+        """Return w, z and the covariance in a memory."""
+        w, z, P = self._parts(memory)[1:4]
+        return [w, z, ca.reshape(P, w.numel(), w.numel())]
+
+    def estimate(self, memory: Array) -> dict[str, float]:
+        """Return the states and disturbances in a memory by name; at first, their prior."""
+        case, w = self.model.case, memory[1:] if memory.any() else self.mean
+        values = dict(zip(names(case.states + case.disturbances), w.tolist(), strict=False))
+        return {name: values[name] for name in values if name not in names(case.past.states)}
+
     @cached_property
     def function(self) -> ca.Function:
-        augmented, n = self._augmented, len(self.scale)
-        y, last = ca.MX.sym("y", len(self.sensors)), ca.MX.sym("last", augmented.u.numel())
-        k, memory = ca.MX.sym("k"), ca.MX.sym("memory", 1 + n + augmented.z.numel() + n * n)
-        edges = np.cumsum([0, 1, n, augmented.z.numel(), n * n]).tolist()
-        mean_nis, w, z, P = ca.vertsplit(memory, edges)
-        before = [w, z, ca.reshape(P, n, n), last, k - 1, mean_nis > _ALARM]
+        y, last = ca.MX.sym("y", len(self.sensors)), ca.MX.sym("last", self.augmented.u.numel())
+        k, memory = ca.MX.sym("k"), ca.MX.sym("memory", self._edges[-1])
+        mean_nis, *_, doubts, shown = self._parts(memory)
+        before = [*self.belief(memory), last, k - 1, mean_nis > _ALARM]
 
-        predict, restart = self._prediction(), self._restart()
-        *belief, lost = ca.Function.if_else("advance", predict, restart)(k > 0, *before)
-        w, z, P, nis = self._correction()(*belief, y, k)
+        advance = ca.Function.if_else("advance", self.prediction, self._restart())
+        *belief, lost = advance(k > 0, *before)
+        w, z, P, nis, doubts, used, left_out = self._correction()(*belief, y, k, doubts)
         nis = ca.if_else((nis < _OUTLIER) * (1 - lost), nis, _OUTLIER)
-        mean_nis += _FORGETTING * (nis - mean_nis)
+        mean_nis += _FORGETTING * (nis - mean_nis) * (used + lost > 0)
 
         uncertainty = ca.fmin(ca.sqrt(ca.fmax(ca.dot(ca.diag(P), ca.DM(self.weights)), 0)), 1)
-        reading = self._reading(w, uncertainty)
-        results = [reading, ca.vertcat(mean_nis, w, z, ca.vec(P)), mean_nis > _ALARM]
-        return ca.Function("kalman", [y, last, k, memory], results)
+        shown = ca.if_else(k > self.settled, shown, uncertainty) if self.settled else uncertainty
+        flags = int(Status.UNEXPLAINED) * (mean_nis > _ALARM) + LEFT_OUT * left_out
+        after = ca.vertcat(mean_nis, w, z, ca.vec(P), doubts, shown)
+        return ca.Function("kalman", [y, last, k, memory], [self._reading(w, shown), after, flags])
+
+    @cached_property
+    def flow(self) -> ca.Function:
+        """See `Augmented.flow`."""
+        scale = np.append(self.scale[: self.augmented.x.numel()], self.algebraic_scale)
+        return self.augmented.flow(scale, self.stiff)
+
+    def _parts(self, memory: ca.MX) -> list[ca.MX]:
+        """Return the average NIS, w, z, P, each sensor's doubts and the uncertainty last read."""
+        return list(ca.vertsplit(memory, self._edges))
+
+    @property
+    def _edges(self) -> list[int]:
+        n, n_z = len(self.scale), self.augmented.z.numel()
+        return list(accumulate([0, 1, n, n_z, n * n, len(self.sensors), 1]))
 
     def _restart(self) -> ca.Function:
-        """Return the belief before any measurement, with the arguments of `_prediction`."""
+        """Return the belief before any measurement, with the arguments of `prediction`."""
         arguments, z = self._arguments(), self.model.case.nominal_point.z
         w, _, _, last, k, _ = arguments
-        first = self._augmented.x.numel() + self._augmented.d.numel()
+        first = self.augmented.x.numel() + self.augmented.d.numel()
         w = ca.vertcat(self.mean[:first], last, self.mean[first + last.numel() :])
         P = self.covariance + (k >= 0) * ca.DM(np.diag(self.reopening))
         return ca.Function("restart", arguments, [w, ca.MX(ca.DM(z)), P, k >= 0])
 
-    def _prediction(self) -> ca.Function:
-        """Return the belief a sample later. If the model fails from there, the filter restarts."""
-        augmented, case, n_x = self._augmented, self.model.case, self._augmented.x.numel()
+    @cached_property
+    def prediction(self) -> ca.Function:
+        """From (w, z, P, the input, k, the alarm): the belief a sample later, and if it was lost.
+
+        It is lost if the model fails from there, and the filter then restarts.
+        """
+        augmented, case, n_x = self.augmented, self.model.case, self.augmented.x.numel()
         commanded, (ended, gained) = ca.SX.sym("commanded", augmented.u.numel()), augmented.ended()
         started, point = augmented.started(commanded), augmented.arguments
         start = ca.Function("start", [*point, commanded], [started, self._scaled(started)])
         end = ca.Function("end", point, [ended, self._scaled(ended), gained / self.scale**2])
         rates = ca.diag(1 / self.scale) @ augmented.rates() @ ca.diag(self.scale)
         slopes = ca.Function("slopes", point, [rates])
-        flow = augmented.flow(np.append(self.scale[:n_x], self.algebraic_scale), self.stiff)
 
         w, z, P, last, k, alarmed = arguments = self._arguments()
         w, B = start(w, z, k, last)
         errors = augmented.padded(u=ca.DM([u.error.std for u in case.inputs])) / self.scale
         P = _mapped(P, B, errors**2)
-        z = self._settle(w, z, k)
-        x_end, z_end = ca.vertsplit(flow(w, z, k), [0, n_x, n_x + z.numel()])
+        z = self.settle(w, z, k)
+        x_end, z_end = ca.vertsplit(self.flow(w, z, k, 1), [0, n_x, n_x + z.numel()])
         w_end = ca.vertcat(x_end, w[n_x:])
         if case.discrete:
             change = ca.densify(slopes(w, z, k))
@@ -152,8 +187,10 @@ class KalmanFilter(Filter):
         return ca.Function("predict", arguments, checked)
 
     def _correction(self) -> ca.Function:
-        """Return the belief after a measurement, and the NIS over the number of sensors."""
-        augmented, scale = self._augmented, ca.diag(self.scale)
+        """Return the belief after a measurement, the mean NIS of the readings that were used, each
+        sensor's implausible readings in a row, how many were used, and whether any was left out.
+        """
+        augmented, scale = self.augmented, ca.diag(self.scale)
         expected, variances = augmented.measured(), ca.SX.sym("variances", len(self.scale))
         C = augmented.slopes(expected) @ scale
         # A sensor that is not linear seems noisier, as long as what it reads is uncertain.
@@ -163,10 +200,10 @@ class KalmanFilter(Filter):
         sensors = ca.Function("sensors", [*augmented.arguments, variances], results)
 
         (w, z, P, _, k, _), y = self._arguments(), ca.MX.sym("y", len(self.sensors))
-        arguments = [w, z, P, y, k]
-        z = self._settle(w, z, k)
+        arguments = [w, z, P, y, k, doubts := ca.MX.sym("doubts", y.numel())]
+        z = self.settle(w, z, k)
         expected, gradients, noise = sensors(w, z, k, ca.diag(P))
-        step, nis = ca.MX.zeros(w.numel()), 0
+        step, nis, used, counts = ca.MX.zeros(w.numel()), 0, 0, []
         for i, column in enumerate(self.sensors):  # one at a time, which needs no inverse
             c, innovation = gradients[:, i], y[i] - expected[i]
             if period := self.model.case.periods[column]:
@@ -174,6 +211,14 @@ class KalmanFilter(Filter):
             cross = ca.densify(P @ c)
             size = ca.sqrt(ca.fmax(ca.dot(c, cross), 0) + noise[i])
             gain, normalised = cross / size, (innovation - ca.dot(c, step)) / size
+            read, far = y[i] == y[i], ca.fabs(normalised) > _GATE
+            counts.append(ca.if_else(read, far * (doubts[i] + 1), doubts[i]))
+            believed = read * ca.logic_or(1 - far, counts[-1] > DOUBTS)
+            gain, normalised, used = (
+                believed * gain,
+                ca.if_else(believed, normalised, 0),
+                used + believed,
+            )
             step, P = step + gain * normalised, ca.mac(-gain, gain.T, P)
             nis += normalised**2
         w += self.scale * step
@@ -182,31 +227,32 @@ class KalmanFilter(Filter):
         excess = (w - ca.fmin(ca.fmax(w, self.lower), self.upper)) / self.scale
         w -= self.scale * (P @ (excess / (ca.fabs(ca.diag(P)) + 1e-300)))
         w = ca.if_else(w < self.lower, self.lower, ca.if_else(w > self.upper, self.upper, w))
-        return ca.Function("correct", arguments, [w, z, P, nis / len(self.sensors)])
+        counted = [ca.vertcat(*counts), used, used < ca.sum1(y == y)]
+        return ca.Function("correct", arguments, [w, z, P, nis / ca.fmax(used, 1), *counted])
 
     def _arguments(self) -> list[ca.MX]:
         """Return symbols for w, z, P, the last input, k and the alarm."""
-        n, augmented = len(self.scale), self._augmented
+        n, augmented = len(self.scale), self.augmented
         shapes = (n, 1), augmented.z.shape, (n, n), augmented.u.shape, (1, 1), (1, 1)
         return [ca.MX.sym("argument", *shape) for shape in shapes]
 
     def _scaled(self, values: ca.SX) -> ca.SX:
-        return ca.diag(1 / self.scale) @ self._augmented.slopes(values) @ ca.diag(self.scale)
+        return ca.diag(1 / self.scale) @ self.augmented.slopes(values) @ ca.diag(self.scale)
 
     def _reading(self, w: ca.SX | ca.MX, uncertainty: ca.SX | ca.MX | float) -> ca.SX | ca.MX:
         return ca.vertcat(on_circle(w[self._read], self.periods), uncertainty)
 
     @cached_property
-    def _augmented(self) -> Augmented:
+    def augmented(self) -> Augmented:
         return Augmented(self.model.case, self.sensors)
 
     @cached_property
-    def _settle(self) -> ca.Function:
-        return self._augmented.settle(self.algebraic_scale)
+    def settle(self) -> ca.Function:
+        return self.augmented.settle(self.algebraic_scale)
 
     @property
     def _symbols(self) -> ca.SX:
-        return ca.vertcat(self._augmented.x, self._augmented.d)
+        return ca.vertcat(self.augmented.x, self.augmented.d)
 
     @cached_property
     def _read(self) -> list[int]:

@@ -85,6 +85,7 @@ def kalman_filter(case: DynamicCase, sensors: Sequence[int], solver: str = "auto
         weights=unknown / reference / max(unknown.sum(), 1),
         halvings=halvings(fastest, case.sample_time),
         stiff=fastest.real * case.sample_time > _STIFF,
+        settled=case.steps // 2 if case.endless else 0,
     )
 
 

@@ -49,7 +49,8 @@ def has_hidden(case: Case, columns: list[int]) -> bool:
     varied = [d[i] for i, v in enumerate(case.disturbances) if v.distribution.std or v.drift]
     unknown = ca.vertcat(x[: case.past.first], *varied)
     rank = ca.sprank(ca.jacobian_sparsity(case.measure(*point)[columns], unknown))
-    return _has_errors(case) or rank < unknown.numel()
+    slow = any(case.measurements[i].every > 1 for i in columns)
+    return _has_errors(case) or slow or rank < unknown.numel()
 
 
 def usual_window(case: Case, columns: list[int]) -> int:
@@ -82,8 +83,10 @@ def signals_for(
 ) -> Signals:
     """Describe a controller that reads these measurements, having seen the samples (n, columns).
 
-    One that must follow the time stops after the case's steps, as it has learnt nothing of later.
+    One that must follow a time that never repeats stops after the case's steps, as it has learnt
+    nothing of later.
     """
+    timed = case.reads_time and not case.cycle
     sensors = [case.measurements[i] for i in columns]
     low, high = seen.min(axis=0), seen.max(axis=0)
     margin = _RANGE_MARGIN * (high - low) + 1e-9 * np.abs(seen).max(axis=0)
@@ -100,7 +103,11 @@ def signals_for(
         seen_upper=high + margin,
         window=window,
         clock=clock,
-        steps=case.steps if case.horizon == "fixed" or (clock and case.reads_time) else 0,
+        steps=case.steps if case.horizon == "fixed" or (clock and timed) else 0,
+        cycle=case.cycle if clock else 0,
         sample_time=case.sample_time,
         rates={variable.name: float(variable.rate) for variable in case.inputs if variable.rate},
+        safe={u.name: float(u.safe) for u in case.inputs if u.safe is not None},
+        every={y.name: int(y.every) for y in sensors if y.every > 1},
+        valid={y.name: [y.lower, y.upper] for y in sensors if y.limited},
     )

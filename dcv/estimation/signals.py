@@ -1,7 +1,6 @@
 """What a controller reads and writes, and what it remembers from step to step."""
 
 from dataclasses import dataclass, field, fields
-from enum import IntFlag
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -14,18 +13,6 @@ from dcv.estimation.filters import Filter, off_circle, on_circle
 from dcv.symbolic.rowwise import Scan
 
 _ROUNDING = 2 * np.finfo(float).eps  # the relative margin that keeps a rounded move within its rate
-
-
-class Status(IntFlag):
-    """What happened in a step. Flags combine, and `OK` is none of them."""
-
-    OK = 0
-    SATURATED = 1  # c has no root within the bounds, so an input sits on the bound it pushes to
-    NOT_CONVERGED = 2  # the root finder ran out of iterations
-    OUT_OF_RANGE = 4  # a measurement lies outside the range that the controller was trained on
-    BAD_MEASUREMENT = 8  # a measurement is NaN or infinite; the step changed nothing
-    ENDED = 16  # the batch is over; the step changed nothing
-    UNEXPLAINED = 32  # the Kalman filter's model does not explain the recent measurements
 
 
 @dataclass(frozen=True)
@@ -56,6 +43,12 @@ class Signals:
     periods: dict[str, float] = field(default_factory=dict)  # by measurement
     rates: dict[str, float] = field(default_factory=dict)  # the largest move, by input
     filter: Filter | None = None
+    cycle: int = 0  # the steps after which the clock starts again; 0 if it never does
+    safe: dict[str, float] = field(default_factory=dict)  # by input, for when a sensor has failed
+    # By measurement:
+    every: dict[str, int] = field(default_factory=dict)  # the steps from one reading to the next
+    valid: dict[str, list[float]] = field(default_factory=dict)  # the range that it can show
+    usual: dict[str, list[float]] = field(default_factory=dict)  # its range, if not that seen
 
     def __post_init__(self) -> None:
         """Check what no other part of a controller reads before it is exported."""
@@ -64,6 +57,17 @@ class Signals:
         texts = [*self.measurements, *self.measurement_units, *self.inputs, *self.input_units]
         if others := [text for text in texts if not isinstance(text, str)]:
             raise ValueError(f"a name or a unit must be text, not {others[0]!r}")
+
+    @property
+    def predicts(self) -> bool:
+        """Whether a filter stands in for a reading that is missing."""
+        return bool(self.filter and self.filter.predicts)
+
+    @property
+    def typical(self) -> Array:
+        """The middle of each measurement's range in training, or 0 if that is not known."""
+        known = np.isfinite(self.seen_lower) & np.isfinite(self.seen_upper)
+        return np.where(known, [self.seen_lower, self.seen_upper], 0.0).mean(axis=0)
 
     @property
     def reading_size(self) -> int:
@@ -97,15 +101,15 @@ class Signals:
 
     @cached_property
     def observer(self) -> ca.Function:
-        """From (y, memory): the observation, the last input, and the filter's memory and flag."""
+        """From (y, memory): the observation, the last input, and the filter's memory and flags."""
         symbol = ca.MX.sym if self.filter else ca.SX.sym
         y, memory = symbol("y", len(self.measurements)), symbol("memory", self.memory_size)
         k, n_u = memory[0], len(self.inputs)
-        start = self.start + memory[1 : 1 + n_u]
+        start, clock = self.start + memory[1 : 1 + n_u], ca.fmod(k, self.cycle) if self.cycle else k
         if self.filter:
             last = ca.if_else(k > 0, memory[1 : 1 + n_u], start)
             reading, *own = self.filter.function(y, last, k, memory[self.buffer_size :])
-            results = [ca.vertcat(reading, k)[: self.observation_size], last, *own]
+            results = [ca.vertcat(reading, clock)[: self.observation_size], last, *own]
         else:
             reading = on_circle(y, self._periods)
             padding = ca.repmat(ca.vertcat(reading, start), self.window - 1)
@@ -113,7 +117,8 @@ class Signals:
                 ca.if_else(k > 0, memory[1:], ca.vertcat(start, padding)),
                 [0, n_u, self.buffer_size - 1],
             )
-            results = [ca.vertcat(reading, pairs, k)[: self.observation_size], last, y[:0, 0], 0]
+            observation = ca.vertcat(reading, pairs, clock)[: self.observation_size]
+            results = [observation, last, y[:0, 0], 0]
         return ca.Function("observer", [y, memory], list(map(ca.densify, results)))
 
     def remember(self, k: Any, observation: Any, u: Any) -> Any:
@@ -130,17 +135,13 @@ class Signals:
         ranged = np.array([name not in self.periods for name in self.measurements], dtype=float)
         return ca.dot(ranged, (y < self.seen_lower) + (y > self.seen_upper)) > 0
 
-    def overridden(self, memory: Array, u: Array) -> Array:
-        """Return memories (n, ...) as if `u` had been the input until now."""
-        memory = memory.copy()
-        for place in self.last_input_places:
-            memory[:, place : place + len(self.inputs)] = u - self.start * (memory[:, :1] == 0)
-        return memory
-
-    @property
-    def last_input_places(self) -> list[int]:
-        """Where the last input starts in the memory: on its own, and in the newest pair."""
-        return [1, 1 + len(self.inputs) + self.reading_size][: self.window]
+    def overridden(self, buffer: ca.SX, u: ca.SX) -> ca.SX:
+        """Return the buffer as if `u` had been the input until now, except where that is NaN."""
+        buffer, n_u, first = ca.SX(buffer), len(self.inputs), buffer[0] == 0
+        for place in [1, 1 + n_u + self.reading_size][: self.window]:  # alone, and in the last pair
+            own = slice(place, place + n_u)
+            buffer[own] = ca.if_else(u == u, u - self.start * first, buffer[own])
+        return buffer
 
     def within_rates(self, u: ca.SX, last: ca.SX) -> ca.SX:
         """Return the inputs with no move larger than its limit, unless that is back to a bound."""
@@ -154,7 +155,21 @@ class Signals:
 
     def observations(self, measurements: Array, inputs: Array) -> Array:
         """Return the observations (K, n) along a run of measurements and inputs (K, ...)."""
-        return self._replay(np.zeros(self.memory_size), np.hstack([measurements, inputs]))[1]
+        samples = np.hstack([self.as_read(measurements), inputs])
+        return self._replay(np.zeros(self.memory_size), samples)[1]
+
+    def as_read(self, measurements: Array) -> Array:
+        """Return runs (..., K, n_y) as the observer gets them from sensors that are slow.
+
+        Between two readings, a filter that predicts gets NaN, and any other the last one.
+        """
+        if not self.every:
+            return measurements
+        steps = np.arange(measurements.shape[-2])[:, None]
+        ages = steps % [self.every.get(name, 1) for name in self.measurements]
+        if self.predicts:
+            return np.where(ages, np.nan, measurements)
+        return measurements[..., steps - ages, np.arange(len(self.measurements))]
 
     @cached_property
     def recursion(self) -> ca.Function:

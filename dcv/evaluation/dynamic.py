@@ -8,8 +8,10 @@ from dcv.data.dataset import trajectories
 from dcv.data.examples import Examples
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import CheckpointError
+from dcv.evaluation.faults import add_faults
 from dcv.evaluation.held_out import seen_by
 from dcv.evaluation.indices import Response, add_indices
+from dcv.evaluation.long_run import add_long_run
 from dcv.evaluation.result import Evaluation, for_every_scenario, summarise
 from dcv.evaluation.risk import Risk
 from dcv.evaluation.settings import EvaluationSettings
@@ -17,14 +19,14 @@ from dcv.evaluation.stability import add_stability
 from dcv.evaluation.suboptimal import corrected
 from dcv.evaluation.violations import Violations
 from dcv.optimal.outcome import DynamicOptimum, Optimum
+from dcv.optimal.scaling import constraint_spreads
 from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
-from dcv.process.variables import limits, names
+from dcv.process.variables import names
 from dcv.report.headlines import violated
 from dcv.report.plot import Plot
 from dcv.report.trajectories import trajectories_plot
 from dcv.report.zero_set import CAPTION, zero_set
-from dcv.scales import variation
 from dcv.simulation.closed_loop import Runs, simulate
 
 _MOST_LAG = 12  # the largest index of a CV that is looked for
@@ -54,9 +56,14 @@ def evaluate_dynamic(
     def keeps(scenarios: Array, rng: np.random.Generator | None) -> Mask:
         return _kept(case, simulate(controller, plant, scenarios, rng), solved)
 
-    risk = Risk(case, settings, data, controller.record.metrics.get("risk"))
+    slow = controller.law.kind == "mpc"
+    risk = Risk(case, settings, data, controller.record.metrics.get("risk"), slow)
     risk.add(evaluation, solved, _kept(case, runs, solved), keeps)
     add_stability(evaluation, controller, plant, solved.scenarios[solved.usable])
+    if case.endless and not signals.steps:
+        add_long_run(evaluation, controller, case, settings, solved, violations.spreads, slow)
+    if settings.faults:
+        add_faults(evaluation, controller, plant, settings, solved, violations.spreads, slow)
 
     broken = violated(evaluation.metrics)
     evaluation.plots["trajectories"] = trajectories_plot(case, runs, solved.paths, broken)
@@ -101,9 +108,8 @@ def _kept(case: DynamicCase, runs: Runs, solved: Solved) -> Mask:
 def _violations(case: DynamicCase, runs: Runs, solved: Solved) -> Violations:
     worst = np.where(np.isnan(runs.excess), -np.inf, runs.excess).argmax(axis=1, keepdims=True)
     values = np.take_along_axis(runs.constrained, worst, axis=1)[:, 0]
-    optimal = np.concatenate([optimum.constrained for optimum in solved.paths])
-    variations = variation(optimal, *limits(case.constraints))
-    return Violations(case.constraints, runs.violations, values, variations)
+    spreads = constraint_spreads(case, solved.paths)
+    return Violations(case.constraints, runs.violations, values, spreads)
 
 
 def _response(controller: Controller, plant: Plant, solved: Solved) -> Response:

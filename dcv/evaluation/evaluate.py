@@ -19,6 +19,7 @@ from dcv.evaluation.result import Evaluation
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.static import evaluate_static
 from dcv.evaluation.timing import step_seconds
+from dcv.optimal.terminal_cost import continued
 from dcv.process.case import Case
 from dcv.process.static import StaticCase
 from dcv.process.variables import names
@@ -38,7 +39,7 @@ def evaluate_on(
     controller: Controller, case: Case, settings: EvaluationSettings, data: DataSettings
 ) -> Evaluation:
     """Evaluate as the kind of case demands, and add what the controller says of its own fit."""
-    require_match(controller, case)
+    require_match(controller, case := continued(case))
     evaluation = _BY_KIND[case.kind](controller, case, settings, data)
     evaluation.timer = partial(step_seconds, controller, _readings(controller, case, evaluation))
     if scenarios := evaluation.scenarios:
@@ -69,6 +70,7 @@ def with_record(
         "version": record.version,
     }
     evaluation.notes += record.notes
+    evaluation.notes.sort(key=lambda note: not note.startswith("Warning"))
     evaluation.tables |= record.tables
     for title, curve in record.curves.items():
         name = re.sub(r"\W+", "_", title.lower(), flags=re.ASCII)

@@ -17,7 +17,7 @@ from dcv.control.controller import Controller
 from dcv.control.record import Record
 from dcv.data.solving import Solved
 from dcv.errors import SolveError
-from dcv.estimation.signals import Status
+from dcv.estimation.status import Status
 from dcv.evaluation.violations import Violations, violations_table
 from dcv.plant.steady import SteadyState
 from dcv.report.headlines import mean_loss
@@ -79,14 +79,10 @@ class Evaluation:
         """Count the controller's flags, given those of every step or else NaN."""
         flags = status[np.isfinite(status)].astype(int)
         counts = {"steps": len(flags), "ok": int((flags == 0).sum())}
-        for flag in (
-            Status.SATURATED,
-            Status.NOT_CONVERGED,
-            Status.OUT_OF_RANGE,
-            Status.UNEXPLAINED,
-        ):
+        for flag in (flag for flag in Status if flag != Status.ENDED):
             counts[str(flag.name).lower()] = int((flags & flag > 0).sum())
         self.metrics["controller_status"] = counts
+        counts = {key: count for key, count in counts.items() if count}
         self.tables["Controller status"] = {
             "columns": [key.replace("_", " ") for key in counts],
             "rows": [list(counts.values())],

@@ -9,14 +9,37 @@ import numpy as np
 from dcv.arrays import Array, Mask
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
+from dcv.errors import ConfigError
 from dcv.evaluation.result import Evaluation
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.process.case import Case
 
+RISK = 0.01  # of a violation, unless another is asked for
+_LEAST_RISK = 1e-4
 _CONFIDENCE = 0.95
 _TRIALS, _PER_EVENT = 200, 10  # the fewest, and those for each event that a stated risk allows
 
 Keeps = Callable[[Array, np.random.Generator | None], Mask]  # runs scenarios, with noise
+
+
+def require_risk(risk: float | None) -> None:
+    if risk is not None and not _LEAST_RISK <= risk < 1:
+        raise ConfigError(f"method.risk must be from {_LEAST_RISK:g} to below 1, not {risk!r}.")
+
+
+def bad_runs(
+    case: Case, data: DataSettings, scenarios: Array, kept: Mask, feasible: Array
+) -> tuple[int, int]:
+    """Return how many runs of feasible scenarios were not `kept`, and how many there are of those.
+
+    A good run shows its scenario to be feasible, so only the others need solving. One scenario
+    that is known to be `feasible` is solved with them, as a solve of none would be an error.
+    """
+    bad, infeasible = scenarios[~kept], 0
+    if len(bad) and case.constraints:
+        solved = solve_all(data.problem(case), np.vstack([feasible, bad]), data, "bad runs")
+        infeasible = sum(outcome.status == "infeasible" for outcome in solved.outcomes[1:])
+    return len(bad) - infeasible, len(scenarios) - infeasible
 
 
 def upper_bound(events: int, trials: int) -> float:
@@ -30,18 +53,20 @@ def upper_bound(events: int, trials: int) -> float:
 class Risk:
     """Counts the runs that break a constraint or fail, among random feasible scenarios.
 
-    `stated` is the risk that the controller was fitted for, if any.
+    `stated` is the risk that the controller was fitted for, if any. That takes more trials to
+    show, which a `slow` controller is spared.
     """
 
     case: Case
     settings: EvaluationSettings
     data: DataSettings
     stated: float | None
+    slow: bool = False
 
     def add(self, evaluation: Evaluation, solved: Solved, kept: Mask, keeps: Keeps) -> None:
         """Use the test runs, of which those `kept` were good, if they are random and enough."""
         settings, wanted = self.settings, self.settings.trials
-        if wanted is None and self.stated:
+        if wanted is None and self.stated and not self.slow:
             wanted = max(math.ceil(_PER_EVENT / self.stated), _TRIALS)
         if wanted == 0:
             return
@@ -53,20 +78,14 @@ class Risk:
             events, trials = self._on_new(wanted or _TRIALS, solved, keeps)
         bound = upper_bound(events, trials)
         evaluation.metrics |= {"risk_bound": bound, "risk_events": events, "risk_trials": trials}
-        if self.stated and bound > self.stated:
+        if self.stated and events > self.stated * trials:
             evaluation.notes.append(
-                f"The stated risk of {self.stated:g} is not shown to hold: {events} of {trials} "
-                f"new scenarios broke a constraint or failed, which bounds it only by {bound:.2g}."
+                f"Warning: the risk of {self.stated:g} does not hold here. {events} of {trials} "
+                "new scenarios broke a constraint or failed."
             )
 
     def _on_new(self, count: int, solved: Solved, keeps: Keeps) -> tuple[int, int]:
-        """A good run shows its scenario to be feasible, so only the others need solving."""
         case, seed = self.case, self.settings.seed
         scenarios = draw(case, count, "random", stream("test", seed, 4))
-        bad = scenarios[~keeps(scenarios, stream("test", seed, 5) if self.settings.noise else None)]
-        infeasible = 0
-        if len(bad) and case.constraints:
-            asked = np.vstack([solved.scenarios[solved.usable[0]], bad])  # so that one is feasible
-            outcomes = solve_all(self.data.problem(case), asked, self.data, "bad runs").outcomes
-            infeasible = sum(outcome.status == "infeasible" for outcome in outcomes[1:])
-        return len(bad) - infeasible, count - infeasible
+        kept = keeps(scenarios, stream("test", seed, 5) if self.settings.noise else None)
+        return bad_runs(case, self.data, scenarios, kept, solved.scenarios[solved.usable[0]])

@@ -26,7 +26,12 @@ class EvaluationSettings(CascadeSettings):
     """Whether the closed loop has the case's noise."""
     trials: int | Auto = None
     """The random scenarios for the bound on the risk; 0 leaves it out. By default the test
-    scenarios if they are random, or else 200, and at least 10 / `method.risk`."""
+    scenarios if they are random, or else 200, and at least 10 / `method.risk` unless the method
+    is `mpc`."""
+
+    faults: bool = True
+    """Whether a dynamic case is also run with a spike, a dropout and a frozen value of each
+    sensor."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -13,6 +13,7 @@ from dcv.data.table import TableCase
 from dcv.errors import ConfigError, SolveError
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.optimal.outcome import DynamicOptimum, Optimum, StaticOptimum, Status
+from dcv.optimal.terminal_cost import continued
 from dcv.process.case import Case
 from dcv.process.defaults import section_for
 from dcv.process.dynamic import DynamicCase
@@ -105,7 +106,7 @@ def solve(
     chosen = section_for(case, EvaluationSettings, "evaluation", draw)
     settings = section_for(case, DataSettings, "data", data)
     rows = case.nominal[None] if scenarios is None else chosen.test_scenarios(case)
-    solved = solve_all(settings.problem(case), rows, settings, "scenarios")
+    solved = solve_all(settings.problem(continued(case)), rows, settings, "scenarios")
     return [
         Solution(_by_name(case, row), outcome.status, outcome.reason, outcome.optima)
         for row, outcome in zip(rows, solved.outcomes, strict=True)

@@ -59,7 +59,7 @@ class _Loop:
         (x, d), (_, z, u, _, _) = case.unpack(scenarios), case.nominal_point
         self._d, self._z, u = d[:, 0], np.tile(z, (len(x), 1)), np.tile(u, (len(x), 1))
         y = plant.measure(x, self._z, u, self._d, np.zeros(len(x)))[:, self._read]
-        memory = np.zeros((len(x), signals.memory_size + controller.law.memory_size))
+        memory = np.zeros((len(x), controller.layout.size))
         self._rows = np.hstack([x, u, np.tile(y, self._delays.max()), memory])
 
     def radii(self) -> Array:

@@ -41,7 +41,8 @@ _ROUNDING = 1e-14  # and as a share of the cost itself
 def evaluate_static(
     controller: Controller, case: StaticCase, settings: EvaluationSettings, data: DataSettings
 ) -> Evaluation:
-    installed = Installation(controller, case, settings, data)
+    stated = controller.record.metrics.get("risk")
+    installed = Installation(controller, case, settings, data, stated)
     controller, loop, cascade = installed.alone, installed.loop, installed.cascade
     solved = solve_all(data.problem(case), settings.test_scenarios(case), data, "test scenarios")
     optimal = states_of(loop.plant, solved.steady_states)
@@ -67,10 +68,12 @@ def evaluate_static(
     def keeps(scenarios: Array, rng: np.random.Generator | None) -> Mask:
         drawn = noise(sensors, (len(scenarios),), rng) if rng else None
         state = loop.equilibrium(installed.start, scenarios, drawn, installed.in_use).state
-        return _kept(case, state, optimal)
+        return within_limits(case, state, optimal)
 
-    kept = _kept(case, equilibria[chosen].state, optimal)
-    Risk(case, settings, data, None).add(evaluation, solved, kept, keeps)
+    kept = within_limits(case, equilibria[chosen].state, optimal)
+    Risk(case, settings, data, stated if settings.cascade else None).add(
+        evaluation, solved, kept, keeps
+    )
     evaluation.notes += ambiguities(case, solved.best)
     evaluation.steady_states = for_every_scenario(equilibria[chosen].state, solved)
     evaluation.metrics["cv_weights"] = installed.in_use.weights.tolist()
@@ -113,12 +116,13 @@ def evaluate_static(
 
 def _as_optima(case: StaticCase, state: SteadyState, optimal: SteadyState) -> list[Optimum | None]:
     """Return each steady state that keeps the constraints as a guess at the optimum."""
-    kept = _kept(case, state, optimal)
+    kept = within_limits(case, state, optimal)
     rows = zip(state.inputs[:, None], state.measurements[:, None], state.cost[:, None], strict=True)
     return [Optimum(*row) if good else None for row, good in zip(rows, kept, strict=True)]
 
 
-def _kept(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Mask:
+def within_limits(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Mask:
+    """Return which steady states exist and keep the constraints."""
     return _violations(case, state, optimal).kept & np.isfinite(state.cost)
 
 

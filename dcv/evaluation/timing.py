@@ -17,7 +17,7 @@ def step_seconds(controller: Controller, runs: list[Array]) -> float:
     controller.compile()
     for run in runs:
         controller.reset()
-        for y in run[np.isfinite(run).all(axis=1)]:
+        for y in run[np.isfinite(run).any(axis=1)]:
             start = time.perf_counter()
             controller.step(y)
             seconds.append(time.perf_counter() - start)

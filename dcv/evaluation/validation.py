@@ -15,13 +15,14 @@ from dcv.errors import DesignError
 from dcv.evaluation.violations import ROUNDING
 from dcv.laws.law import FeedbackLaw
 from dcv.optimal.outcome import lagrangians
+from dcv.optimal.scaling import constraint_spreads
 from dcv.optimal.static import plant_at
 from dcv.plant.dynamic import Plant
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.static import StaticCase
-from dcv.process.variables import limits, names
-from dcv.scales import variation, working_range
+from dcv.process.variables import names
+from dcv.scales import working_range
 from dcv.simulation.closed_loop import simulate
 from dcv.symbolic.rowwise import Rowwise
 
@@ -46,8 +47,7 @@ def validate(
     violating = None
     if isinstance(case, DynamicCase):
         runs = simulate(controller, Plant(case), scenarios, rng)
-        optimal = np.concatenate([optimum.constrained for optimum in solved.paths])
-        rounding = ROUNDING * variation(optimal, *limits(case.constraints))
+        rounding = ROUNDING * constraint_spreads(case, solved.paths)
         costs, violating = runs.cost, int((runs.violations > rounding).any(axis=1).sum())
     elif isinstance(case, StaticCase):
         try:
@@ -91,7 +91,7 @@ def _distances(
     y = np.concatenate([optimum.measurements for optimum in solved.best])
     y += noise(case.measurements, (len(y),), rng)
     read = [names(case.measurements).index(name) for name in controller.measurements]
-    answers = Rowwise(controller.to_casadi())(y[:, read], np.zeros(controller.signals.memory_size))
+    answers = Rowwise(controller.to_casadi())(y[:, read], np.zeros(controller.layout.size))
     branches = (solved.outcomes[i].optima for i in solved.usable)
     pairs = zip(answers, branches, strict=True)
     return np.array([min(np.linalg.norm(u - o.inputs) for o in optima) for u, optima in pairs])

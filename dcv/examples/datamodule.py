@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
-from dcv.data.dataset import Trajectory, training_case, trajectories
+from dcv.data.dataset import Trajectory, learnt_case, training_case, trajectories
 from dcv.data.examples import Examples
 from dcv.data.scenarios import stream
 from dcv.data.solving import DataSettings, Solved
@@ -37,13 +37,14 @@ from dcv.examples.settings import Memory, NegativeSettings
 from dcv.examples.steady import loss_basis, steady_examples
 from dcv.losses import Batch
 from dcv.optimal.problem import Problem
+from dcv.optimal.scaling import constraint_spreads
 from dcv.options import DataOptions
 from dcv.process.case import Case
 from dcv.process.defaults import section_for
 from dcv.process.dynamic import DynamicCase
 from dcv.process.static import StaticCase
-from dcv.process.variables import limits, names
-from dcv.scales import column_scales, variation
+from dcv.process.variables import names
+from dcv.scales import column_scales
 from dcv.settings import checked_seed, configured, given, require_positive
 
 log = logging.getLogger(__name__)
@@ -94,7 +95,8 @@ class OptimalDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         solving = section_for(case, DataSettings, "data", data)
-        self.case, self.seed, self.batch_size = case, checked_seed(seed), batch_size
+        self.case = case = learnt_case(case)
+        self.seed, self.batch_size = checked_seed(seed), batch_size
         require_positive(self, "method", "batch_size")
         self.source = Source(training_case(case), solving, self.seed, dict(backoff or {}))
         observed = given(measurements=measurements, memory=memory, window=window, clock=clock)
@@ -340,8 +342,8 @@ class OptimalDataModule(LightningDataModule):
     @cached_property
     def _relabeller(self) -> Relabeller:
         kick, rows = self.input_basis.diagonal(), 1 if self.leaks else 5
-        optimal = np.concatenate([optimum.constrained for optimum in self.training.paths])
-        far = variation(optimal, *limits(self.case.constraints)) / 2
+        assert isinstance(self.case, DynamicCase)
+        far = constraint_spreads(self.case, self.training.paths) / 2
         return Relabeller(self.case, self.source, kick, far, rows, self.relabelled)
 
     def _described(self, seen: Array) -> Signals:

@@ -18,11 +18,12 @@ from dcv.data.solving import Solved
 from dcv.data.source import Source
 from dcv.estimation.kalman import KalmanFilter
 from dcv.optimal.problem import Problem
+from dcv.optimal.scaling import constraint_spreads
 from dcv.plant.dynamic import Plant
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import limits
-from dcv.scales import column_scales, variation
+from dcv.scales import column_scales
 from dcv.simulation.closed_loop import Runs, simulate
 
 _ACTIVE = 0.01  # of its range, the distance from a bound at which a constraint counts as active
@@ -37,7 +38,9 @@ def active_share(problem: Problem, solved: Solved) -> float:
     values, (low, high) = np.concatenate([o.constrained for o in solved.paths]), limits(constraints)
     room = np.minimum(values - low, high - values) - problem.margins
     along = np.array([not constraint.terminal for constraint in constraints], dtype=bool)
-    return float(((room < _ACTIVE * variation(values, low, high)) & along).any(axis=1).mean())
+    assert isinstance(problem.case, DynamicCase)
+    near = _ACTIVE * constraint_spreads(problem.case, solved.paths)
+    return float(((room < near) & along).any(axis=1).mean())
 
 
 class Relabeller:

@@ -6,7 +6,8 @@ from pathlib import Path
 import casadi as ca
 
 from dcv.errors import ControlError
-from dcv.estimation.signals import Signals, Status
+from dcv.estimation.signals import Signals
+from dcv.estimation.status import Status
 from dcv.export.rendering import rendered
 from dcv.symbolic.compiler import c_source
 

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import logging
-import math
 import subprocess
 import tempfile
 import uuid
@@ -100,9 +99,7 @@ def _ports(signals: Signals) -> list[_Port]:
         _Port(distinct(f"{n}_applied", "applied"), unit, "input", u, "read if use_applied is true")
         for n, unit, u in moved
     ]
-    seen = zip(signals.seen_lower.tolist(), signals.seen_upper.tolist(), strict=True)
-    middles = [middle if math.isfinite(middle := (low + high) / 2) else 0.0 for low, high in seen]
-    sensors = zip(signals.measurements, sensor_units, middles, strict=True)
+    sensors = zip(signals.measurements, sensor_units, signals.typical.tolist(), strict=True)
     measured = [
         _Port(distinct(n, "measured"), unit, "input", y, "measured") for n, unit, y in sensors
     ]

@@ -8,8 +8,9 @@ from typing import Any
 import casadi as ca
 
 from dcv.arrays import Array
-from dcv.estimation.signals import Signals, Status
-from dcv.laws.law import Combination, Expression, Law
+from dcv.estimation.signals import Signals
+from dcv.estimation.status import Status
+from dcv.laws.law import Combination, Expression, FeedbackLaw, Law
 from dcv.laws.pi import Chain
 
 
@@ -51,7 +52,12 @@ class CascadeLaw(Law):
         sizes = (chain.memory_size for chain in self.chains[:-1])
         return list(accumulate(sizes, initial=signals.memory_size + 1))
 
-    def signals_of_cv(self, signals: Signals) -> Signals:
+    def alone(self, signals: Signals) -> tuple[Signals, FeedbackLaw]:
+        """Return the signals and the law that hold the CV with no cascade."""
+        law = FeedbackLaw(self.formula, self.gain, combination=self.combination)
+        return self._signals_of_cv(signals), law
+
+    def _signals_of_cv(self, signals: Signals) -> Signals:
         """Return what the controller of the CV alone reads and writes."""
         read = slice(self.reads)
         return replace(
@@ -67,11 +73,17 @@ class CascadeLaw(Law):
             start=signals.start[self.free],
             sample_time=0.0,
             periods=self.periods,
+            safe={},
+            valid={
+                name: span
+                for name, span in signals.valid.items()
+                if name in signals.measurements[read]
+            },
         )
 
     def cv(self, signals: Signals) -> ca.Function:
         u, y = ca.MX.sym("u", len(signals.inputs)), ca.MX.sym("y", len(signals.measurements))
-        c = of_measurements(self.formula.function, self.signals_of_cv(signals))
+        c = of_measurements(self.formula.function, self._signals_of_cv(signals))
         return ca.Function("cvs", [u, y], [ca.DM(self.weights) @ c(u[self.free], y[: self.reads])])
 
     def move(self, signals: Signals) -> ca.Function:

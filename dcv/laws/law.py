@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.estimation.signals import Signals, Status
+from dcv.estimation.signals import Signals
+from dcv.estimation.status import Status
 from dcv.symbolic.formula import Formula
 from dcv.symbolic.opaque import Opaque
 from dcv.tracing.graph import Graph

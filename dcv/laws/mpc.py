@@ -10,7 +10,8 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.errors import ControlError
 from dcv.estimation.kalman import KalmanFilter
-from dcv.estimation.signals import Signals, Status
+from dcv.estimation.signals import Signals
+from dcv.estimation.status import Status
 from dcv.laws.law import Law
 from dcv.process.dynamic import DynamicCase
 from dcv.process.nominal_model import Model

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.estimation.signals import Status
+from dcv.estimation.status import Status
 from dcv.laws.law import symbols
 from dcv.symbolic.bounded_loop import while_loop
 from dcv.symbolic.rowwise import Rowwise

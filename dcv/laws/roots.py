@@ -12,7 +12,8 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.estimation.signals import Signals, Status
+from dcv.estimation.signals import Signals
+from dcv.estimation.status import Status
 from dcv.laws.law import Expression, Law, symbols
 from dcv.laws.newton import batch_root_finder, root_finder
 from dcv.symbolic.compiler import compiled, compiled_if_large

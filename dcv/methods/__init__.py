@@ -5,6 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from dcv.errors import ConfigError, suggestion
+from dcv.evaluation.risk import require_risk
 from dcv.methods.base import Method
 from dcv.methods.baselines import Mpc, Nominal
 from dcv.methods.gradient import Gradient
@@ -75,4 +76,6 @@ def method_for(
             f"Method {kind.name!r} does not suit {case.name!r}: {objection}. "
             f"These do: {', '.join(suiting(case))}."
         )
-    return configured(kind, "method", case.defaults.get(kind.name), chosen, options).adapted(case)
+    method = configured(kind, "method", case.defaults.get(kind.name), chosen, options)
+    require_risk(method.risk)
+    return method.adapted(case)

@@ -1,10 +1,11 @@
 """What a method is."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 from dcv.control.controller import Controller
+from dcv.evaluation.risk import RISK
 from dcv.process.case import Case
 from dcv.training.job import Job
 
@@ -17,6 +18,10 @@ class Method(ABC):
     """
 
     name: ClassVar[str]
+
+    risk: float | None = field(default=RISK, kw_only=True)
+    """The share of the feasible scenarios in which a limit may be broken. With None the limits are
+    not enforced, as in the papers: there is no margin, no guard and no cascade."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -102,7 +102,7 @@ def default_plan(
     if trains_on:
         # Without noise, what is lost is mostly what the network is too small to hold.
         width = 32 if needs.widens and dynamic and not is_noisy(case) else None
-        last = PolicyOptimisation(steps=asked.closed_loop, width=width, restarts=3 * restarts)
+        last = PolicyOptimisation(steps=asked.closed_loop, width=width, brief_epochs=4 * restarts)
         yield last, "imitation does not weigh an error by what it costs"
 
 

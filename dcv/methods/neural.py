@@ -21,7 +21,7 @@ from dcv.networks.mlp import Activation
 from dcv.process.case import Case
 from dcv.process.variables import names
 from dcv.settings import Auto, recordable, require_positive, spelt_out
-from dcv.stages import Fit, PolicyOptimisation, Stage, plan
+from dcv.stages import Fit, Stage, plan
 from dcv.training import parts
 from dcv.training.closed_loop.module import closed_loop_objection, require_closed_loop
 from dcv.training.dcv import DCV, ExplicitPolicy, Form
@@ -68,10 +68,8 @@ class Neural(PlanSettings, ExampleSettings, Method):
     backoff: dict[str, float] | Literal["auto"] | None = None
     """By constraint, the margin by which it is tightened in the training data. `auto` calibrates
     the margins by fitting up to four times."""
-    risk: float | None = None
-    """The share of scenarios in which a constraint may be broken, for closed-loop training."""
     cascade: bool = True
-    """Whether closed-loop training runs a static case within its cascade. The command line follows
+    """Whether a static case is trained within its cascade, and gets one. The command line follows
     `evaluation.cascade` unless this is set."""
 
     @classmethod
@@ -90,16 +88,9 @@ class Neural(PlanSettings, ExampleSettings, Method):
         sizes = ("width", "depth", "learning_rate", "batch_size", "attempts")
         require_positive(self, "method", *sizes)
         self.require_suits(case, listed=self.stages is not None)
-        if self.closed_loop or self.risk is not None or not self.cascade:
-            require_closed_loop(case, self.risk, self.cascade)
+        if self.closed_loop or not self.cascade:
+            require_closed_loop(case, self.cascade)
         stages = None if self.stages is None else _checked(case, self.stages)
-        trained = self.closed_loop != 0
-        trained &= stages is None or any(isinstance(s, PolicyOptimisation) for s in stages)
-        if self.risk and (not trained or self.backoff == "auto"):
-            raise ConfigError(
-                "method.risk is kept by closed-loop training, so it goes with neither "
-                "method.closed_loop=0, stages without PolicyOptimisation, nor method.backoff=auto."
-            )
         if case.kind != "dynamic" and self.backoff:
             raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
         data = self._data(case, 0, None, self.backoff if isinstance(self.backoff, dict) else {})
@@ -163,7 +154,7 @@ class Neural(PlanSettings, ExampleSettings, Method):
         one_optimum = case.optima == "global"
         suits = one_optimum and not (self.backoff or closed_loop_objection(case))
         return Needs(
-            closed_loop=suits or bool(self.risk),
+            closed_loop=suits,
             widens=not self.pretrained and self._is_usual_mlp(),
             restarts=not self.pretrained,
             roots=self.other_roots(),

@@ -93,6 +93,7 @@ def _moments(case: DynamicCase, scenario: Array, states: Array) -> Array:
     """Return coordinates for each of a run's first states: its step, disturbances and state."""
     steps = scenario[0] + np.arange(len(states))
     timed = case.horizon == "fixed" or case.reads_time
+    steps = steps % case.cycle if case.cycle else steps
     columns = [steps[:, None] * timed, case.schedule(scenario, len(states))[0], states.copy()]
     for i, state in enumerate(case.states):
         if state.period:

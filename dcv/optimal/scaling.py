@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from dcv.arrays import Array, Indices, Mask
 from dcv.errors import CaseError
 from dcv.optimal.cost_scale import CostScale
+from dcv.optimal.outcome import DynamicOptimum
 from dcv.plant.dynamic import Plant
 from dcv.plant.ranges import RUNS, hypercube, relative_violation, useful_range
 from dcv.process.distributions import quantiles
@@ -17,6 +19,7 @@ from dcv.process.past_inputs import move_of
 from dcv.process.variables import Bounded, limits, names
 
 _EARLY = 10  # samples, too few for a run to run away
+_LEAST_SPREAD = 0.02  # of a constrained quantity's scale
 ROUNDING = 1e-11  # of a quantity's size: samples that differ by less do not vary
 
 
@@ -137,6 +140,22 @@ def probe(plant: Plant) -> Scaling:
     return replace(
         scaling, cost=scaling.cost_scale(case)(x, run.z, run.u, run.d, run.t[:, 0]) or 1.0
     )
+
+
+@lru_cache(8)
+def probed(case: DynamicCase) -> Scaling:
+    """Return the scales of a case, which are shared and must not be changed."""
+    return probe(Plant(case))
+
+
+def constraint_spreads(case: DynamicCase, optima: Sequence[DynamicOptimum]) -> Array:
+    """Return how far each constrained quantity varies in optimal operation.
+
+    One that stays on its limit counts as varying by a small share of what the inputs do to it.
+    """
+    values = np.concatenate([optimum.constrained for optimum in optima])
+    least = _LEAST_SPREAD * probed(case).constrained.span if case.constraints else 0
+    return np.asarray(np.maximum(np.ptp(values, axis=0), least))
 
 
 def _useful_inputs(plant: Plant) -> tuple[Array, Array]:

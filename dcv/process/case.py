@@ -61,6 +61,7 @@ class Case:
     steps = 1
     horizon = "infinite"
     reads_time = False
+    cycle = 0  # the steps after which all that depends on the time repeats, if operation goes on
     local_share = 1.0
 
     def __init__(
@@ -100,6 +101,11 @@ class Case:
 
     def __repr__(self) -> str:
         return f"<{self.kind} case {self.name!r}>"
+
+    @property
+    def endless(self) -> bool:
+        """Whether operation goes on for ever, under conditions that stay or that repeat."""
+        return self.horizon == "infinite" and bool(self.cycle or not self.reads_time)
 
     def delayed(self, measurements: Array) -> Array:
         """Return true values (..., steps, n_y) as the sensors report them, late or not."""
@@ -182,12 +188,21 @@ class Case:
         self.measure = tracer.function(tracer.lookup("Measurement", names(self.measurements)))
 
         bounded = [v for v in (*self.states, *self.algebraics) if v.limited]
-        self.constraints = referring(
-            [*(Constraint(v.name, bounds=v.bounds) for v in bounded), *constraints]
-        )
+        every = referring([*(Constraint(v.name, bounds=v.bounds) for v in bounded), *constraints])
+        self.constraints = tuple(c for c in every if not c.penalty)
+        self.soft_constraints = tuple(c for c in every if c.penalty)
         self._distinct("constraint", [c.title for c in self.constraints])
         self.constrained = tracer.function(tracer.lookup("Constraint", names(self.constraints)))
         return tracer
+
+    def _penalty(self, tracer: Tracer, terminal: bool = False) -> ca.SX:
+        """Return the cost of passing the soft constraints along the path, or those at the end."""
+        total = ca.SX(0)
+        for c in (c for c in self.soft_constraints if c.terminal == terminal):
+            value = tracer.lookup("Constraint", [c.name])
+            for excess, bound in ((c.lower - value, c.lower), (value - c.upper, c.upper)):
+                total += c.penalty * ca.fmax(excess, 0) if np.isfinite(bound) else 0
+        return total
 
     def _derived(self, symbols: dict[str, ca.SX]) -> dict[str, ca.SX]:
         """Return what the equations see beside these symbols, or in their place."""
@@ -213,8 +228,8 @@ class Case:
     def _require_timeless(self) -> None:
         sensors = (entry for sensor in self.measurements for entry in sensor.entries())
         for variable in (*self.inputs, *self.disturbances, *sensors):
-            for setting in _IN_TIME:
-                if getattr(variable, setting, None):
+            for setting, usual in [*((name, None) for name in _IN_TIME), ("every", 1)]:
+                if getattr(variable, setting, usual) not in (usual, None, 0, ()):
                     raise CaseError(
                         f"Case {self.name!r} is {self.kind}, so `{setting}` of "
                         f"{variable.name!r} does not apply."

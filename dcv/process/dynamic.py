@@ -31,7 +31,7 @@ from dcv.symbolic.rowwise import Rowwise
 
 HORIZONS = ("fixed", "infinite")
 EQUATIONS = ("rates", "residuals", "stage_cost", "terminal_cost", "constrained", "measure")
-_SETTINGS = ("name", "sample_time", "steps", "horizon", "discrete", "reads_time", "starts")
+_SETTINGS = ("name", "sample_time", "steps", "horizon", "discrete", "reads_time", "cycle", "starts")
 _MOST_STEPS = 100_000
 _MOST_VALUES = 10_000_000  # steps times variables, which is 80 MB for one run
 _EDGE = 1e-9  # of a sample: how far inside an interval its two ends are taken to lie
@@ -50,7 +50,7 @@ class DynamicCase(Case):
         measurements: default to the states, without noise. They are read just before each move.
         steps: is the number of samples in a run, or the most that it may take if `until` is given.
         horizon: is "fixed" if the run really ends there, as a batch does, or "infinite" if
-            `steps` only stands for operation that goes on.
+            `steps` only stands for operation that goes on. Profiles then repeat.
         until: ends the run as soon as it is met, which makes the end time free.
         starts: is the least number of starting guesses for each scenario. A case that is found to
             have several optima gets more without asking.
@@ -122,12 +122,16 @@ class DynamicCase(Case):
             "values in a run (steps times variables)", self.steps * width, _MOST_VALUES
         )
         self.past = PastInputs(self.inputs, len(self.states))
-        self._schedule = Schedule.of(self.disturbances, self.steps, self.measurements)
+        self._schedule = Schedule.of(
+            self.disturbances, self.steps, self.measurements, self.horizon == "infinite"
+        )
         self._require_room("previewed values", len(self._schedule.previews))
         self.states += tuple(self.past.states)
         self.disturbances = self._schedule.disturbances
         self._sources = self.past.sources
         ending = self._listed("until", [until] if until else [], Constraint)
+        if until and until.penalty:
+            raise CaseError(f"`until` of {name!r} ends the run, so it cannot have a penalty.")
         tracer = self._trace(
             outputs,
             [
@@ -148,8 +152,9 @@ class DynamicCase(Case):
             tracer.system("residuals", residuals, names(self.algebraics), "algebraic variable")
         )
         moves = self.past.cost(tracer.symbols) / (1 if discrete else self.sample_time)
-        self.stage_cost = tracer.function(tracer.scalar("stage_cost", stage_cost) + moves)
-        self.terminal_cost = tracer.function(tracer.scalar("terminal_cost", terminal_cost))
+        running, final = (self._penalty(tracer, terminal) for terminal in (False, True))
+        self.stage_cost = tracer.function(tracer.scalar("stage_cost", stage_cost) + moves + running)
+        self.terminal_cost = tracer.function(tracer.scalar("terminal_cost", terminal_cost) + final)
         self._require_finite("dynamics()", self.rates, names(self.states))
         self._require_finite("stage_cost()", self.stage_cost, ["the cost"])
         self._require_well_posed()
@@ -157,27 +162,34 @@ class DynamicCase(Case):
         point, t = tracer.arguments, tracer.arguments[-1]
         equations = (self.rates, self.residuals, self.stage_cost, self.constrained, self.measure)
         haste = ca.jacobian(self.terminal_cost(*point), t)  # a constant one only adds to the cost
-        self.reads_time = (
-            not haste.is_constant()
-            or any(ca.depends_on(function(*point), t) for function in equations)
-            or any(len(set(d.profile)) > 1 for d in self.disturbances)
-        )
+        timed = not haste.is_constant() or any(ca.depends_on(f(*point), t) for f in equations)
+        self.reads_time = timed or self._schedule.period > 1
+        if self.reads_time and self._schedule.repeats:
+            cycle = self.steps if timed else self._schedule.period
+            repeats = cycle % self._schedule.period == 0 and self._repeats(equations, cycle)
+            self.cycle = cycle if repeats and haste.is_constant() else 0
         self._lay_out_scenarios()
 
     def settings(self) -> dict[str, Any]:
         """Return, as plain values, what `restored` needs beside the variables and equations."""
         previews = [list(preview) for preview in self._schedule.previews]
-        return {name: getattr(self, name) for name in _SETTINGS} | {"previews": previews}
+        return {name: getattr(self, name) for name in _SETTINGS} | {
+            "previews": previews,
+            "repeats": self._schedule.repeats,
+        }
 
     @classmethod
     def restored(cls, parts: Mapping[str, Any]) -> Self:
         """Return the case that has these settings, variables and traced equations."""
         case, previews = cls.__new__(cls), tuple((i, lead) for i, lead in parts["previews"])
-        vars(case).update({name: part for name, part in parts.items() if name != "previews"})
+        vars(case).update(
+            {name: part for name, part in parts.items() if name not in ("previews", "repeats")}
+        )
         case.all_inputs, case.optima, case.defaults = case.inputs, "global", {}
         case.past = PastInputs(case.inputs, len(case.states) - sum(u.memory for u in case.inputs))
         declared = case.disturbances[: len(case.disturbances) - len(previews)]
-        case._schedule, case._sources = Schedule(declared, case.steps, previews), case.past.sources
+        case._schedule = Schedule(declared, case.steps, previews, parts.get("repeats", False))
+        case._sources = case.past.sources
         case._lay_out_scenarios()
         return case
 
@@ -189,6 +201,13 @@ class DynamicCase(Case):
         """Return this case with longer runs of the same scenarios, whose last disturbances stay."""
         case = copy.copy(self)
         case.steps = steps
+        return case
+
+    def extended(self, steps: int) -> Self:
+        """Return this case with longer runs, through all of which the disturbances go on."""
+        case = self.lengthened(steps)
+        case._schedule = replace(self._schedule, steps=steps)
+        case._lay_out_scenarios()
         return case
 
     def initial(self, scenarios: Array) -> Array:
@@ -272,6 +291,16 @@ class DynamicCase(Case):
                 dynamics = right_hand_side(dynamics, self.sample_time, nominal)
         rates = tracer.system("dynamics", dynamics, states[: self.past.first], "state")
         return ca.vertcat(rates, past if self.discrete else ca.SX.zeros(past.shape))
+
+    def _repeats(self, equations: Sequence[ca.Function], cycle: int) -> bool:
+        """Whether the equations give the same values a cycle later, near the nominal point."""
+        rng, point = np.random.default_rng(0), self.nominal_point[:4]
+        rows = [a + (np.abs(a) + 1e-3) * rng.uniform(0, 0.01, (cycle, len(a))) for a in point]
+        t = (
+            np.arange(2 * cycle).reshape(2, cycle, 1) + 0.4 * (not self.discrete)
+        ) * self.sample_time
+        values = (Rowwise(function)(*rows, t) for function in equations)
+        return all(np.allclose(*both, rtol=1e-9, atol=1e-12, equal_nan=True) for both in values)
 
     def _require_periodic(self) -> None:
         """Shift each state that has a period by it, at points around the nominal one."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import casadi as ca
 import numpy as np
@@ -20,20 +21,28 @@ class Schedule:
     """Turns what was drawn for a run of `steps` into the disturbances at each sample.
 
     A value that a controller is told ahead of time, as `price(k+1)`, counts as one more
-    disturbance. `previews` holds the number of the declared one and the lead of each.
+    disturbance. `previews` holds the number of the declared one and the lead of each. After its
+    end a profile `repeats`, or else its last value stays.
     """
 
     declared: tuple[Disturbance, ...]
     steps: int
     previews: tuple[tuple[int, int], ...]
+    repeats: bool = False
 
     @classmethod
     def of(
-        cls, declared: Sequence[Disturbance], steps: int, sensors: Sequence[Measurement]
+        cls,
+        declared: Sequence[Disturbance],
+        steps: int,
+        sensors: Sequence[Measurement],
+        endless: bool,
     ) -> "Schedule":
+        """Where operation is `endless`, profiles repeat if a run holds their common period."""
         known, previews = names(declared), []
+        repeats = endless and _period(declared) <= steps
         for disturbance in declared:
-            if 0 < len(disturbance.profile) < steps:
+            if 0 < len(disturbance.profile) < steps and not repeats:
                 raise CaseError(
                     f"The profile of {disturbance.name!r} has {len(disturbance.profile)} values, "
                     f"but a run has {steps} samples."
@@ -43,7 +52,12 @@ class Schedule:
                 raise CaseError(f"{sensor.name!r} is no disturbance, so it cannot have a preview.")
             for name in members(sensor.name, known):
                 previews += [(known.index(name), lead + 1) for lead in range(sensor.preview)]
-        return cls(tuple(declared), steps, tuple(previews))
+        return cls(tuple(declared), steps, tuple(previews), repeats)
+
+    @property
+    def period(self) -> int:
+        """The samples after which all profiles repeat together."""
+        return _period(self.declared)
 
     @property
     def disturbances(self) -> tuple[Disturbance, ...]:
@@ -63,6 +77,7 @@ class Schedule:
 
     def values(self, drawn: Array, steps: Indices) -> Array:
         """Return the disturbances (..., steps, n_d). After the end of a run they stay."""
+        past_end: Literal["wrap", "clip"] = "wrap" if self.repeats else "clip"
         values = np.empty((*drawn.shape[:-1], len(steps), len(self._leads)))
         for column, (i, lead) in enumerate(self._leads):
             d, first = self.declared[i], self._firsts[i]
@@ -72,7 +87,7 @@ class Schedule:
                 changes = drawn[..., first + self._draws(d) : self._firsts[i + 1]]
                 values[..., column] += np.insert(changes, 0, 0, axis=-1).cumsum(axis=-1)[..., k]
             if d.profile:
-                values[..., column] += np.take(d.profile, steps + lead, mode="clip")
+                values[..., column] += np.take(d.profile, steps + lead, mode=past_end)
         return values
 
     def prior(self) -> tuple[Array, Array]:
@@ -90,8 +105,11 @@ class Schedule:
                 continue
             v, then = self.declared[i], k + lead + 1
             drift, spread = (v.drift.mean, v.drift.std) if v.drift else (0.0, 0.0)
-            profile = looked_up(v.profile, then)
-            kept = d[column] + drift + profile - looked_up(v.profile, then - 1)
+            cycle = len(v.profile) * self.repeats
+            profile, before = (
+                looked_up(v.profile, ca.fmod(j, cycle) if cycle else j) for j in (then, then - 1)
+            )
+            kept = d[column] + drift + profile - before
             anew = ca.fmod(then, v.hold) == 0 if v.hold else ca.SX(0)
             means[column] = ca.if_else(anew, v.distribution.mean + then * drift + profile, kept)
             fresh = v.distribution.std**2 + then * spread**2
@@ -107,6 +125,15 @@ class Schedule:
             gap = values[column] - self.values(drawn, np.array([step]))[0, column]
             drawn[self._firsts[i] + place] += gap
         return drawn
+
+    def shifts(self) -> Array:
+        """Return a row for each disturbance that may stay away from its mean for long: the change
+        of all of them, previews included, when that one is a standard deviation higher.
+        """
+        walks = [d.drift.std**2 * self.steps / 2 if d.drift else 0.0 for d in self.declared]
+        draws = [d.distribution.std**2 * (self._draws(d) == 1) for d in self.declared]
+        rows = np.diag(np.sqrt(np.add(walks, draws)))[:, [i for i, _ in self._leads]]
+        return np.asarray(rows[rows.any(axis=1)])
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
@@ -124,6 +151,10 @@ class Schedule:
 
     def _draws(self, disturbance: Disturbance) -> int:
         return math.ceil(self.steps / (disturbance.hold or self.steps))
+
+
+def _period(declared: Sequence[Disturbance]) -> int:
+    return math.lcm(*(len(d.profile) for d in declared if len(set(d.profile)) > 1))
 
 
 def looked_up(profile: Sequence[float] | Array, k: ca.SX) -> ca.SX:

@@ -94,7 +94,7 @@ class StaticCase(Case):
         self.residuals = tracer.function(
             tracer.system("residuals", residuals, names(self.algebraics), "algebraic variable")
         )
-        self.cost = tracer.function(tracer.scalar("cost", cost))
+        self.cost = tracer.function(tracer.scalar("cost", cost) + self._penalty(tracer))
         self.holding = tracer.function(tracer.lookup("Held", [hold.name for hold in self.held]))
         self._require_finite("dynamics()", self.rates, names(self.states))
         self._require_finite("cost()", self.cost, ["the cost"])

@@ -198,17 +198,23 @@ class Input(Bounded, Noisy):
         rate: is the largest change from one sample to the next.
         move_cost: times the square of each such change is added to the cost.
         delay: is the dead time, in samples. The equations see the input as it arrives.
+        safe: is where a controller moves it once a sensor has failed.
     """
 
     _: KW_ONLY
     nominal: float | Entries | None = None
     rate: float | Entries | None = None
     move_cost: float | Entries = 0.0
+    safe: float | Entries | None = None
 
     def _check(self) -> None:
         super()._check()
         if not self.lower <= self.nominal_value <= self.upper:
             raise CaseError(f"{self._described('nominal value')} lies outside {self.bounds}.")
+        if not (
+            self.safe is None or (_is_number(self.safe) and self.lower <= self.safe <= self.upper)
+        ):
+            raise CaseError(f"{self._described('safe value')} must be a number within its bounds.")
         self._require_positive("rate", self.rate)
         self._require_positive("move_cost", self.move_cost or None)
 
@@ -283,21 +289,25 @@ class Disturbance(Variable):
 
 
 @dataclass(frozen=True)
-class Measurement(Noisy):
+class Measurement(Bounded, Noisy):
     """A sensor on the variable or output of this name, or on each entry of a vector.
 
     Args:
         noise: is drawn anew at each sample.
         delay: is the dead time, in samples. Until it has passed, the sensor reads the first value.
         preview: tells the controller the next so many values of a disturbance as well.
+        every: is the number of samples from one reading to the next, the first being at 0.
+        bounds: are what the sensor can show. A reading beyond them is never believed.
     """
 
     _: KW_ONLY
     preview: int | Entries = 0
+    every: int | Entries = 1
 
     def _check(self) -> None:
         super()._check()
         self._require_count("preview, in samples,", self.preview, 0, _MOST_SAMPLES)
+        self._require_count("`every`, in samples,", self.every, 1)
         if self.preview and self.delay:
             raise CaseError(f"Measurement {self.name!r} cannot have both a preview and a delay.")
 
@@ -307,13 +317,17 @@ class Constraint(Bounded):
     """Bounds on the variable or output of this name: at all times, or at the end if `terminal`.
 
     Equal bounds declare an equality. Along the path it holds at each sample.
+
+    With a `penalty` the bounds may be passed, at that cost for each unit of excess and of time.
     """
 
     _: KW_ONLY
     terminal: bool = False
+    penalty: float | Entries | None = None
 
     def _check(self) -> None:
         super()._check()
+        self._require_positive("penalty", self.penalty)
         if not self.limited:
             raise CaseError(f"Constraint {self.name!r} needs a lower or an upper bound.")
 
@@ -369,6 +383,10 @@ def finite_limits(inputs: Sequence[Input]) -> tuple[Array, Array]:
     return np.where(np.isinf(low), nominal - far, low), np.where(
         np.isinf(high), nominal + far, high
     )
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
 
 
 def _is_list(value: object) -> bool:

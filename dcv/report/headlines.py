@@ -67,6 +67,11 @@ def _assurances(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         counts = f"{metrics['risk_events']} in {metrics['risk_trials']}"
         bound = f"at most {100 * metrics['risk_bound']:.3g} % ({counts})"
         rows.append(("Risk of a violation or failure, 95 % bound", bound))
+    if "average_cost" in (long := metrics.get("long_run", {})):
+        best = (
+            f" (best steady: {long['best_steady_cost']:.4g})" if "best_steady_cost" in long else ""
+        )
+        rows.append(("Average cost in the long run", f"{long['average_cost']:.4g}{best}"))
     if "spectral_radius" in metrics:
         rows.append(("Spectral radius at rest", f"{metrics['spectral_radius']:.4g}"))
     return rows

@@ -63,31 +63,35 @@ def simulate(
     scenarios: Array,
     rng: np.random.Generator | None,
     dither: Array | None = None,
+    fault: Callable[[int, Indices, Array], Array] | None = None,
+    watch: Callable[[int, Segments], None] | None = None,
 ) -> Runs:
     """Close the loop. The controller sees its own measurements, with noise from `rng`, and no more.
 
     `dither` (n, steps, n_u) is added to the controller's moves, to explore; it is told of that.
+    `fault` takes the arguments of a policy, and returns what the sensors show in their place.
     """
     case, n = plant.case, len(scenarios)
     sensors, steps = (*case.measurements, *case.inputs), case.steps
     errors = noise(sensors, (n, steps), rng) if rng else np.zeros((n, steps, len(sensors)))
     read = [names(case.measurements).index(name) for name in controller.measurements]
     quick = compiled if n * steps > _MANY_STEPS else compiled_if_large
-    signals, transition = controller.signals, Rowwise(quick(controller.to_casadi()))
-    memory = np.zeros((n, signals.memory_size + controller.law.memory_size))
+    transition, layout = Rowwise(quick(controller.to_casadi())), controller.layout
+    memory, every = np.zeros((n, layout.size)), np.array([y.every for y in case.measurements])
     with progress("Closing the loop", steps) as advance:
 
         def policy(k: int, live: Indices, y: Array) -> tuple[Array, Array]:
+            shown = np.where(k % every, np.nan, fault(k, live, y) if fault else y)
             with original_errors():
-                u, memory[live], status = transition.outputs(y[:, read], memory[live])
+                u, memory[live], status = transition.outputs(shown[:, read], memory[live])
             if dither is not None:
                 u = np.clip(u + dither[live, k], *limits(case.inputs))
-                memory[live] = signals.overridden(memory[live], u)
+                memory[live, layout.applied] = np.insert(u, 0, 1, axis=1)
             advance(1)
-            u[~np.isfinite(y[:, read].sum(axis=1))] = np.nan  # a refused step ends the run
+            u[~np.isfinite(y[:, read].sum(axis=1))] = np.nan  # the plant's outputs have blown up
             return u, status[:, 0]
 
-        return run_policy(policy, plant, scenarios, errors)
+        return run_policy(policy, plant, scenarios, errors, watch)
 
 
 def run_policy(
@@ -106,13 +110,16 @@ def run_policy(
     y_errors, u_errors = np.split(errors, [len(case.measurements)], axis=2)
     terminal = np.array([constraint.terminal for constraint in case.constraints], dtype=bool)
     runs.states[:, 0], disturbances = case.unpack(scenarios)
-    runs.times[:, 0] = 0
+    runs.times[:, 0], delays = 0, np.array([sensor.delay for sensor in case.measurements])
     live, true = np.arange(len(scenarios)), np.zeros_like(runs.measurements)
     z, applied = (np.tile(value, (len(live), 1)) for value in case.nominal_point[1:3])
     for k in range(case.steps):
         x, d, t = runs.states[live, k], disturbances[live, k], runs.times[live, k]
         true[live, k] = plant.measure(x, z, applied, d, t)
-        y = case.delayed(true[:, : k + 1])[live, k] + y_errors[live, k]
+        y = (
+            true[live[:, None], np.maximum(k - delays, 0), np.arange(len(delays))]
+            + y_errors[live, k]
+        )
         u, runs.status[live, k] = policy(k, live, y)
         applied = np.clip(u + u_errors[live, k], *limits(case.inputs))
         path, duration, met = _interval(plant, x, z, applied, d, t)

@@ -13,27 +13,24 @@ from dcv.training.trainer import Stopping
 
 @dataclass(frozen=True, kw_only=True)
 class PolicyOptimisation(ClosedLoopSettings, Stage):
-    """Lowers the simulated cost of the closed loop itself, with a penalty on violations."""
+    """Lowers the simulated cost of the closed loop itself, within the risk of violations."""
 
     steps: int | Auto = None
-    """The most steps. By default 60, down to 30 for runs of over 100 samples (45 with a risk or a
-    restart), and at most `trainer.max_epochs`."""
+    """The most steps. By default 60, down to 30 for runs of over 100 samples (45 if limits are
+    at stake), and at most `trainer.max_epochs`."""
     width: int | None = None
     """If given, the built-in MLP first gets this many units in each layer."""
-    restarts: int = 0
-    """The most times to start from a new, briefly trained network. That is done if the given one
-    breaks limits grossly, and again whenever training stalls with large violations."""
-    restart_epochs: int = 4
-    """The epochs of that brief imitation, after which a network has the shape of the policy but
-    not yet its high gains."""
+    brief_epochs: int = 0
+    """If not 0, and the network breaks limits grossly, training starts from a new one that has
+    imitated for so many epochs. That has the shape of the policy, but not yet its high gains."""
     gross_violation: float = 0.1
     """The typical violation above which limits are broken grossly, as a share of the constrained
     quantity's range."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(self, "PolicyOptimisation", "steps", "width", "restart_epochs")
-        require_positive(self, "PolicyOptimisation", "restarts", "gross_violation", zero=True)
+        require_positive(self, "PolicyOptimisation", "steps", "width")
+        require_positive(self, "PolicyOptimisation", "brief_epochs", "gross_violation", zero=True)
 
     def objection(self, case: Case) -> str:
         return closed_loop_objection(case)
@@ -46,27 +43,28 @@ class PolicyOptimisation(ClosedLoopSettings, Stage):
             module, fit.data, fit.risk, fit.cascade, settings=self, controller=fit.controller
         )
         if reason := training.needless:
+            fit.record.metrics["closed_loop"] = {
+                "steps": 0,
+                "kept": False,
+                "risk_met": training.risk_met,
+            }
             return f"no step was taken, as {reason}"
-        restart = bool(self.restarts) and module.uses_lm
-        restart = restart and training.first_violation > self.gross_violation
+        anew = bool(self.brief_epochs) and module.uses_lm
+        anew = anew and training.first_violation > self.gross_violation
         if self.width:
             training.widen(self.width)
-        steps = self.steps or _usual_steps(fit, far_to_go=bool(fit.risk or restart))
-        for attempt in range(self.restarts if restart else 1):
-            if restart:
-                brief = fit.new_module(attempt)
-                fit.training.unwatched().fit(brief, fit.data, Stopping(epochs=self.restart_epochs))
-                if self.width:
-                    brief.widen(self.width)
-                training.start_from(brief)
-            fit.training.run(training, steps, "Training in closed loop")
-            if not training.stalled:
-                break
+        steps = self.steps or _usual_steps(fit, far_to_go=anew or training.binds)
+        if anew:
+            brief = fit.new_module(0)
+            fit.training.unwatched().fit(brief, fit.data, Stopping(epochs=self.brief_epochs))
+            if self.width:
+                brief.widen(self.width)
+            training.start_from(brief)
+        fit.training.run(training, steps, "Training in closed loop")
         _record(fit, training)
         fit.keep(training.controller)
-        starts = f" from {attempt + 1} brief imitations" if restart else ""
         kept = "" if training.improved else ", which gave no better weights"
-        return f"{len(training.losses) - 1} steps{starts}{kept}"
+        return f"{len(training.losses) - 1} steps{' from a brief imitation' * anew}{kept}"
 
 
 def _usual_steps(fit: Fit, far_to_go: bool) -> int:
@@ -79,7 +77,11 @@ def _usual_steps(fit: Fit, far_to_go: bool) -> int:
 
 def _record(fit: Fit, training: ClosedLoopTraining) -> None:
     record, losses = fit.record, training.losses
-    record.metrics["closed_loop"] = {"steps": len(losses) - 1, "kept": training.improved}
+    record.metrics["closed_loop"] = {
+        "steps": len(losses) - 1,
+        "kept": training.improved,
+        "risk_met": training.risk_met,
+    }
     record.curves["Closed-loop training"] = {
         "x": "step",
         "y": "mean cost, less that of the imitation",
@@ -95,12 +97,3 @@ def _record(fit: Fit, training: ClosedLoopTraining) -> None:
                 "This CV was trained within its cascade, and may run far from the optimum without "
                 "it. For a loop that has none, fit with method.cascade=false."
             )
-    if fit.risk:
-        record.metrics["risk"] = fit.risk
-    if fit.risk and not training.risk_met:
-        record.notes.append(
-            f"Closed-loop training did not reach the risk of {fit.risk:g} in {len(losses) - 1} "
-            "steps. Allow more with method.closed_loop, or a wider network. No controller may be "
-            "able to, if a constraint is at stake before the measurements can tell the scenarios "
-            "apart."
-        )

@@ -15,7 +15,7 @@ from dcv import losses, networks
 from dcv.checkpoint import as_arrays, as_tensors
 from dcv.control.controller import Controller
 from dcv.control.record import Record
-from dcv.control.stored import content_of, description_in, unranked_content
+from dcv.control.stored import content_of, description_in, guard_in, unranked_content
 from dcv.data.examples import Examples
 from dcv.errors import CheckpointError, ConfigError, DesignError, suggestion
 from dcv.estimation.signals import Signals
@@ -185,7 +185,7 @@ class DCV(CVModule):
         own = {"network": self._maker[0], "loss": self.loss, "optimizer": self.optimizer}
         restore = partial(type(self).of, **own)
         record = copy.deepcopy(self.record)
-        return Controller(signals, self._law(formula), record, self.entries(), restore)
+        return Controller(signals, self._law(formula), record, self.entries(), restore, self.guard)
 
     def in_torch(self) -> Untraced:
         """Return c of the present weights for many rows at once, which needs no tracing."""
@@ -210,11 +210,11 @@ class DCV(CVModule):
         """Add the controller. Ranking its roots takes a while, so that is left to `dcv.load`."""
         signals, formula, entries = self._built(), self._formula(), self.entries()
         checkpoint |= {key: entries[key] for key in ("hyper_parameters", "dcv_module")}
-        weights = entries["state_dict"]
+        rest = self.record, entries["state_dict"], self.guard
         if self.finds_roots and not self.branches:
-            checkpoint["dcv"] = unranked_content(signals, formula, self.root, self.record, weights)
+            checkpoint["dcv"] = unranked_content(signals, formula, self.root, *rest)
         else:
-            checkpoint["dcv"] = content_of(signals, self._law(formula), self.record, weights)
+            checkpoint["dcv"] = content_of(signals, self._law(formula), *rest)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "dcv_module" not in checkpoint:
@@ -225,6 +225,7 @@ class DCV(CVModule):
             )
         if not self.signals:
             self._rebuild(*description_in(checkpoint), checkpoint)
+            self.guard = guard_in(checkpoint, self._built())
 
     @classmethod
     def of(cls, controller: Controller, **own: Any) -> "DCV":

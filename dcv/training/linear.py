@@ -98,13 +98,15 @@ class LinearCV(CVModule):
     def to_controller(self) -> Controller:
         assert self.signals
         restore = partial(type(self).of, loss=self.loss, optimizer=self.optimizer)
-        record = copy.deepcopy(self.record)
-        return Controller(self.signals, self._present_law(), record, self.entries(), restore)
+        law, record = self._present_law(), copy.deepcopy(self.record)
+        return Controller(self.signals, law, record, self.entries(), restore, self.guard)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         assert self.signals
         checkpoint["hyper_parameters"] = self.settings()
-        checkpoint["dcv"] = content_of(self.signals, self._present_law(), self.record, ())
+        checkpoint["dcv"] = content_of(
+            self.signals, self._present_law(), self.record, (), self.guard
+        )
 
     def _present_law(self) -> Law:
         assert self.signals

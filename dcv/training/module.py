@@ -22,6 +22,7 @@ from dcv.errors import ConfigError
 from dcv.estimation.signals import Signals
 from dcv.examples.datamodule import OptimalDataModule
 from dcv.examples.scaling import Scaling
+from dcv.guard.guard import Guard
 from dcv.losses import Batch, LeastSquares
 from dcv.losses.base import as_rows
 from dcv.networks.seeding import seeded
@@ -60,6 +61,7 @@ class CVModule(LightningModule, ABC):
         self.optimizer = None if optimizer is None else parts.resolved("optimizer", optimizer)
         self.learning_rate, self.scheduler = learning_rate, scheduler
         self.signals: Signals | None = None
+        self.guard: Guard | None = None  # is handed on to its controller
         self.record = Record(self.name)
         self.seed = 0
         self.to(dtype)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcv.errors import CaseError
-from dcv.estimation.signals import Status
+from dcv.estimation.status import Status
 from dcv.laws.newton import root_finder
 from dcv.symbolic.formula import Formula
 

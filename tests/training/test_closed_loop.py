@@ -4,12 +4,12 @@ import lightning
 import numpy as np
 import pytest
 import torch
+from dcv.training.closed_loop.goals import SmallerViolations, StatedRisk
 
 import dcv
 from dcv.data.scenarios import draw
 from dcv.errors import ConfigError
 from dcv.training.closed_loop.dynamic import DynamicLoop
-from dcv.training.closed_loop.goals import SmallerViolations, StatedRisk
 from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.trial import Trial
 from tests.processes import FEW, QUICK, leaking, pushed_to_a_limit, tank

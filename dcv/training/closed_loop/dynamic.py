@@ -17,7 +17,7 @@ from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import limits, names
 from dcv.simulation.closed_loop import Runs, run_policy
 from dcv.symbolic.rowwise import Rowwise
-from dcv.training.closed_loop.guard import Guard
+from dcv.training.closed_loop.clipping import Clipping
 from dcv.training.closed_loop.intervals import Intervals, shaped
 from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.policy import Policy
@@ -86,10 +86,12 @@ class DynamicLoop:
         points = 2 if case.discrete else POINTS + 1
         excess = np.full((n, case.steps, points, len(case.constraints)), -np.inf)
 
-        spent = np.zeros(n)
+        spent, held = np.zeros(n), np.zeros((n, len(self._read)))
+        every = np.array([case.measurements[i].every for i in self._read])
 
         def policy(k: int, live: Indices, y: Array) -> tuple[Array, Array]:
-            y, before = y[:, self._read], memory[live]
+            held[live] = np.where(k % every, held[live], y[:, self._read])
+            y, before = np.where((k % every > 0) & self._filtered, np.nan, held[live]), memory[live]
             observation, last, carried, _ = self._observe.outputs(y, before)
             wanted, u = act(observation, last)
             kept = before[:, :0].copy() if self._filtered else before
@@ -153,10 +155,10 @@ class DynamicLoop:
         size = self._sizes[0] + steps[0].memory.shape[1]
         V_s, V_ss = np.zeros((len(scenarios), size)), np.zeros((len(scenarios), size, size))
         middle = np.nan_to_num(np.mean(limits(case.constraints), axis=0))
-        learnt = case.steps if case.horizon != "infinite" or case.reads_time else case.steps / 2
+        learnt = case.steps / 2 if case.endless else case.steps
         moves, sound, usual = [], _sound(runs), penalty.usual_slope(excess)
         points = np.concatenate([runs.states[:, :-1], runs.applied], axis=2)
-        guard = Guard(np.where(sound[:, None, None], points, np.nan))
+        clipping = Clipping(np.where(sound[:, None, None], points, np.nan))
         for k, step in reversed(list(enumerate(steps))):
             assert step.path
             path, live, d = step.path, step.live, disturbances[step.live, k]
@@ -171,7 +173,7 @@ class DynamicLoop:
                 slope, curvature = self._intervals.end.outputs(*at_end)
                 V_s[live[ending], :n_v] = slope
                 V_ss[live[ending], :n_v, :n_v] = shaped(curvature, n_v)
-                guard.add(live[ending], slope, shaped(curvature, n_v))
+                clipping.add(live[ending], slope, shaped(curvature, n_v))
 
             flat = (
                 a.reshape(len(live), -1) for a in (path.states, path.algebraics, slopes, curvatures)
@@ -195,8 +197,8 @@ class DynamicLoop:
             V_s[live] = Q_z[:, :size] + (Q_z[:, None, size:] @ K)[:, 0]
             closed = Q_zz[:, :, :size] + Q_zz[:, :, size:] @ K
             V_ss[live] = closed[:, :size] + K.mT @ closed[:, size:]
-            guard.add(live, slope, shaped(curvature, n_v))
-            guard.limit(live, V_s, V_ss)
+            clipping.add(live, slope, shaped(curvature, n_v))
+            clipping.limit(live, V_s, V_ss)
             if k < learnt:
                 rows = at, step.observation, by_cv, saturation, Q_z[:, size:], Q_zz[:, size:, size:]
                 moves.append([a[sound[live]] for a in rows])

@@ -1,6 +1,5 @@
 """Closed-loop training as a LightningModule."""
 
-import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -17,15 +16,16 @@ from dcv.cascade.settings import CascadeSettings
 from dcv.control.controller import Controller
 from dcv.data.scenarios import stream
 from dcv.errors import ConfigError
+from dcv.evaluation.risk import RISK, require_risk
 from dcv.examples.datamodule import OptimalDataModule
 from dcv.optimal.problem import Problem
+from dcv.optimal.scaling import constraint_spreads
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.static import StaticCase
-from dcv.process.variables import limits
-from dcv.scales import column_scales, variation
+from dcv.scales import column_scales
 from dcv.training.closed_loop.dynamic import DynamicLoop
-from dcv.training.closed_loop.goals import Goal, SmallerViolations, StatedRisk
+from dcv.training.closed_loop.objective import Objective
 from dcv.training.closed_loop.scenarios import Scenarios
 from dcv.training.closed_loop.settings import ClosedLoopSettings
 from dcv.training.closed_loop.solved_scenarios import SolvedScenarios
@@ -34,26 +34,17 @@ from dcv.training.closed_loop.step import Step, is_flat
 from dcv.training.closed_loop.trial import Loop, Trial
 from dcv.training.dcv import DCV
 
-_LEAST_RISK = 1e-4
-
 
 def closed_loop_objection(case: Case) -> str:
     return "" if case.kind in ("dynamic", "static") else "it needs a model of a process"
 
 
-def require_closed_loop(case: Case, risk: float | None, cascade: bool) -> None:
+def require_closed_loop(case: Case, cascade: bool) -> None:
     """Raise a ConfigError unless a case can be trained in closed loop with these options."""
     if not cascade and case.kind != "static":
         raise ConfigError(f"method.cascade is for static cases, and {case!r} is none.")
     if closed_loop_objection(case):
         raise ConfigError(f"Closed-loop training needs a model, and {case!r} has none.")
-    if risk is not None and not _LEAST_RISK <= risk < 1:
-        raise ConfigError(f"method.risk must be from {_LEAST_RISK:g} to below 1, not {risk!r}.")
-    if risk and case.kind == "static":
-        raise ConfigError(
-            "At steady state the cascade keeps the constraints, so in place of method.risk give it "
-            "an evaluation.backoff."
-        )
 
 
 class ClosedLoopTraining(LightningModule):
@@ -67,8 +58,8 @@ class ClosedLoopTraining(LightningModule):
     Args:
         module: a `dcv.DCV` or `dcv.ExplicitPolicy`, which is changed in place.
         data: what it was trained on.
-        risk: the share of scenarios in which a constraint may be broken. Without it, violations
-            are only made smaller than they were.
+        risk: the share of scenarios in which a constraint may be broken. With None, violations
+            have a fixed penalty.
         cascade: whether a static case is simulated within its cascade. If not, its Lagrangian loss
             is lowered, on the solved scenarios with new noise.
         settings: those of a `dcv.stages.PolicyOptimisation` that concern the steps.
@@ -78,7 +69,6 @@ class ClosedLoopTraining(LightningModule):
         controller: that of the weights that were kept, or until then of the first ones.
         improved: whether those are not the first ones.
         risk_met: whether they kept the risk, if one was given.
-        stalled: whether steps ceased to gain with the risk not kept, or with large violations.
         losses: the validation loss at the start, and after each step. The later ones add the
             change of cost on other scenarios, so they may be a little off, or even negative.
     """
@@ -87,14 +77,15 @@ class ClosedLoopTraining(LightningModule):
         self,
         module: DCV,
         data: OptimalDataModule,
-        risk: float | None = None,
+        risk: float | None = RISK,
         cascade: bool = True,
         *,
         settings: ClosedLoopSettings | None = None,
         controller: Controller | None = None,
     ) -> None:
         super().__init__()
-        require_closed_loop(data.case, risk, cascade)
+        require_closed_loop(data.case, cascade)
+        require_risk(risk)
         self.module, self._data, self._risk = module, data, risk
         self._settings = settings or ClosedLoopSettings()
         self._solved = None if cascade else SolvedScenarios(data)
@@ -103,7 +94,6 @@ class ClosedLoopTraining(LightningModule):
         self._first_controller = self.controller
         self.improved, self.risk_met, self.losses = False, False, list[float]()
         self._spread = float(column_scales(np.array([[o.cost] for o in data.training.best]))[0])
-        self.stalled = False
         self._other: DCV | None = None
 
     @property
@@ -111,10 +101,19 @@ class ClosedLoopTraining(LightningModule):
         """Says why the first weights need no training, or is empty if they do."""
         if isinstance(self._loop, StaticLoop) and self._loop.installed.obstacle:
             return "" if self._solved else "no cascade keeps a lower cost from breaking constraints"
-        (loss, trial), settings = self._first_loss, self._settings
-        small = loss <= settings.tolerance * self._spread and not (self._risk or trial.failures)
-        kept = trial.typical_violation <= settings.tolerated_violation
-        return "the loop already loses next to nothing" if small and kept else ""
+        loss, trial = self._first_loss
+        if loss > self._settings.tolerance * self._spread or trial.failures:
+            return ""
+        if self._limited:
+            self.risk_met = self._new_objective(trial).confirmed()
+        return (
+            "the loop already loses next to nothing" if self.risk_met or not self._limited else ""
+        )
+
+    @property
+    def binds(self) -> bool:
+        """Whether the risk is at stake under the first weights."""
+        return self._new_objective(self._first_loss[1]).binds(self._first_loss[1])
 
     @property
     def first_violation(self) -> float:
@@ -149,17 +148,12 @@ class ClosedLoopTraining(LightningModule):
 
     def on_train_start(self) -> None:
         self._damping, self._length, self._gains = 1e-3, 0.7, list[float]()
-        self._batches, self._best_step, self.stalled = 1, 0, False
+        self._batches, self._best_step = 1, 0
         self._hold_slope, self._now = False, (start := self._validated())
         if not self.losses:  # a later fit still has to beat the weights of earlier ones
-            self._first_goal: Goal = SmallerViolations(
-                start, self._spread, self._first_loss[0], self._settings.tolerated_violation
-            )
-            if self._risk:
-                self._first_goal = StatedRisk(start, self._spread, self._risk, self._checked)
-            self._first = self._best = self._first_goal.rank(start), self._weights, start.cost
+            self._objective = self._new_objective(start)
+            self._first = self._best = self._objective.rank(start), self._weights, start.cost
             self.losses = [self._first_loss[0]]
-        self._goal = copy.copy(self._first_goal)
         if self._other:
             self._weights = [w.detach() for w in self._other.parameters() if w.requires_grad]
             if isinstance(self._loop, DynamicLoop):
@@ -170,10 +164,10 @@ class ClosedLoopTraining(LightningModule):
         rng = stream("fitting", self._data.seed, 5, self.current_epoch)
         scenarios = self._scenarios.likely(self._batches * self._loop.batch, rng)
         self._gains.append(self._stepped(self._loop.run(scenarios, rng), rng))
-        now, penalty, settings = self._now, self._goal.penalty, self._settings
-        if (rank := self._goal.rank(now)) < self._best[0]:
+        now, penalty, settings = self._now, self._objective.penalty, self._settings
+        if (rank := self._objective.rank(now)) < self._best[0]:
             self._best, self._best_step = (rank, self._weights, now.cost), len(self._gains)
-        self._goal.adapt(now)
+        self._objective.adapt(now)
 
         self.losses.append(self.losses[0] + _paired(now.cost, self._first[2]))
         self.log("closed_loop/loss", self.losses[-1], prog_bar=True, on_epoch=True, batch_size=1)
@@ -183,18 +177,10 @@ class ClosedLoopTraining(LightningModule):
         if self._length < settings.short_step and self._gains[-1] > settings.progress * left:
             self._batches = min(2 * self._batches, self._loop.most_batches)
         gained = sum(self._gains[-settings.patience :])
-        late = self._other and not self._risk and len(self._gains) >= settings.late_steps
-        slow = gained < settings.progress * (max(left, self._spread) if late else left)
-        done = slow and self._goal.settled and not now.failures
-        done |= not self._risk and len(self._gains) - self._best_step >= settings.fruitless_steps
-        if len(self._gains) >= settings.patience and (done or not gained):
-            self.trainer.should_stop = True
-            unmet = (
-                self._best[0][0]
-                if self._risk
-                else now.typical_violation > settings.tolerated_violation
-            )
-            self.stalled = bool(unmet)
+        fruitless = len(self._gains) - self._best_step >= settings.fruitless_steps
+        done = (gained < settings.progress * left and not now.failures) or fruitless
+        done &= not self._objective.binds(now)  # then the penalty changes from step to step
+        self.trainer.should_stop |= len(self._gains) >= settings.patience and (done or not gained)
 
     def on_train_end(self) -> None:
         rank, self._weights, costs = self._best
@@ -203,17 +189,27 @@ class ClosedLoopTraining(LightningModule):
             if isinstance(self._loop, DynamicLoop):  # its own anchors may lead to other roots
                 self._loop.follow(controller)
                 if not np.allclose((trial := self._validated()).cost, costs, equal_nan=True):
-                    rank = self._goal.rank(trial)
+                    rank = self._objective.rank(trial)
             self.improved = rank < self._first[0]
             self.controller = controller if self.improved else self._first_controller
         if not self.improved:
             rank, self._weights, _ = self._first
         self.module.to(self._precision)
-        self.risk_met = bool(self._risk) and not rank[0]
+        self.risk_met = self._limited and not rank[0]
+
+    @property
+    def _limited(self) -> bool:
+        """Whether training has a risk to keep. At steady state that is the cascade's job."""
+        return bool(
+            self._risk and self._data.case.constraints and self._data.case.kind == "dynamic"
+        )
+
+    def _new_objective(self, start: Trial) -> Objective:
+        return Objective(start, self._spread, self._risk if self._limited else None, self._checked)
 
     def _stepped(self, trial: Trial, rng: np.random.Generator) -> float:
         """Take a step that lowers the penalised cost of the validation runs. Return by how much."""
-        penalty, start, settings = self._goal.penalty, self._weights, self._settings
+        penalty, start, settings = self._objective.penalty, self._weights, self._settings
         with self.module.evaluating():
             if not len((moves := trial.moves(penalty)).u):  # every run blew up
                 return 0.0
@@ -266,7 +262,7 @@ class ClosedLoopTraining(LightningModule):
     @cached_property
     def _checks(self) -> Array:
         assert self._risk
-        count = StatedRisk.checks(self._risk)
+        count = Objective.checks(self._risk)
         return self._scenarios.feasible(count, stream("calibration", self._data.seed, 5))
 
     @cached_property
@@ -291,12 +287,13 @@ class ClosedLoopTraining(LightningModule):
         data, case = self._data, self._data.case
         if isinstance(case, StaticCase):
             settings = CascadeSettings(cascade=not self._solved)
-            installed = Installation(self.controller, case, settings, data.source.settings)
+            installed = Installation(
+                self.controller, case, settings, data.source.settings, self._risk
+            )
             return StaticLoop(installed, self.module, self._solved)
         assert isinstance(case, DynamicCase)
-        optimal = np.concatenate([optimum.constrained for optimum in data.training.paths])
         margins = Problem(case, backoff=data.source.backoff).margins
-        spreads = variation(optimal, *limits(case.constraints))
+        spreads = constraint_spreads(case, data.training.paths)
         return DynamicLoop(
             self.controller, self.module, case, spreads, margins, data.training.solver
         )

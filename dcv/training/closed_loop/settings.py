@@ -11,18 +11,13 @@ class ClosedLoopSettings:
 
     tolerance: float = 2e-4
     """The mean loss that is too small to train on, in standard deviations of the optimal costs."""
-    tolerated_violation: float = 0.03
-    """The typical violation above which violations are made smaller whatever that costs, as a
-    share of the constrained quantity's range."""
     patience: int = 4
     """Training ends once this many steps together gain less than `progress`."""
     progress: float = 0.01
     """That gain, as a share of the loss that is left."""
     fruitless_steps: int = 12
-    """Unless a risk is stated, training also ends once this many steps give no better weights."""
-    late_steps: int = 30
-    """The steps after a restart from which `progress` is at least a share of the standard
-    deviation of the optimal costs, as a poor start inflates the loss."""
+    """Unless the risk is at stake, training also ends once this many steps give no better
+    weights."""
     tries: int = 3
     """The most tries at one step, each shorter than the last."""
     least_damping: float = 1e-4

@@ -58,12 +58,6 @@ class Trial:
         return float(np.sqrt(np.mean(self.violations**2)))
 
     @property
-    def typical_violations(self) -> Array:
-        """The same, for each constraint by itself."""
-        within_runs = tuple(range(1, self.excess.ndim - 1))
-        return np.sqrt(np.mean(self.excess.max(axis=within_runs, initial=0.0) ** 2, axis=0))
-
-    @property
     def blown(self) -> int:
         return int(np.isnan(self.cost).sum())
 

@@ -7,7 +7,7 @@ from dcv.arrays import Array, Indices
 _GROWTH = 3  # the most that a slope may grow to, over the sum of those of the costs themselves
 
 
-class Guard:
+class Clipping:
     """Scales a costate back, as one that has grown far holds for no step of a useful length.
 
     Sizes are measured in the spreads of `points`: the states and inputs of all runs, side by side.

@@ -1,0 +1,166 @@
+"""Take the input nearest to the controller's that a short prediction shows to be safe.
+
+This is Section 6.5 of Zhou et al., "Dynamic Controlled Variables", in the form of Wabersich and
+Zeilinger's predictive safety filter (2021): an input is safe if some backup input, held after it,
+keeps the limits.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dcv.arrays import Array
+from dcv.estimation.kalman import KalmanFilter
+from dcv.guard.prediction import Prediction
+from dcv.guard.quadratic import soft_program
+from dcv.symbolic.bounded_loop import while_loop
+
+_AIM = 1e-3  # of a quantity's range: how far inside its limit a correction aims
+_SOFTNESS = 1e-6  # the weight of a squared move, against that of a squared excess
+_BACKUP = 1e-5  # the weight of a move of the backup, against one of the input
+_DOUBLINGS = 3  # so that the prediction is linearised at most nine times
+# In spans of an input:
+_NUDGE, _UNCHANGED, _TRUST = 1e-3, 1e-4, 1.0  # a finite difference, no move, the first longest step
+
+
+@dataclass(frozen=True)
+class Guard:
+    """Keeps the limits of the model in `kalman`, by a margin for what is not known.
+
+    Attributes:
+        kalman: estimates the states and disturbances.
+        shared: whether that is the controller's own filter, so that it need not run twice.
+        inverse: where one reading tells all, the matrix that gives them from (1, y) with no filter.
+        spreads, spans: the range of each constrained quantity, and of each input.
+        horizon: the samples that are predicted.
+        deviations: the margin, in standard deviations of the prediction for the next sample.
+    """
+
+    kalman: KalmanFilter
+    shared: bool
+    inverse: Array | None
+    spreads: Array
+    spans: Array
+    horizon: int
+    deviations: float
+
+    @property
+    def memory_size(self) -> int:
+        """A 1 if there is a backup, that backup, and the memory of any filter of its own."""
+        own = not self.shared and self.inverse is None
+        return 1 + len(self.spans) + (self.kalman.memory_size if own else 0)
+
+    def function(self, shared_size: int) -> ca.Function:
+        """Return (the input, whether it was changed, the next memory).
+
+        The arguments are the fresh and the held measurements, the last input, k, the next memory
+        of the controller's filter, the guard's memory, the input with its lower and upper bound,
+        and whether the controller is outside its training.
+        """
+        kalman, n_u, n_y = self.kalman, len(self.spans), len(self.kalman.sensors)
+        sizes = n_y, n_y, n_u, 1, shared_size, self.memory_size, n_u, n_u, n_u, 1
+        arguments = [ca.MX.sym("argument", size) for size in sizes]
+        fresh, held, last, k, filtered, memory, u, lower, upper, outside = arguments
+        known, backup, own = ca.vertsplit(memory, [0, 1, 1 + n_u, self.memory_size])
+        if self.inverse is not None:
+            w, z = self.inverse @ ca.vertcat(1, held), ca.MX(0, 1)
+            P, now = ca.MX(0, 0), ca.MX.zeros(self._prediction.width)
+        else:
+            own = own if self.shared else kalman.function(fresh, last, k, own)[1]
+            w, z, P = kalman.belief(filtered if self.shared else own)
+            now = self.deviations * self._deviation(w, z, P, k)
+        given = [u, ca.if_else(known, backup, u), lower, upper, w, z, P, k, now]
+        near = ca.logic_or(outside, self._prediction.near()(w, z, k, u, now))
+        u, changed, backup = _only_if(self._correction(given), lambda u, v, *_: [u, 0, v])(
+            near, *given
+        )
+        return ca.Function("guard", arguments, [u, changed, ca.vertcat(near, backup, own)])
+
+    def _correction(self, like: list[ca.MX]) -> ca.Function:
+        """Return (the input, whether it was changed, the backup) where a limit is near."""
+        arguments = [ca.MX.sym("argument", *a.shape) for a in like]
+        wanted, backup, lower, upper, w, z, P, k, now = arguments
+        later = now
+        if self.inverse is None:
+            ahead = self.kalman.prediction(w, z, P, wanted, k, 0)[:3]
+            later = self.deviations * self._deviation(*ahead, k + 1)
+        known, excess = [w, z, k, now, later], self._prediction.excess()
+        unsafe = ca.mmax(excess(wanted, backup, *known)) > 0
+        nearest = _only_if(self._nearest(excess), lambda u, v, *_: [u, v])
+        u, backup = nearest(unsafe, wanted, backup, lower, upper, *known)
+        changed = ca.mmax(ca.fabs(u - wanted) / self.spans) > _UNCHANGED
+        return ca.Function("correct", arguments, [ca.if_else(changed, u, wanted), changed, backup])
+
+    def _nearest(self, excess: ca.Function) -> ca.Function:
+        """Return (the input, the backup), by sequential quadratic programs in a trust region.
+
+        The unknowns are their moves from where they start, in spans.
+        """
+        n_u, inputs = len(self.spans), self.kalman.model.case.inputs
+        n, spans = 2 * n_u, np.tile(self.spans, 2)
+        weights = np.repeat([1, _BACKUP], n_u)
+        wanted, backup, *known = excess.mx_in()
+        lower, upper = ca.MX.sym("lower", n_u), ca.MX.sym("upper", n_u)
+        arguments = [wanted, backup, lower, upper, *known]
+        state, given = (
+            ca.MX.sym("state", 2 + n),
+            ca.MX.sym("given", sum(a.numel() for a in arguments)),
+        )
+        u, v, low, high, *rest = ca.vertsplit(
+            given, np.cumsum([0, *(a.numel() for a in arguments)]).tolist()
+        )
+        origin, trust, moves = ca.vertcat(u, v), state[1], state[2:]
+        low = (ca.vertcat(low, *(i.lower for i in inputs)) - origin) / spans - moves
+        high = (ca.vertcat(high, *(i.upper for i in inputs)) - origin) / spans - moves
+
+        def aimed(at: ca.MX) -> ca.MX:
+            return excess(*ca.vertsplit(origin + spans * at, n_u), *rest) + _AIM
+
+        def merit(at: ca.MX, excesses: ca.MX) -> ca.MX:
+            return ca.dot(weights * at, at) + ca.sumsqr(ca.fmax(excesses, 0)) / _SOFTNESS
+
+        here, nudges = aimed(moves), ca.if_else(high < _NUDGE, -_NUDGE, _NUDGE)
+        slopes = [
+            (aimed(moves + nudges * unit) - here) / nudges[j] for j, unit in enumerate(np.eye(n))
+        ]
+        box = ca.fmax(low, -trust), ca.fmin(high, trust)
+        step = soft_program(weights, here.numel(), _SOFTNESS)(
+            -moves, ca.horzcat(*slopes), here, *box
+        )
+        there, length = aimed(moves + step), ca.mmax(ca.fabs(step))
+        better = merit(moves + step, there) < merit(moves, here)
+        settled = better * (ca.mmax(there) < _AIM) * (ca.mmax(ca.fabs(step[:n_u])) < 10 * _NUDGE)
+        going = (1 - settled) * (length > _UNCHANGED)
+        after = (
+            going,
+            ca.if_else(better, trust, length / 3),
+            ca.if_else(better, moves + step, moves),
+        )
+        body = ca.Function("iteration", [state, given], [ca.vertcat(*after)])
+
+        loop = while_loop(body, lambda now: now[0], _DOUBLINGS)
+        moves = loop(ca.vertcat(1, _TRUST, np.zeros(n)), ca.vertcat(*arguments))[2:]
+        u, backup = ca.vertsplit(ca.vertcat(wanted, backup) + spans * moves, n_u)
+        return ca.Function("nearest", arguments, [ca.fmin(ca.fmax(u, lower), upper), backup])
+
+    @cached_property
+    def _prediction(self) -> Prediction:
+        return Prediction(self.kalman, self.spreads, self.horizon)
+
+    @cached_property
+    def _deviation(self) -> ca.Function:
+        return self._prediction.deviation()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cached CasADi functions, which may not pickle."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+
+def _only_if(function: ca.Function, otherwise: Any) -> ca.Function:
+    """Return a function of a condition and these arguments, called only if the condition holds."""
+    arguments = function.mx_in()
+    skipped = ca.Function("skipped", arguments, list(map(ca.MX, otherwise(*arguments))))
+    return ca.Function.if_else("switch", function, skipped)
