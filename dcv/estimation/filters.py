@@ -63,6 +63,11 @@ class RecurrentState(Filter):
         return ca.Function("recurrent", [y, last, k, before], results)
 
 
+def present(values: Any) -> Any:
+    """Return which symbolic values are not NaN. CasADi would simplify `values == values` to 1."""
+    return ca.logic_or(values < 0, values >= 0)
+
+
 def on_circle(values: Any, periods: Sequence[float]) -> Any:
     """Put the cosine of its phase in the place of each value with a period, and the sines last."""
     entries = ca.vertsplit(values)

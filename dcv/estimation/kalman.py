@@ -14,7 +14,7 @@ import numpy as np
 
 from dcv.arrays import Array, Indices
 from dcv.estimation.augmented import Augmented
-from dcv.estimation.filters import Filter, off_circle, on_circle
+from dcv.estimation.filters import Filter, off_circle, on_circle, present
 from dcv.estimation.status import DOUBTS, LEFT_OUT, Status
 from dcv.plant.linearisation import transition
 from dcv.process.nominal_model import Model
@@ -211,7 +211,7 @@ class KalmanFilter(Filter):
             cross = ca.densify(P @ c)
             size = ca.sqrt(ca.fmax(ca.dot(c, cross), 0) + noise[i])
             gain, normalised = cross / size, (innovation - ca.dot(c, step)) / size
-            read, far = y[i] == y[i], ca.fabs(normalised) > _GATE
+            read, far = present(y[i]), ca.fabs(normalised) > _GATE
             counts.append(ca.if_else(read, far * (doubts[i] + 1), doubts[i]))
             believed = read * ca.logic_or(1 - far, counts[-1] > DOUBTS)
             gain, normalised, used = (
@@ -227,7 +227,7 @@ class KalmanFilter(Filter):
         excess = (w - ca.fmin(ca.fmax(w, self.lower), self.upper)) / self.scale
         w -= self.scale * (P @ (excess / (ca.fabs(ca.diag(P)) + 1e-300)))
         w = ca.if_else(w < self.lower, self.lower, ca.if_else(w > self.upper, self.upper, w))
-        counted = [ca.vertcat(*counts), used, used < ca.sum1(y == y)]
+        counted = [ca.vertcat(*counts), used, used < ca.sum1(present(y))]
         return ca.Function("correct", arguments, [w, z, P, nis / ca.fmax(used, 1), *counted])
 
     def _arguments(self) -> list[ca.MX]:

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
+from dcv.estimation.filters import present
 from dcv.estimation.signals import Signals
 from dcv.estimation.status import DOUBTS, Status
 
@@ -70,7 +71,7 @@ def checks(signals: Signals) -> ca.Function:
 
     every = np.array([signals.every.get(name, 1) for name in signals.measurements])
     silence, known = (1 - believed) * (silence + 1), ca.logic_or(known, believed)
-    rejected = _any((y == y) - believed) + told * _any((applied == applied) - followed) > 0
+    rejected = _any(present(y) - believed) + told * _any(present(applied) - followed) > 0
     missing = _any(ca.logic_or(silence >= every, 1 - known)) + told * _any(1 - followed)
     failed = _any(silence >= (PATIENCE + 1) * every)
     flags = int(Status.BAD_MEASUREMENT) * (missing + rejected > 0)

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array, Indices
-from dcv.estimation.filters import Filter, off_circle, on_circle
+from dcv.estimation.filters import Filter, off_circle, on_circle, present
 from dcv.symbolic.rowwise import Scan
 
 _ROUNDING = 2 * np.finfo(float).eps  # the relative margin that keeps a rounded move within its rate
@@ -140,7 +140,7 @@ class Signals:
         buffer, n_u, first = ca.SX(buffer), len(self.inputs), buffer[0] == 0
         for place in [1, 1 + n_u + self.reading_size][: self.window]:  # alone, and in the last pair
             own = slice(place, place + n_u)
-            buffer[own] = ca.if_else(u == u, u - self.start * first, buffer[own])
+            buffer[own] = ca.if_else(present(u), u - self.start * first, buffer[own])
         return buffer
 
     def within_rates(self, u: ca.SX, last: ca.SX) -> ca.SX:

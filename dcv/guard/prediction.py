@@ -118,5 +118,5 @@ class Prediction:
         return ca.Function("sample", arguments, [end(w, z, k), z, ca.horzcat(*rows)])
 
     def _excess(self, elapsed: ca.SX | float) -> ca.SX:
-        values = self._kalman.augmented.at(self._case.constrained, elapsed)[self._rows]
+        values = self._kalman.augmented.at(self._case.constrained, elapsed)[self._rows, :]
         return (values - self._bounds) * self._factors
