@@ -46,6 +46,7 @@ class KalmanFilter(Filter):
         halvings: of the sample time, for the transition matrix.
         settled: the step from which the uncertainty in the reading stays as it is, as training
             saw none later; 0 if there is no such step.
+        reversion: the share of its way back to its prior mean that each disturbance goes in a step.
     """
 
     kind = "kalman"
@@ -65,6 +66,7 @@ class KalmanFilter(Filter):
     halvings: int
     stiff: bool
     settled: int = 0
+    reversion: Array | None = None
 
     @property
     def estimated(self) -> list[Variable]:
@@ -151,7 +153,7 @@ class KalmanFilter(Filter):
         It is lost if the model fails from there, and the filter then restarts.
         """
         augmented, case, n_x = self.augmented, self.model.case, self.augmented.x.numel()
-        commanded, (ended, gained) = ca.SX.sym("commanded", augmented.u.numel()), augmented.ended()
+        commanded, (ended, gained) = ca.SX.sym("commanded", augmented.u.numel()), augmented.ended(self.reversion)
         started, point = augmented.started(commanded), augmented.arguments
         start = ca.Function("start", [*point, commanded], [started, self._scaled(started)])
         end = ca.Function("end", point, [ended, self._scaled(ended), gained / self.scale**2])

@@ -56,6 +56,9 @@ def kalman_filter(case: DynamicCase, sensors: Sequence[int], solver: str = "auto
 
     real, uncertain = np.arange(n_x) < case.past.first, deviation > 0
     noise = vector(_MODEL_ERROR * real, _DRIFT * uncertain / np.sqrt(case.steps)) ** 2
+    # With this pull, a disturbance that no sensor tells apart keeps the spread that it has in
+    # training (an Ornstein-Uhlenbeck process). Without it, its estimate would wander off.
+    reversion = (noise[n_x : n_x + n_d] + (walks / d_scale) ** 2) / 2
     starts = np.array([state.start.std for state in case.states])
     covariance = np.diag(vector(starts) ** 2)
     covariance[n_x : n_x + n_d, n_x : n_x + n_d] = declared
@@ -86,6 +89,7 @@ def kalman_filter(case: DynamicCase, sensors: Sequence[int], solver: str = "auto
         halvings=halvings(fastest, case.sample_time),
         stiff=fastest.real * case.sample_time > _STIFF,
         settled=case.steps // 2 if case.endless else 0,
+        reversion=reversion if case.endless else None,
     )
 
 
