@@ -23,13 +23,11 @@ def write_checkpoint(path: str | os.PathLike[str], checkpoint: dict[str, Any]) -
         partial.write_bytes(content.getbuffer())
 
 
-def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return Lightning's entries, and ours as `dcv`. Nothing that the file names is run.
-
-    A folder stands for the one checkpoint in it.
+def checkpoint_file(path: str | os.PathLike[str]) -> Path:
+    """Return a file that can be opened. A folder stands for the one checkpoint in it.
 
     Raises:
-        CheckpointError: if the file is missing, damaged, foreign or of a later format.
+        CheckpointError: if there is none.
     """
     try:
         if len(inside := sorted(Path(path).glob("*.ckpt"))) == 1:
@@ -40,7 +38,16 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         Path(path).open("rb").close()
     except OSError as error:
         raise CheckpointError(f"{path} cannot be opened: {error.strerror}.") from error
-    if not is_whole(path):
+    return Path(path)
+
+
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return Lightning's entries, and ours as `dcv`. Nothing that the file names is run.
+
+    Raises:
+        CheckpointError: if the file is missing, damaged, foreign or of a later format.
+    """
+    if not is_whole(path := checkpoint_file(path)):
         raise CheckpointError(f"{path} is truncated or damaged, or is not a checkpoint at all.")
 
     import torch

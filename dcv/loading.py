@@ -4,7 +4,7 @@ import os
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from dcv.checkpoint import read_checkpoint
+from dcv.checkpoint import checkpoint_file, read_checkpoint
 from dcv.control.controller import Controller
 from dcv.control.stored import description_in, guard_in, law_in, untraced_in
 from dcv.errors import CheckpointError
@@ -31,7 +31,7 @@ def load(
     Raises:
         CheckpointError: if the file is missing, damaged or not one of ours.
     """
-    checkpoint = read_checkpoint(path)
+    checkpoint = read_checkpoint(file := checkpoint_file(path))
     own: dict[str, Any] = {"network": network, "loss": loss, "optimizer": optimizer}
     try:
         signals, record = description_in(checkpoint)
@@ -43,6 +43,7 @@ def load(
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise CheckpointError(f"{path} holds no whole controller: {error!r}.") from error
     if controller:
+        controller.stored_in(file)
         controller.compile()  # so that the first step is as quick as the rest
         return controller
     if network is None:

@@ -39,6 +39,7 @@ class EvaluationOptions(TypedDict, total=False):
     noise: bool
     trials: int | Literal["auto"]
     faults: bool
+    constraints: Sequence[Any]
 
 
 class MethodOptions(TypedDict, total=False):

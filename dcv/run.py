@@ -119,7 +119,7 @@ def evaluate(
     The controller's state is kept. `data` sets the solver of the optima, and its workers.
 
     In place of a case, an object with `reset` and `step` gives the closed loop and its cost. Its
-    options are `scenarios`, `steps` and `seed`.
+    options are `scenarios`, `steps`, `seed` and `constraints`.
     """
     from dcv.evaluation.evaluate import evaluate_on, with_record  # Matplotlib is slow to import
     from dcv.evaluation.settings import EvaluationSettings

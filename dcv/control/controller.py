@@ -1,11 +1,12 @@
 """The controller: one CasADi function, used alike by `step`, the closed loop and exported code."""
 
 import copy
+import hashlib
 import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import casadi as ca
 import numpy as np
@@ -34,6 +35,14 @@ _ENDED = float(Status.ENDED)
 _SAME_ROOT = 1e-4  # roots closer than this share of the input range are one
 
 
+class Tested(Protocol):
+    """An evaluation."""
+
+    def statement(self) -> list[str]:
+        """Return sentences on what was tested, and with what result."""
+        ...
+
+
 class Controller:
     """Holds a controlled variable at zero. Get one from `dcv.fit`, `dcv.load` or a module.
 
@@ -59,6 +68,7 @@ class Controller:
         self._y, self._u = np.zeros(len(signals.measurements)), np.zeros(len(signals.inputs))
         self._memory, self._next = np.zeros((2, self.layout.size))
         self._flags, self._status = np.zeros(1), 0.0
+        self._checkpoint = "It had not been saved as a checkpoint."
 
     @property
     def measurements(self) -> list[str]:
@@ -169,19 +179,28 @@ class Controller:
         """Return the function (y, memory) -> (u, next_memory, status). Memory starts as zeros."""
         return self._function
 
-    def export(self, path: str | os.PathLike[str]) -> None:
+    def export(self, path: str | os.PathLike[str], evaluation: Tested | None = None) -> None:
         """Write the form that the suffix names.
 
-        That is C99 and its header (.c), an FMI co-simulation unit (.fmu), the CasADi function
-        (.casadi), a linear H (.csv), or the sheet of a cascade (.html).
+        That is C99 with its header and a check (.c), an FMI co-simulation unit (.fmu), the CasADi
+        function (.casadi), a linear H (.csv), or the sheet of a cascade (.html). The first two
+        state where the controller comes from, and the results of any `evaluation` of it.
         """
-        export(Path(path), self._function, self.signals, self.law)
+        statement = [*self.record.statement(), self._checkpoint]
+        statement += evaluation.statement() if evaluation else ["No evaluation was given."]
+        export(Path(path), self._function, self.signals, self.law, statement)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the checkpoint that `dcv.load` reads."""
         weights = self.entries.get("state_dict", ())
         content = content_of(self.signals, self.law, self.record, weights, self.guard)
         write_checkpoint(path, self.entries | {"dcv": content})
+        self.stored_in(Path(path))
+
+    def stored_in(self, file: Path) -> None:
+        """Note which checkpoint this controller is, for its exports to state."""
+        digest = hashlib.sha256(file.read_bytes()).hexdigest()
+        self._checkpoint = f"Its checkpoint is {file.name}, whose SHA-256 is {digest}."
 
     def compile(self) -> None:
         """Compile now. Otherwise the first step does."""
@@ -192,7 +211,7 @@ class Controller:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave out the user's own classes, which another process may not be able to import."""
-        state = {"_status": self._status, "_memory": self._memory}
+        state = {"_status": self._status, "_memory": self._memory, "_checkpoint": self._checkpoint}
         restore = getattr(self._restore, "func", self._restore)
         parts = self.signals, self.law, self.record, self.entries, restore, self.guard
         return Controller, parts, state

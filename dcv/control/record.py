@@ -30,3 +30,17 @@ class Record:
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
     curves: dict[str, dict[str, Any]] = field(default_factory=dict)
     seconds: float | None = None
+
+    def statement(self) -> list[str]:
+        """Return sentences on how the controller was fitted and checked."""
+        lines = [
+            f"Fitted by {self.method} to {self.case}, with seed {self.seed} and dcv {self.version}."
+        ]
+        if table := self.tables.get("Training scenarios"):
+            counts = "; ".join(f"{count} {outcome}" for outcome, count in table["rows"])
+            lines.append(f"Training scenarios: {counts}.")
+        if risk := self.metrics.get("risk"):
+            lines.append(
+                f"It is to keep its limits in all but {100 * risk:g} % of feasible scenarios."
+            )
+        return lines + [note for note in self.notes if note.startswith("Warning")]

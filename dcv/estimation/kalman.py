@@ -153,7 +153,10 @@ class KalmanFilter(Filter):
         It is lost if the model fails from there, and the filter then restarts.
         """
         augmented, case, n_x = self.augmented, self.model.case, self.augmented.x.numel()
-        commanded, (ended, gained) = ca.SX.sym("commanded", augmented.u.numel()), augmented.ended(self.reversion)
+        commanded, (ended, gained) = (
+            ca.SX.sym("commanded", augmented.u.numel()),
+            augmented.ended(self.reversion),
+        )
         started, point = augmented.started(commanded), augmented.arguments
         start = ca.Function("start", [*point, commanded], [started, self._scaled(started)])
         end = ca.Function("end", point, [ended, self._scaled(ended), gained / self.scale**2])

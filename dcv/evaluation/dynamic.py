@@ -106,10 +106,7 @@ def _kept(case: DynamicCase, runs: Runs, solved: Solved) -> Mask:
 
 
 def _violations(case: DynamicCase, runs: Runs, solved: Solved) -> Violations:
-    worst = np.where(np.isnan(runs.excess), -np.inf, runs.excess).argmax(axis=1, keepdims=True)
-    values = np.take_along_axis(runs.constrained, worst, axis=1)[:, 0]
-    spreads = constraint_spreads(case, solved.paths)
-    return Violations(case.constraints, runs.violations, values, spreads)
+    return Violations.of(case.constraints, runs, constraint_spreads(case, solved.paths))
 
 
 def _response(controller: Controller, plant: Plant, solved: Solved) -> Response:

@@ -20,7 +20,7 @@ from dcv.errors import SolveError
 from dcv.estimation.status import Status
 from dcv.evaluation.violations import Violations, violations_table
 from dcv.plant.steady import SteadyState
-from dcv.report.headlines import mean_loss
+from dcv.report.headlines import headlines, mean_loss
 from dcv.report.page import write_report
 from dcv.report.plot import Plot
 from dcv.report.precision import half_width, mean_interval, too_few
@@ -74,6 +74,12 @@ class Evaluation:
     def __repr__(self) -> str:
         loss = f", mean loss {mean_loss(self.metrics)}" if "loss_mean" in self.metrics else ""
         return f"<evaluation: {self.metrics.get('scenarios', 0)} scenarios{loss}>"
+
+    def statement(self) -> list[str]:
+        """Return sentences on what was tested and with what result, for an export to carry."""
+        figures = [f"{label}: {figure}." for label, figure in headlines(self.metrics)]
+        warnings = [n for n in self.notes if n.startswith("Warning") and n not in self.record.notes]
+        return [f"It was tested in simulation on {self.metrics.get('case')}.", *figures, *warnings]
 
     def add_status(self, status: Array) -> None:
         """Count the controller's flags, given those of every step or else NaN."""

@@ -1,7 +1,7 @@
 """Evaluate a controller on the user's own simulator, which gives a cost but no optimum."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from dcv.data.scenarios import stream
 from dcv.errors import ConfigError, SolveError
 from dcv.estimation.signals import Signals
 from dcv.evaluation.result import Evaluation, outcomes_table
+from dcv.evaluation.risk import upper_bound
+from dcv.evaluation.violations import Violations, violations_table
+from dcv.process.variables import Constraint
 from dcv.report import figures
 from dcv.report.plot import Plot
 from dcv.settings import plain, require_positive
@@ -26,10 +29,13 @@ class SimulatorSettings:
     scenarios: int = 20
     steps: int | None = None
     seed: int = 0
+    constraints: list[Any] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         require_positive(self, "evaluation", "scenarios", "steps")
         require_positive(self, "evaluation", "seed", zero=True)
+        if not all(isinstance(c, Constraint) and not c.penalty for c in self.constraints):
+            raise ConfigError("constraints must be a list of dcv.Constraint(...), with no penalty.")
 
 
 def evaluate_simulator(
@@ -47,7 +53,8 @@ def evaluate_simulator(
             "This controller runs on for ever, so give the length of a run: steps=..."
         )
     seeds = stream("test", settings.seed).integers(2**31, size=settings.scenarios).tolist()
-    runs = run_simulator(controller, simulator, seeds, steps)
+    constraints = [entry for constraint in settings.constraints for entry in constraint.entries()]
+    runs = run_simulator(controller, simulator, seeds, steps, constraints)
     good = np.flatnonzero([not failure for failure in runs.failures])
     if not good.size:
         raise SolveError(f"The closed loop failed in every test scenario: {runs.failures[0]}.")
@@ -58,6 +65,16 @@ def evaluate_simulator(
         metrics |= plain({"cost_mean": costs.mean(), "cost_max": costs.max()})
         evaluation.add_interval("cost", costs)
         evaluation.scenarios = {"scenario": good.astype(np.float64), "cost": costs}
+    if constraints:
+        values = runs.constrained
+        ranges = np.fmax.reduce(values, axis=(0, 1)) - np.fmin.reduce(values, axis=(0, 1))
+        violations = Violations.of(constraints, runs, np.where(ranges > 0, ranges, 1.0))
+        metrics |= plain(violations.metrics())
+        if (table := violations_table(constraints, metrics))["rows"]:
+            evaluation.tables["Constraint violations"] = table
+        events = int(np.sum(~violations.kept | [bool(failure) for failure in runs.failures]))
+        bound = upper_bound(events, len(seeds))
+        metrics |= {"risk_bound": bound, "risk_events": events, "risk_trials": len(seeds)}
     evaluation.notes.append(
         "A simulator has no optimum to compare with, so there is no loss. Controllers that are "
         "evaluated with the same seed meet the same scenarios, if its reset() takes a seed."

@@ -10,6 +10,7 @@ from dcv.arrays import Array, Mask
 from dcv.process.variables import Constraint, limits
 from dcv.report.headlines import violated
 from dcv.report.precision import significant
+from dcv.simulation.closed_loop import Runs
 
 ROUNDING = 1e-7  # of a constrained quantity's spread: anything less is no violation
 
@@ -28,6 +29,13 @@ class Violations:
     excess: Array
     values: Array
     spreads: Array
+
+    @classmethod
+    def of(cls, constraints: Sequence[Constraint], runs: Runs, spreads: Array) -> "Violations":
+        """Return those of runs in time."""
+        worst = np.where(np.isnan(runs.excess), -np.inf, runs.excess).argmax(axis=1, keepdims=True)
+        values = np.take_along_axis(runs.constrained, worst, axis=1)[:, 0]
+        return cls(constraints, runs.violations, values, spreads)
 
     @property
     def kept(self) -> Mask:

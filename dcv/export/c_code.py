@@ -6,28 +6,47 @@ from pathlib import Path
 import casadi as ca
 
 from dcv.errors import ControlError
+from dcv.estimation.readings import valid_ranges
 from dcv.estimation.signals import Signals
-from dcv.estimation.status import Status
+from dcv.estimation.status import MEANINGS
 from dcv.export.rendering import rendered
+from dcv.export.vectors import vectors_of
 from dcv.symbolic.compiler import c_source
 
 
-def c_files(path: Path, function: ca.Function, signals: Signals) -> dict[str, str]:
-    """Return the texts of the header and of the source, by the file names that `path` gives."""
+def c_files(
+    path: Path, function: ca.Function, signals: Signals, statement: list[str]
+) -> dict[str, str]:
+    """Return the header, the source and the program that checks them, by their file names."""
+    valid = valid_ranges(signals)
     name, arguments = c_name(path), function.mx_in()
     core = ca.Function(f"{name}_core", arguments, function.call(arguments, True, False))
     values = {
         "name": name,
         "NAME": name.upper(),
         "stem": path.stem,
-        "flags": list(Status),
+        "flags": MEANINGS,
+        "statement": statement,
+        "ranges": {
+            "INPUT_LOWER": signals.lower,
+            "INPUT_UPPER": signals.upper,
+            "TRAINED_LOWER": signals.seen_lower,
+            "TRAINED_UPPER": signals.seen_upper,
+            "VALID_LOWER": valid[0],
+            "VALID_UPPER": valid[1],
+        },
+        "vectors": vectors_of(function, signals),
         "signals": signals,
         "memory_size": function.numel_in(1),
         "core": core,
         "generated": c_source(core, f"{name}_generated", with_export=False),
     }
-    files = {"h": path.with_suffix(".h"), "c": path}
-    return {file.name: rendered(f"controller.{kind}", **values) for kind, file in files.items()}
+    files = {
+        "controller.h": f"{path.stem}.h",
+        "controller.c": path.name,
+        "check.c": f"{path.stem}_check.c",
+    }
+    return {file: rendered(template, **values) for template, file in files.items()}
 
 
 def c_name(path: Path) -> str:

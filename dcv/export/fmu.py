@@ -13,7 +13,9 @@ from pathlib import Path
 import casadi as ca
 
 from dcv.errors import ControlError
+from dcv.estimation.readings import valid_ranges
 from dcv.estimation.signals import Signals
+from dcv.estimation.status import MEANINGS
 from dcv.export.c_code import c_files, c_name
 from dcv.export.rendering import printable, rendered
 from dcv.symbolic.compiler import build, compiler
@@ -50,15 +52,18 @@ class _Port:
     description: str
 
 
-def fmu_archive(path: Path, function: ca.Function, signals: Signals) -> bytes:
+def fmu_archive(path: Path, function: ca.Function, signals: Signals, statement: list[str]) -> bytes:
     """Return the unit with its sources, and with a binary for the platform of the C compiler."""
     name, ports = c_name(path), _ports(signals)
-    sources = c_files(Path(f"{name}_controller.c"), function, signals)
+    sources = c_files(Path(f"{name}_controller.c"), function, signals, statement)
+    check = sources.pop(check_name := f"{name}_controller_check.c")
     digest = hashlib.sha256(repr((sources, ports, signals.sample_time)).encode()).digest()
     values = {
         "name": name,
         "ports": ports,
         "signals": signals,
+        "statement": _one_line(" ".join(statement)),
+        "flags": MEANINGS,
         "guid": uuid.UUID(bytes=digest[:16]),
     }
     sources[f"{name}.c"] = rendered("fmu.c", **values)
@@ -69,6 +74,7 @@ def fmu_archive(path: Path, function: ca.Function, signals: Signals) -> bytes:
         archive.writestr(
             "modelDescription.xml", rendered("modelDescription.xml", step=step, **values)
         )
+        archive.writestr(f"documentation/{check_name}", check)
         for file, text in sources.items():
             archive.writestr(f"sources/{file}", text)
         for file, binary in binaries.items():
@@ -92,16 +98,20 @@ def _ports(signals: Signals) -> list[_Port]:
     )
     moved = list(zip(signals.inputs, input_units, signals.start.tolist(), strict=True))
     inputs = [
-        _Port(distinct(n, "set"), unit, "output", u, "set by the controller")
-        for n, unit, u in moved
+        _Port(distinct(n, "set"), unit, "output", u, f"set by the controller, from {a:g} to {b:g}")
+        for (n, unit, u), a, b in zip(moved, signals.lower, signals.upper, strict=True)
     ]
     applied = [
         _Port(distinct(f"{n}_applied", "applied"), unit, "input", u, "read if use_applied is true")
         for n, unit, u in moved
     ]
-    sensors = zip(signals.measurements, sensor_units, signals.typical.tolist(), strict=True)
+    ranges = [
+        "measured, or NaN; trained from {:g} to {:g}, valid from {:g} to {:g}".format(*row)
+        for row in zip(signals.seen_lower, signals.seen_upper, *valid_ranges(signals), strict=True)
+    ]
+    sensors = zip(signals.measurements, sensor_units, signals.typical.tolist(), ranges, strict=True)
     measured = [
-        _Port(distinct(n, "measured"), unit, "input", y, "measured") for n, unit, y in sensors
+        _Port(distinct(n, "measured"), unit, "input", y, text) for n, unit, y, text in sensors
     ]
     return [*measured, *applied, *inputs]
 

@@ -18,22 +18,32 @@ from dcv.storage import replacing
 from dcv.tables import spreadsheet_text
 
 
-def export(path: Path, function: ca.Function, signals: Signals, law: Law) -> None:
-    """Write the form that the suffix asks for. No file is replaced until all are whole."""
+def export(
+    path: Path, function: ca.Function, signals: Signals, law: Law, statement: list[str]
+) -> None:
+    """Write the form that the suffix asks for. No file is replaced until all are whole.
+
+    `statement` has sentences on where the controller comes from, and what it was tested on.
+    """
     with ExitStack() as stack:
-        for name, content in _files(path, function, signals, law).items():
+        for name, content in _files(path, function, signals, law, statement).items():
             partial = stack.enter_context(replacing(path.with_name(name)))
             partial.write_bytes(content)
 
 
-def _files(path: Path, function: ca.Function, signals: Signals, law: Law) -> dict[str, bytes]:
+def _files(
+    path: Path, function: ca.Function, signals: Signals, law: Law, statement: list[str]
+) -> dict[str, bytes]:
     match path.suffix.lower():
         case ".c" | ".fmu" | ".casadi" if (reason := law.untraced()) is not None:
             raise ControlError(f"This controller cannot be exported. {reason}")
         case ".c":
-            return {name: text.encode() for name, text in c_files(path, function, signals).items()}
+            return {
+                name: text.encode()
+                for name, text in c_files(path, function, signals, statement).items()
+            }
         case ".fmu":
-            return {path.name: fmu_archive(path, function, signals)}
+            return {path.name: fmu_archive(path, function, signals, statement)}
         case ".casadi":  # `Function.save` would not tell of a failed write
             serializer = ca.StringSerializer()
             serializer.pack(function)

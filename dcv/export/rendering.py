@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 
 import jinja2
 
@@ -9,13 +10,18 @@ from dcv.errors import ControlError
 
 
 def rendered(template: str, /, **values: object) -> str:
-    """Fill in a template. Markup is escaped. In C, a value must pass `literal` or `number`."""
+    """Fill in a template. Markup is escaped. In C, a value must pass one of our filters."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("dcv.export"),
         keep_trailing_newline=True,
         autoescape=jinja2.select_autoescape(["xml.jinja", "html.jinja"]),
     )
-    templates.filters |= {"literal": _literal, "number": _number}
+    templates.filters |= {
+        "literal": _literal,
+        "number": _number,
+        "array": _array,
+        "comment": _comment,
+    }
     return templates.get_template(f"{template}.jinja").render(values)
 
 
@@ -29,6 +35,17 @@ def _literal(text: str) -> str:
     encoded = text.encode(errors="replace")
     escaped = re.sub(rb"[^\w .-]", lambda match: b"\\%03o" % match[0][0], encoded)
     return f'"{escaped.decode()}"'
+
+
+def _comment(text: str) -> str:
+    """Keep only characters that can neither end a C comment nor join lines."""
+    return re.sub(r"[^\w .,:;%()\[\]'=+-]", "_", text, flags=re.ASCII)
+
+
+def _array(values: Iterable[float]) -> str:
+    """Write an initialiser for C, in which a value may be infinite or NaN."""
+    written = (repr(float(value)) for value in values)
+    return "{" + ", ".join(written).replace("inf", "INFINITY").replace("nan", "NAN") + "}"
 
 
 def _number(value: float) -> str:

@@ -16,7 +16,9 @@ from dcv.optimal.cross_entropy import scaling_for
 from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
 
-_HORIZON = 3, 12  # the fewest and the most samples of the prediction, which is an eighth of a run
+# Samples of the prediction, after any dead time. One backup input is held through them, which over
+# more would fail on an unstable plant where the controller does not.
+_HORIZON = 5
 _MOST_STATES, _MOST_INPUTS = 100, 12  # the guard's step grows with the cube of each
 
 
@@ -40,7 +42,7 @@ def guard_for(case: DynamicCase, signals: Signals, risk: float, solver: str) -> 
         inverse=None if own or has_hidden(case, columns) else _inverse(kalman),
         spreads=2 * scaling.constrained.span,
         spans=2 * scaling.inputs.span,
-        horizon=int(np.clip(case.steps // 8, *_HORIZON)) + max(u.delay for u in case.inputs),
+        horizon=_HORIZON + max(u.delay for u in case.inputs),
         deviations=max(-NormalDist().inv_cdf(risk), 0.0),
     )
 

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
@@ -10,8 +10,10 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.control.controller import Controller
-from dcv.errors import ConfigError, ControlError
+from dcv.errors import ConfigError, ControlError, suggestion
+from dcv.estimation.readings import PATIENCE
 from dcv.estimation.signals import Signals
+from dcv.process.variables import Constraint, excess, names
 from dcv.progress import progress
 from dcv.simulation.closed_loop import Runs
 
@@ -33,27 +35,35 @@ class _Run:
     inputs: list[Array] = field(default_factory=list)
     status: list[int] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)
+    constrained: list[Array] = field(default_factory=list)
     failure: str = ""
 
 
 def run_simulator(
-    controller: Controller, simulator: Simulator, seeds: list[int], steps: int
+    controller: Controller,
+    simulator: Simulator,
+    seeds: list[int],
+    steps: int,
+    constraints: Sequence[Constraint],
 ) -> Runs:
     """Close the loop once for each seed, with a copy of the controller."""
     controller, done = copy.deepcopy(controller), []
     with progress("Closing the loop", len(seeds)) as advance:
         for seed in seeds:
-            done.append(_run(controller, simulator, seed, steps))
+            done.append(_run(controller, simulator, seed, steps, names(constraints)))
             advance(1)
-    return _gathered(done, controller.signals)
+    return _gathered(done, controller.signals, constraints)
 
 
-def _run(controller: Controller, simulator: Simulator, seed: int, steps: int) -> _Run:
+def _run(
+    controller: Controller, simulator: Simulator, seed: int, steps: int, limited: Sequence[str]
+) -> _Run:
     seeded = {"seed": seed} if "seed" in inspect.signature(simulator.reset).parameters else {}
     run, (y, *_) = _Run(), _parts(simulator.reset(**seeded), controller.measurements, "reset")
     controller.reset()
+    silent, patience = 0, (PATIENCE + 1) * max(controller.signals.every.values(), default=1)
     for _ in range(steps):
-        if not np.isfinite(y).all():
+        if np.isinf(y).any() or (silent := silent + 1 if np.isnan(y).all() else 0) > patience:
             break
         try:
             u = controller.step(y)
@@ -62,12 +72,15 @@ def _run(controller: Controller, simulator: Simulator, seed: int, steps: int) ->
         run.measurements.append(y)
         run.inputs.append(u.copy())
         run.status.append(controller.status)
-        y, *others = _parts(simulator.step(u), controller.measurements, "step")
+        y, *others = _parts(result := simulator.step(u), controller.measurements, "step")
+        run.constrained.append(
+            _limited(result, dict(zip(controller.measurements, y, strict=True)), limited)
+        )
         if others:  # Gymnasium gives a reward, two reasons to stop, and a dict
             run.costs.append(float(others[0]) * (-1 if len(others) == 4 else 1))
         if any(others[1:3]):
             break
-    if not np.isfinite(y.sum() + sum(run.costs)):
+    if np.isinf(y).any() or silent > patience or not np.isfinite(sum(run.costs)):
         run.failure = "the simulator gave NaN or blew up"
     return run
 
@@ -89,7 +102,20 @@ def _parts(result: Any, names: list[str], source: str) -> tuple[Any, ...]:
     return y.ravel(), *others
 
 
-def _gathered(done: list[_Run], signals: Signals) -> Runs:
+def _limited(result: Any, measured: dict[str, float], wanted: Sequence[str]) -> Array:
+    """Find quantities among the measurements, or in any dict that a step has returned."""
+    known = dict(measured)
+    for part in result if isinstance(result, tuple) else (result,):
+        known |= part if isinstance(part, Mapping) else {}
+    for name in set(wanted) - set(known):
+        raise ConfigError(
+            f"step() of the simulator gives no {name!r} to check a constraint on. "
+            f"{suggestion(name, map(str, known))}"
+        )
+    return np.array([known[name] for name in wanted], float)
+
+
+def _gathered(done: list[_Run], signals: Signals, constraints: Sequence[Constraint]) -> Runs:
     lengths = np.array([len(run.inputs) for run in done])
 
     def padded(name: str, *shape: int) -> Array:
@@ -100,6 +126,11 @@ def _gathered(done: list[_Run], signals: Signals) -> Runs:
 
     inputs, ticks = padded("inputs", len(signals.inputs)), np.arange(lengths.max() + 1)
     times = np.where(ticks <= lengths[:, None], ticks * (signals.sample_time or 1), np.nan)
+    constrained = padded("constrained", len(constraints))
+    counts = (
+        np.array([not c.terminal for c in constraints], dtype=bool)
+        | (ticks[1:] == lengths[:, None])[..., None]
+    )
     return Runs(
         measurements=padded("measurements", len(signals.measurements)),
         inputs=inputs,
@@ -107,8 +138,8 @@ def _gathered(done: list[_Run], signals: Signals) -> Runs:
         states=np.empty((*times.shape, 0)),
         times=times,
         algebraics=inputs[..., :0],
-        constrained=inputs[..., :0],
-        excess=inputs[..., :0],
+        constrained=constrained,
+        excess=np.where(counts, excess(constrained, constraints), np.nan),
         status=padded("status"),
         lengths=lengths,
         cost=np.array([sum(r.costs) if r.costs and not r.failure else np.nan for r in done]),
