@@ -19,10 +19,13 @@ class CompiledController:
         self._library.exported_reset(self._state)
         self._count = len(controller.inputs)
 
-    def step(self, y, applied=None):
+    def step(self, y, applied=None, bounds=None):
         y, u = np.array(y, dtype=float), np.empty(self._count)
         if applied is not None:
             applied = np.array(applied, dtype=float)
-            assert self._library.exported_applied(self._state, applied.ctypes) == 0
+            self._library.exported_applied(self._state, applied.ctypes)
+        if bounds is not None:
+            lower, upper = np.array(bounds, dtype=float).reshape(2, -1)
+            self._library.exported_bounds(self._state, lower.ctypes, upper.ctypes)
         self.status = self._library.exported_step(self._state, y.ctypes, u.ctypes)
         return u

@@ -33,9 +33,12 @@ def test_a_stored_checkpoint_has_a_module_that_gives_the_same_inputs(path, tmp_p
         json.loads((path.parent / "steps.json").read_text())[path.stem],
         dcv.load(path),
     )
-    if path.stem in ("gradient", "cascade", "mpc", "nominal") or path.match("1/dcv_forecast.ckpt"):
+    if path.stem in ("gradient", "mpc", "nominal") or path.match("1/dcv_forecast.ckpt"):
         with pytest.raises((AttributeError, dcv.DcvError), match="has no module"):
             _ = controller.module
+        return
+    if path.stem == "cascade":  # its module is the CV alone
+        np.testing.assert_array_equal(controller.module.to_controller().H, controller.H)
         return
     controller.module.to_controller().save(tmp_path / "again.ckpt")
     again = dcv.load(tmp_path / "again.ckpt")

@@ -247,6 +247,8 @@ class Controller:
                     )
                 columns = list(map(self.inputs.index, entries))
                 sides[0, columns], sides[1, columns] = (np.array(b, float) for b in (lower, upper))
+        except ControlError:
+            raise
         except (AttributeError, TypeError, ValueError):
             raise ControlError(
                 f"bounds must be {{input: (lower, upper)}}, not {bounds!r}."

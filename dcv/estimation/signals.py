@@ -169,7 +169,7 @@ class Signals:
         ages = steps % [self.every.get(name, 1) for name in self.measurements]
         if self.predicts:
             return np.where(ages, np.nan, measurements)
-        return measurements[..., steps - ages, np.arange(len(self.measurements))]
+        return measurements[..., (steps - ages).astype(np.intp), np.arange(len(self.measurements))]
 
     @cached_property
     def recursion(self) -> ca.Function:

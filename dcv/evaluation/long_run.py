@@ -95,7 +95,7 @@ def add_long_run(
     ]:
         columns = ["Constraint", "Largest violation", "Its integral in a run", "Share of the time"]
         evaluation.tables["Violations in the long runs"] = {"columns": columns, "rows": rows}
-    if often := [row[0] for row in rows if row[-1] > _OFTEN]:
+    if often := [name for name, share in metrics["violation_time_share"].items() if share > _OFTEN]:
         evaluation.notes.append(
             f"Warning: the long runs break the limits of {', '.join(often)} for over "
             f"{100 * _OFTEN:g} % of the time."

@@ -18,7 +18,7 @@ from dcv.guard.prediction import Prediction
 from dcv.guard.quadratic import soft_program
 from dcv.symbolic.bounded_loop import while_loop
 
-_AIM = 1e-3  # of a quantity's range: how far inside its limit a correction aims
+_AIM = 1e-3  # of a quantity's range: how far inside its limit a correction aims; half is safe
 _SOFTNESS = 1e-6  # the weight of a squared move, against that of a squared excess
 _BACKUP = 1e-5  # the weight of a move of the backup, against one of the input
 _DOUBLINGS = 3  # so that the prediction is linearised at most nine times
@@ -71,7 +71,7 @@ class Guard:
         else:
             own = own if self.shared else kalman.function(fresh, last, k, own)[1]
             w, z, P = kalman.belief(filtered if self.shared else own)
-            now = self.deviations * self._deviation(w, z, P, k)
+            now = self._margins(w, z, P, k)
         given = [u, ca.if_else(known, backup, u), lower, upper, w, z, P, k, now]
         near = ca.logic_or(outside, self._prediction.near()(w, z, k, u, now))
         u, changed, backup = _only_if(self._correction(given), lambda u, v, *_: [u, 0, v])(
@@ -86,9 +86,9 @@ class Guard:
         later = now
         if self.inverse is None:
             ahead = self.kalman.prediction(w, z, P, wanted, k, 0)[:3]
-            later = self.deviations * self._deviation(*ahead, k + 1)
+            later = self._margins(*ahead, k + 1)
         known, excess = [w, z, k, now, later], self._prediction.excess()
-        unsafe = ca.mmax(excess(wanted, backup, *known)) > 0
+        unsafe = ca.mmax(excess(wanted, backup, *known)) > -_AIM / 2
         nearest = _only_if(self._nearest(excess), lambda u, v, *_: [u, v])
         u, backup = nearest(unsafe, wanted, backup, lower, upper, *known)
         changed = ca.mmax(ca.fabs(u - wanted) / self.spans) > _UNCHANGED
@@ -132,7 +132,9 @@ class Guard:
         )
         there, length = aimed(moves + step), ca.mmax(ca.fabs(step))
         better = merit(moves + step, there) < merit(moves, here)
-        settled = better * (ca.mmax(there) < _AIM) * (ca.mmax(ca.fabs(step[:n_u])) < 10 * _NUDGE)
+        settled = (
+            better * (ca.mmax(there) < _AIM / 2) * (ca.mmax(ca.fabs(step[:n_u])) < 10 * _NUDGE)
+        )
         going = (1 - settled) * (length > _UNCHANGED)
         after = (
             going,
@@ -151,8 +153,8 @@ class Guard:
         return Prediction(self.kalman, self.spreads, self.horizon)
 
     @cached_property
-    def _deviation(self) -> ca.Function:
-        return self._prediction.deviation()
+    def _margins(self) -> ca.Function:
+        return self._prediction.margins(self.deviations)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the cached CasADi functions, which may not pickle."""

@@ -5,11 +5,14 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.estimation.kalman import KalmanFilter
+from dcv.plant.steppers import factorised
+from dcv.process.distributions import quantiles
 from dcv.process.dynamic import DynamicCase
 from dcv.process.past_inputs import move_of
 from dcv.process.variables import limits
 
-_PARTS = 4  # of the first sample, at the ends of which the limits are checked
+_PARTS = 4  # of a sample, at the ends of which the limits are checked
+_EXACT = 1e-10  # a variance, over the square of its scale, that counts as none
 _FAR = 100.0  # the excess of a prediction that blows up
 _NEAR = 0.05  # of a quantity's range: this close to its limit, a prediction is always made
 
@@ -22,6 +25,15 @@ def guarded(case: DynamicCase) -> list[int]:
         for j, c in enumerate(case.constraints)
         if not (c.equality or c.name in moves or (c.terminal and case.horizon != "fixed"))
     ]
+
+
+def _ranges(case: DynamicCase) -> dict[int, Array]:
+    """Return the least and the largest value of each uncertain disturbance that has them."""
+    draws = {
+        i: d.distribution for i, d in enumerate(case.disturbances) if not (d.drift or d.profile)
+    }
+    ends = {i: quantiles([d], np.array([[0.0], [1.0]]))[:, 0] for i, d in draws.items() if d.std}
+    return {i: both for i, both in ends.items() if np.isfinite(both).all()}
 
 
 class Prediction:
@@ -46,13 +58,30 @@ class Prediction:
         self._terminal = np.array([self._case.constraints[j].terminal for j in rows], dtype=float)
         self._parts = 1 if self._case.discrete else _PARTS
 
-    def deviation(self) -> ca.Function:
-        """From (w, z, P, k), the standard deviation of the excess."""
-        model = self._kalman.augmented
-        slopes = model.slopes(self._excess(0.0)) @ ca.diag(self._kalman.scale)
-        P = ca.SX.sym("P", slopes.size2(), slopes.size2())
-        deviation = ca.sqrt(ca.fmax(ca.sum2((slopes @ P) * slopes), 0))
-        return ca.Function("deviation", [model.w, model.z, P, model.k], [ca.densify(deviation)])
+    def margins(self, deviations: float) -> ca.Function:
+        """From (w, z, P, k), how much larger than its estimate the excess may be.
+
+        That is so many of its standard deviations. But the part of it that disturbances with a
+        bounded range account for is never taken beyond what those ranges allow.
+        """
+        model, scale = self._kalman.augmented, self._kalman.scale
+        slopes = model.slopes(self._excess(0.0)) @ ca.diag(scale)
+        P = ca.SX.sym("P", len(scale), len(scale))
+        cross = slopes @ P
+        squares = deviations**2 * ca.fmax(ca.sum2(cross * slopes), 0)
+        if ranges := _ranges(self._case):
+            rows = [model.x.numel() + i for i in ranges]
+            solve = factorised(P[rows, rows] + _EXACT * ca.SX.eye(len(rows)), 0)
+            low, high = (
+                (side - model.w[rows]) / scale[rows] for side in np.transpose([*ranges.values()])
+            )
+            for j in range(self.width):
+                effect = solve(cross[j, rows].T)
+                usual = deviations**2 * ca.fmax(cross[j, rows] @ effect, 0)
+                worst = ca.fmax(ca.sum1(ca.fmax(effect * low, effect * high)), 0)
+                squares[j] -= ca.fmax(usual - worst**2, 0)
+        margins = ca.densify(ca.sqrt(ca.fmax(squares, 0)))
+        return ca.Function("margins", [model.w, model.z, P, model.k], [margins])
 
     def near(self) -> ca.Function:
         """From (w, z, k, u, margins), whether a limit is within reach at twice the present rate."""
@@ -75,22 +104,21 @@ class Prediction:
         sizes = n_u, n_u, *(a.numel() for a in kalman.augmented.arguments), self.width, self.width
         arguments = [ca.MX.sym("argument", size) for size in sizes]
         u, backup, w, z, k, now, later = arguments
-        w, z, first = self._sample(self._parts)(w, z, k, u)
+        sample = self._sample()
+        w, z, first = sample(w, z, k, u)
         shares = np.linspace(0, 1, self._parts + 1)[None]
         rows = [first + now @ (1 - shares) + later @ shares]
-        rates, sample = np.array([v.rate or np.inf for v in case.inputs]), self._sample(0)
+        rates = np.array([v.rate or np.inf for v in case.inputs])
         for j in range(1, self._horizon):
             w, z, excess = sample(
                 w, z, k + j, ca.fmin(ca.fmax(backup, u - j * rates), u + j * rates)
             )
-            rows.append(excess + later)
+            rows.append(excess[:, 1:] + later)
         excess = ca.vec(ca.horzcat(*rows))
         return ca.Function("excess", arguments, [ca.if_else(excess < _FAR, excess, _FAR)])
 
-    def _sample(self, parts: int) -> ca.Function:
-        """From (w, z, k, u): w and z a sample later, and the excess at its start and after each
-        of so many parts. With none, it is that at the end alone.
-        """
+    def _sample(self) -> ca.Function:
+        """From (w, z, k, u): w and z a sample later, and the excess at its start and each part."""
         kalman, model, case = self._kalman, self._kalman.augmented, self._case
         u, share = ca.SX.sym("u", len(case.inputs)), ca.SX.sym("share")
         start = ca.Function("start", [*model.arguments, u], [model.started(u)])
@@ -110,7 +138,7 @@ class Prediction:
         arguments = [ca.MX.sym("argument", a.numel()) for a in (*model.arguments, u)]
         w, z, k, u = arguments
         n_x, z = model.x.numel(), kalman.settle(w := start(w, z, k, u), z, k)
-        rows, count = [checked(w, z, k, 0)] * (parts > 0), max(parts, 1)
+        rows, count = [checked(w, z, k, 0)], self._parts
         for part in range(count):
             moved = kalman.flow(w, z, k + part / count, 1 / count)
             w, z = ca.vertcat(moved[:n_x], w[n_x:]), moved[n_x:, :]

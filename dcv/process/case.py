@@ -30,6 +30,7 @@ from dcv.process.variables import (
 
 OPTIMA = ("global", "both", "local")
 _MOST_STARTS = 1000
+_KINK = 1e-4  # of a soft limit's distance from the nominal value, over which its kink is rounded
 _IN_TIME = ("delay", "rate", "move_cost", "hold", "drift", "profile", "preview")
 T = TypeVar("T")
 V = TypeVar("V", bound=Variable)
@@ -196,12 +197,19 @@ class Case:
         return tracer
 
     def _penalty(self, tracer: Tracer, terminal: bool = False) -> ca.SX:
-        """Return the cost of passing the soft constraints along the path, or those at the end."""
+        """Return the cost of passing the soft constraints along the path, or those at the end.
+
+        The solvers of a dynamic case round kinks themselves, and for a static one it is done here.
+        """
         total = ca.SX(0)
         for c in (c for c in self.soft_constraints if c.terminal == terminal):
             value = tracer.lookup("Constraint", [c.name])
             for excess, bound in ((c.lower - value, c.lower), (value - c.upper, c.upper)):
-                total += c.penalty * ca.fmax(excess, 0) if np.isfinite(bound) else 0
+                if not np.isfinite(bound):
+                    continue
+                size = abs(float(tracer.function(excess)(*self.nominal_point))) or abs(bound) or 1
+                rounded = (excess + ca.sqrt(excess**2 + (_KINK * size) ** 2)) / 2
+                total += c.penalty * (rounded if self.kind == "static" else ca.fmax(excess, 0))
         return total
 
     def _derived(self, symbols: dict[str, ca.SX]) -> dict[str, ca.SX]:

@@ -300,7 +300,7 @@ class DynamicCase(Case):
             np.arange(2 * cycle).reshape(2, cycle, 1) + 0.4 * (not self.discrete)
         ) * self.sample_time
         values = (Rowwise(function)(*rows, t) for function in equations)
-        return all(np.allclose(*both, rtol=1e-9, atol=1e-12, equal_nan=True) for both in values)
+        return all(np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True) for a, b in values)
 
     def _require_periodic(self) -> None:
         """Shift each state that has a period by it, at points around the nominal one."""

@@ -187,7 +187,7 @@ class Algebraic(Bounded):
 
 
 @dataclass(frozen=True)
-class Input(Bounded, Noisy):
+class Input(Noisy, Bounded):
     """A manipulated variable.
 
     Args:
@@ -289,7 +289,7 @@ class Disturbance(Variable):
 
 
 @dataclass(frozen=True)
-class Measurement(Bounded, Noisy):
+class Measurement(Noisy, Bounded):
     """A sensor on the variable or output of this name, or on each entry of a vector.
 
     Args:

@@ -1,6 +1,7 @@
 """Figures of a controller in service: over a long run, and under sensor faults."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -63,8 +64,10 @@ def faults_figure(
             axes[2 * i :], shown, ("default", "steps-post"), strict=False
         ):
             for row, label in zip(rows, [*faults, "no fault"], strict=True):
-                plain = {} if row else {"color": "black", "linestyle": "--", "linewidth": 0.8}
-                ax.plot(times[row], values[row], label=label, drawstyle=style, **plain)
+                look: dict[str, Any] = (
+                    {} if row else {"color": "black", "linestyle": "--", "linewidth": 0.8}
+                )
+                ax.plot(times[row], values[row], label=label, drawstyle=style, **look)
             ax.axvspan(*np.multiply(span, case.sample_time), color=COLOURS[5], alpha=0.12)
             ax.set_ylabel(text(variable.name, variable.unit))
     for ax in axes[-2:]:

@@ -80,7 +80,8 @@ def _run(
             run.costs.append(float(others[0]) * (-1 if len(others) == 4 else 1))
         if any(others[1:3]):
             break
-    if np.isinf(y).any() or silent > patience or not np.isfinite(sum(run.costs)):
+    unaccounted = silent > patience or (np.isnan(y).all() and not run.costs)
+    if np.isinf(y).any() or unaccounted or not np.isfinite(sum(run.costs)):
         run.failure = "the simulator gave NaN or blew up"
     return run
 

@@ -34,9 +34,9 @@ def test_a_refused_step_keeps_nothing_of_the_applied_input(remembering):
     expected = remembering.step([0.1, 0])
     remembering.reset()
     with pytest.raises(ControlError, match="applied must be"):
-        remembering.step([0.1, 0], applied=[np.nan])
-    with pytest.raises(ControlError, match="'x' is nan"):
-        remembering.step([np.nan, 0], applied=[0.4])
+        remembering.step([0.1, 0], applied=[0.1, 0.2])
+    with pytest.raises(ControlError, match="y must be"):
+        remembering.step([0.1], applied=[0.4], bounds={"u": (0.3, 0.4)})
     assert remembering.step([0.1, 0]) == expected
 
 
@@ -96,3 +96,23 @@ def test_a_simulator_that_fails_is_reported(controller):
     Brittle.step = lambda self, u: {"level": 1}
     with pytest.raises(ConfigError, match=r"must return the measurements \['x'\]"):
         dcv.evaluate(controller, Brittle(), steps=3)
+
+
+def test_a_simulator_is_judged_against_limits_that_no_sensor_shows(controller):
+    class Watched(Tank):
+        def step(self, u):
+            cost = self.advance(u)
+            return {"x": self.x, "heat": 2 * self.x}, cost
+
+    limits = [
+        dcv.Constraint("heat", bounds=(None, 1)),
+        dcv.Constraint("x", bounds=(-9, 0.2), terminal=True),
+    ]
+    evaluation = dcv.evaluate(controller, Watched(), scenarios=12, steps=8, constraints=limits)
+    heat, metrics = 2 * evaluation.runs.measurements[:, 1, 0], evaluation.metrics
+    assert metrics["violation_max"] == pytest.approx({"heat": heat.max() - 1, "x (end)": 0})
+    assert 0 < metrics["risk_events"] == (heat > 1).sum()
+    with pytest.raises(ConfigError, match=r"gives no 'haet'.*Did you mean 'heat'"):
+        dcv.evaluate(
+            controller, Watched(), steps=1, constraints=[dcv.Constraint("haet", bounds=(0, 1))]
+        )
