@@ -70,9 +70,9 @@ class Augmented:
         applied = commanded + ca.DM([u.error.mean for u in self.case.inputs])
         return ca.vertcat(self.x, self.d, applied, *lines)
 
-    def ended(self, reversion: Array | None = None) -> tuple[ca.SX, ca.SX]:
+    def ended(self) -> tuple[ca.SX, ca.SX]:
         """Return w at sample k + 1, from w as the interval ends, and the variance that it gains."""
-        d, variance = self.case.disturbance_schedule.advanced(self.d, self.k, reversion)
+        d, variance = self.case.disturbance_schedule.advanced(self.d, self.k)
         w = ca.vertcat(self.case.shifted(self.x, self.u), d, self.u, *self._lines)
         return w, self.padded(d=variance)
 

@@ -17,6 +17,7 @@ from dcv.estimation.augmented import Augmented
 from dcv.estimation.filters import Filter, off_circle, on_circle, present
 from dcv.estimation.status import DOUBTS, LEFT_OUT, Status
 from dcv.plant.linearisation import transition
+from dcv.plant.steppers import factorised
 from dcv.process.nominal_model import Model
 from dcv.process.variables import Variable, names
 from dcv.symbolic.rowwise import Rowwise
@@ -46,7 +47,7 @@ class KalmanFilter(Filter):
         halvings: of the sample time, for the transition matrix.
         settled: the step from which the uncertainty in the reading stays as it is, as training
             saw none later; 0 if there is no such step.
-        reversion: the share of its way back to its prior mean that each disturbance goes in a step.
+        unobservable: (n, m), the combinations of disturbances that no sensor tells apart at rest.
     """
 
     kind = "kalman"
@@ -66,7 +67,7 @@ class KalmanFilter(Filter):
     halvings: int
     stiff: bool
     settled: int = 0
-    reversion: Array | None = None
+    unobservable: Array | None = None
 
     @property
     def estimated(self) -> list[Variable]:
@@ -113,6 +114,9 @@ class KalmanFilter(Filter):
         advance = ca.Function.if_else("advance", self.prediction, self._restart())
         *belief, lost = advance(k > 0, *before)
         w, z, P, nis, doubts, used, left_out = self._correction()(*belief, y, k, doubts)
+        if self.unobservable is not None:
+            resting = (k > 2 * self.settled) * (mean_nis <= _ALARM) * (1 - lost)
+            w, P = self._held(resting, w, P, belief[0], before[2])
         nis = ca.if_else((nis < _OUTLIER) * (1 - lost), nis, _OUTLIER)
         mean_nis += _FORGETTING * (nis - mean_nis) * (used + lost > 0)
 
@@ -137,6 +141,22 @@ class KalmanFilter(Filter):
         n, n_z = len(self.scale), self.augmented.z.numel()
         return list(accumulate([0, 1, n, n_z, n * n, len(self.sensors), 1]))
 
+    def _held(
+        self, resting: ca.MX, w: ca.MX, P: ca.MX, predicted: ca.MX, last: ca.MX
+    ) -> list[ca.MX]:
+        """Give the unobservable combinations back their predicted mean and their last covariance.
+
+        This is Schmidt's consider filter. At rest, all that an extended filter seems to learn of
+        them comes from linearising at noisy estimates, and drives them away (Ljung, 1979).
+        """
+        N = ca.sparsify(ca.DM(self.unobservable))
+        S, cross = ca.SX.sym("S", N.size2(), N.size2()), ca.densify(P @ N)
+        solve = factorised(S, 0)
+        columns = [solve(ca.SX(unit)) for unit in np.eye(N.size2())]
+        gain = cross @ ca.Function("inverse", [S], [ca.horzcat(*columns)])(N.T @ cross)
+        w = w - resting * self.scale * (gain @ (N.T @ ((w - predicted) / self.scale)))
+        return [w, P + resting * gain @ (N.T @ (last - P) @ N) @ gain.T]
+
     def _restart(self) -> ca.Function:
         """Return the belief before any measurement, with the arguments of `prediction`."""
         arguments, z = self._arguments(), self.model.case.nominal_point.z
@@ -155,7 +175,7 @@ class KalmanFilter(Filter):
         augmented, case, n_x = self.augmented, self.model.case, self.augmented.x.numel()
         commanded, (ended, gained) = (
             ca.SX.sym("commanded", augmented.u.numel()),
-            augmented.ended(self.reversion),
+            augmented.ended(),
         )
         started, point = augmented.started(commanded), augmented.arguments
         start = ca.Function("start", [*point, commanded], [started, self._scaled(started)])

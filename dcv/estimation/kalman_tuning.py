@@ -10,13 +10,14 @@ from dcv.arrays import Array, Mask
 from dcv.estimation.augmented import Augmented
 from dcv.estimation.kalman import KalmanFilter
 from dcv.optimal.cross_entropy import scaling_for
+from dcv.optimal.orbit import nominal_orbit
 from dcv.optimal.scaling import Scaling
 from dcv.plant.dynamic import Plant
 from dcv.plant.linearisation import fastest_rate, halvings
 from dcv.process.distributions import Distribution
 from dcv.process.dynamic import DynamicCase
 from dcv.process.nominal_model import Model
-from dcv.process.variables import limits
+from dcv.process.variables import limits, names
 from dcv.symbolic.rowwise import Rowwise
 
 # Noise that is assumed beside what the case declares. Each is a standard deviation, as a share of
@@ -56,9 +57,6 @@ def kalman_filter(case: DynamicCase, sensors: Sequence[int], solver: str = "auto
 
     real, uncertain = np.arange(n_x) < case.past.first, deviation > 0
     noise = vector(_MODEL_ERROR * real, _DRIFT * uncertain / np.sqrt(case.steps)) ** 2
-    # With this pull, a disturbance that no sensor tells apart keeps the spread that it has in
-    # training (an Ornstein-Uhlenbeck process). Without it, its estimate would wander off.
-    reversion = (noise[n_x : n_x + n_d] + (walks / d_scale) ** 2) / 2
     starts = np.array([state.start.std for state in case.states])
     covariance = np.diag(vector(starts) ** 2)
     covariance[n_x : n_x + n_d, n_x : n_x + n_d] = declared
@@ -89,8 +87,39 @@ def kalman_filter(case: DynamicCase, sensors: Sequence[int], solver: str = "auto
         halvings=halvings(fastest, case.sample_time),
         stiff=fastest.real * case.sample_time > _STIFF,
         settled=case.steps // 2 if case.endless else 0,
-        reversion=reversion if case.endless else None,
+        unobservable=_unobservable(augmented, scale, sensor_std) if case.endless else None,
     )
+
+
+def _unobservable(augmented: Augmented, scale: Array, noise: Array) -> Array | None:
+    """Return the combinations of disturbances that a whole run at the best steady state, or on the
+    best orbit, would leave more in doubt than their prior does. None if there are none.
+    """
+    case, n_x, schedule = augmented.case, augmented.x.numel(), augmented.case.disturbance_schedule
+    previewed = {i for i, _ in schedule.previews}
+    columns = [
+        n_x + i
+        for i, d in enumerate(schedule.declared)
+        if (d.drift or d.distribution.std)
+        and not (i in previewed or (d.hold or case.steps) < case.steps)
+    ]
+    d = case.schedule(case.nominal, case.cycle or 1)[0]
+    if not (columns and (orbit := nominal_orbit(case))):
+        return None
+    read = [names(case.measurements).index(sensor.name) for sensor in augmented.sensors]
+    change = augmented.rates()[:n_x, :] * (1 if case.discrete else case.sample_time)
+    slopes = ca.vertcat(change, augmented.slopes(augmented.at(case.measure)[read, :]))
+    slopes = ca.Function("slopes", augmented.arguments, [slopes])
+    errors, effects = np.append(_MODEL_ERROR * scale[:n_x], noise)[:, None], []
+    for k, parts in enumerate(zip(orbit.states, d, orbit.inputs, strict=True)):
+        J = slopes(augmented.padded(*parts), orbit.algebraics[k], k).full() * scale / errors
+        by_x, by_d = np.nan_to_num(J[:, : case.past.first]), np.nan_to_num(J[:, columns])
+        effects.append(by_d - by_x @ np.linalg.lstsq(by_x, by_d, rcond=None)[0])
+    _, sizes, directions = np.linalg.svd(np.vstack(effects) * np.sqrt(case.steps / len(effects)))
+    hidden = directions[np.sum(sizes > 1) :]
+    combinations = np.zeros((len(scale), len(hidden)))
+    combinations[columns] = hidden.T
+    return combinations if len(hidden) else None
 
 
 def _probes(augmented: Augmented, scaling: Scaling) -> tuple[Array, Array, Array]:

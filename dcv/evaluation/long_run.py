@@ -13,7 +13,7 @@ from dcv.errors import ConfigError
 from dcv.evaluation.result import Evaluation
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.violations import ROUNDING
-from dcv.optimal.orbit import Orbits
+from dcv.optimal.orbit import Orbits, nominal_orbit
 from dcv.plant.dynamic import Plant, Segments
 from dcv.process.dynamic import DynamicCase
 from dcv.report.plot import Plot
@@ -118,7 +118,7 @@ def _best_steady(case: DynamicCase, long: DynamicCase, scenarios: Array) -> floa
     orbits, varies = Orbits(case), any(d.drift or d.hold for d in case.disturbances)
     cycles = long.steps // orbits.period
     starts = orbits.period * np.linspace(0, cycles - 1, _MOMENTS if varies else 1).astype(int)
-    near = orbits.best(case.schedule(case.nominal, orbits.period)[0])
+    near = nominal_orbit(case)
     cycles_met = [d[k : k + orbits.period] for d in long.unpack(scenarios)[1] for k in starts]
     found = [orbits.best(d, near) for d in cycles_met]
     return float(np.mean([orbit.cost for orbit in found if orbit])) if all(found) else None

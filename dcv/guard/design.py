@@ -43,8 +43,13 @@ def guard_for(case: DynamicCase, signals: Signals, risk: float, solver: str) -> 
         spreads=2 * scaling.constrained.span,
         spans=2 * scaling.inputs.span,
         horizon=_HORIZON + max(u.delay for u in case.inputs),
-        deviations=max(-NormalDist().inv_cdf(risk), 0.0),
+        deviations=deviations_for(risk),
     )
+
+
+def deviations_for(risk: float) -> float:
+    """Return the margin, in standard deviations, that a normal error passes with this chance."""
+    return max(-NormalDist().inv_cdf(risk), 0.0)
 
 
 def _inverse(kalman: KalmanFilter) -> Array | None:

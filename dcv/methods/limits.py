@@ -2,19 +2,20 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
-from dcv.arrays import Array, Mask
+from dcv.arrays import Array
 from dcv.cascade.installation import Installation
 from dcv.cascade.settings import CascadeSettings
 from dcv.control.controller import Controller
 from dcv.data.scenarios import draw, noise, stream
 from dcv.errors import DesignError, RiskWarning, SolveError
-from dcv.evaluation.risk import bad_runs
+from dcv.evaluation.risk import bad_runs, upper_bound
 from dcv.evaluation.static import within_limits
 from dcv.evaluation.violations import ROUNDING
-from dcv.guard.design import guard_for, guard_objection
+from dcv.guard.design import deviations_for, guard_for, guard_objection
 from dcv.optimal.scaling import constraint_spreads
 from dcv.optimal.static import states_of
 from dcv.plant.dynamic import Plant
@@ -23,7 +24,7 @@ from dcv.process.static import StaticCase
 from dcv.simulation.closed_loop import simulate
 from dcv.training.job import Job
 
-_PER_EVENT = 4  # the runs of the check, for each event that the risk allows
+_PER_EVENT = 6  # the runs of the check, for each event that the risk allows
 
 
 def keeping_limits(job: Job, controller: Controller, risk: float) -> Controller:
@@ -36,24 +37,34 @@ def keeping_limits(job: Job, controller: Controller, risk: float) -> Controller:
 
 
 def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -> Controller:
-    """If training has kept the risk, the guard is only a net. Otherwise it must keep it alone, so
-    that each sample gets only its share.
+    """The guard is a net, which lets a sample pass a limit as often as a whole run may.
+
+    If the risk is not kept with that, the guard must keep it alone, and a sample gets its share.
     """
     job.record.metrics["risk"], solved = risk, job.data.validation
-    trained = job.record.metrics.get("closed_loop", {}).get("risk_met")
+    net = strict = controller
     if objection := guard_objection(case):
         job.record.notes.append(f"{case.name!r} gets no guard, as {objection}.")
     else:
-        each = risk if trained else risk / case.steps
-        controller = controller.with_guard(guard_for(case, controller.signals, each, solved.solver))
-    if not (trained or controller.law.kind == "mpc"):  # so many runs of MPC would take too long
-        scenarios = _trials(job, risk)
-        runs = simulate(controller, Plant(case), scenarios, stream("calibration", job.seed, 8))
-        kept = (runs.violations <= ROUNDING * constraint_spreads(case, solved.paths)).all(axis=1)
-        _check(
-            job, risk, scenarios, kept & np.isfinite(runs.cost), solved.scenarios[solved.usable[0]]
+        guard = guard_for(case, controller.signals, risk, solved.solver)
+        net = controller.with_guard(guard)
+        strict = controller.with_guard(replace(guard, deviations=deviations_for(risk / case.steps)))
+    if job.record.metrics.get("closed_loop", {}).get("risk_met"):
+        return net
+    if controller.law.kind == "mpc":  # it rides its limits, and the runs of a check take too long
+        return strict
+
+    scenarios, spreads = _trials(job, risk), constraint_spreads(case, solved.paths)
+    for chosen in dict.fromkeys([net, strict]):
+        runs = simulate(chosen, Plant(case), scenarios, stream("calibration", job.seed, 8))
+        kept = (runs.violations <= ROUNDING * spreads).all(axis=1) & np.isfinite(runs.cost)
+        counts = bad_runs(
+            case, job.data.source.settings, scenarios, kept, solved.scenarios[solved.usable[0]]
         )
-    return controller
+        if upper_bound(*counts) <= risk:
+            break
+    _check(job, risk, *counts)
+    return chosen
 
 
 def _in_cascade(job: Job, case: StaticCase, controller: Controller, risk: float) -> Controller:
@@ -74,7 +85,8 @@ def _in_cascade(job: Job, case: StaticCase, controller: Controller, risk: float)
     errors = noise((*case.measurements, *case.inputs), (len(scenarios),), rng)
     state = installed.loop.equilibrium(installed.start, scenarios, errors, installed.cascade).state
     optimal = states_of(installed.loop.plant, installed.optima)
-    _check(job, risk, scenarios, within_limits(case, state, optimal), optimal.disturbances[0])
+    kept, feasible = within_limits(case, state, optimal), optimal.disturbances[0]
+    _check(job, risk, *bad_runs(case, job.data.source.settings, scenarios, kept, feasible))
     return controller
 
 
@@ -84,16 +96,14 @@ def _trials(job: Job, risk: float) -> Array:
     )
 
 
-def _check(job: Job, risk: float, scenarios: Array, kept: Mask, feasible: Array) -> None:
-    if np.mean(~kept) > risk:
-        events, trials = bad_runs(job.case, job.data.source.settings, scenarios, kept, feasible)
-        if events > risk * trials:
-            _warn(
-                job,
-                f"the risk of {risk:g} was not reached. {events} of {trials} new feasible "
-                "scenarios broke a limit or failed. No controller can help it where a limit is at "
-                "stake before the measurements tell the scenarios apart.",
-            )
+def _check(job: Job, risk: float, events: int, trials: int) -> None:
+    if events > risk * trials:
+        _warn(
+            job,
+            f"the risk of {risk:g} was not reached. {events} of {trials} new feasible scenarios "
+            "broke a limit or failed. No controller can help it where a limit is at stake before "
+            "the measurements tell the scenarios apart.",
+        )
 
 
 def _warn(job: Job, message: str) -> None:

@@ -1,6 +1,7 @@
 """The best steady state of a dynamic case, or its best periodic orbit where conditions repeat."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -146,3 +147,9 @@ class Orbits:
         end = scaling.states.scaled(case.shifted(xs[-1], u))
         results = end, ca.vertcat(*equations), ca.vertcat(*limited), cost / scaling.cost
         return ca.Function("stage", [w, d, t], list(map(ca.densify, results)))
+
+
+@lru_cache(8)
+def nominal_orbit(case: DynamicCase) -> Orbit | None:
+    """Return the best orbit under the nominal disturbances."""
+    return Orbits(case).best(case.schedule(case.nominal, case.cycle or 1)[0])

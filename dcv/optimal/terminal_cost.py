@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.orbit import Orbit, Orbits
+from dcv.optimal.orbit import Orbit, Orbits, nominal_orbit
 from dcv.optimal.scaling import probed
 from dcv.plant.linearisation import total_jacobian
 from dcv.process.case import Case
@@ -42,9 +42,9 @@ def continued(case: AnyCase) -> AnyCase:
 
 @lru_cache(8)
 def _continued(case: DynamicCase) -> DynamicCase:
-    orbits, scaling, point = Orbits(case), probed(case), case.rates.sx_in()
-    nominal = case.schedule(case.nominal, orbits.period)[0]
-    if not (orbit := orbits.best(nominal)):
+    scaling, point = probed(case), case.rates.sx_in()
+    nominal = case.schedule(case.nominal, case.cycle or 1)[0]
+    if not (orbit := nominal_orbit(case)):
         log.warning("%r has no steady operation within its limits, and so no terminal cost.", case)
         return case
     x, _, _, d, t = point
@@ -55,7 +55,7 @@ def _continued(case: DynamicCase) -> DynamicCase:
         largest, curvature = np.abs(orbit.costates).max(axis=0), None
     else:
         shifts = case.disturbance_schedule.shifts()
-        (rest, by_rest), (price, by_price) = _following(case, orbits, orbit, nominal, shifts)
+        (rest, by_rest), (price, by_price) = _following(case, orbit, nominal, shifts)
         moves = ca.DM(np.linalg.pinv(shifts).T) @ (d - nominal[0]) if len(shifts) else ca.SX(0, 1)
         gap, prices = x - rest - by_rest @ moves, price + by_price @ moves
         largest = np.abs(price) + np.abs(by_price).sum(axis=1)
@@ -77,9 +77,10 @@ def _continued(case: DynamicCase) -> DynamicCase:
 
 
 def _following(
-    case: DynamicCase, orbits: Orbits, orbit: Orbit, nominal: Array, shifts: Array
+    case: DynamicCase, orbit: Orbit, nominal: Array, shifts: Array
 ) -> list[tuple[Array, Array]]:
     """Return the states and then their prices at rest, each with its change (n_x, n) by a shift."""
+    orbits = Orbits(case)
     sides = [
         [orbits.best(nominal + s * shift, orbit) or orbit for s in (1, -1)] for shift in shifts
     ]

@@ -96,11 +96,8 @@ class Schedule:
         first = self.values(means + np.vstack([0 * means, np.diag(deviations)]), np.arange(1))[:, 0]
         return first[0], (first[1:] - first[0]).T @ (first[1:] - first[0])
 
-    def advanced(self, d: ca.SX, k: ca.SX, reversion: Array | None = None) -> tuple[ca.SX, ca.SX]:
-        """Return the mean of the disturbances one sample after k, and the variance they gain.
-
-        Each goes the share `reversion` of the way back to its prior mean.
-        """
+    def advanced(self, d: ca.SX, k: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """Return the mean of the disturbances one sample after k, and the variance they gain."""
         means, variances = ca.SX(d), ca.SX.zeros(d.numel())
         for column, (i, lead) in enumerate(self._leads):
             if (i, lead + 1) in self._leads:
@@ -113,8 +110,6 @@ class Schedule:
                 looked_up(v.profile, ca.fmod(j, cycle) if cycle else j) for j in (then, then - 1)
             )
             kept = d[column] + drift + profile - before
-            if reversion is not None:
-                kept -= reversion[column] * (kept - v.distribution.mean - then * drift - profile)
             anew = ca.fmod(then, v.hold) == 0 if v.hold else ca.SX(0)
             means[column] = ca.if_else(anew, v.distribution.mean + then * drift + profile, kept)
             fresh = v.distribution.std**2 + then * spread**2
