@@ -192,7 +192,16 @@ def test_an_export_states_what_it_is_and_checks_itself(filtered, tmp_path):
         assert text in header
 
     def check():
-        build = ["cc", "-std=c99", "-Wall", "-Werror", "loop_check.c", "loop.c", "-lm"]
+        build = [
+            "cc",
+            "-std=c99",
+            "-Wall",
+            "-Werror",
+            "-DLOOP_CHECK",
+            "loop_check.c",
+            "loop.c",
+            "-lm",
+        ]
         subprocess.run(build, cwd=tmp_path, check=True)
         return subprocess.run(["./a.out"], cwd=tmp_path, capture_output=True, text=True)
 

@@ -51,8 +51,12 @@ def is_batch(case: Case) -> bool:
 def batch_objection(case: Case) -> str:
     """Return why a batch is beyond the linear designs, if it is."""
     remembering = [u.name for u in case.inputs if u.memory]
-    remembering += [y.name for y in case.measurements if y.delay]
-    return f"{remembering[0]!r} has a dead time, rate limit or move cost" if remembering else ""
+    remembering += [y.name for y in case.measurements if y.delay or y.every > 1]
+    return (
+        f"{remembering[0]!r} has a dead time, rate limit, move cost or `every`"
+        if remembering
+        else ""
+    )
 
 
 def nominal_optimum(job: Job) -> Solved:
