@@ -72,8 +72,7 @@ def fit(
     from dcv.training.job import Job
     from dcv.training.trainer import Training, listed
 
-    optimal = OptimalDataModule(case, seed, data=settings)
-    chosen = method_for(optimal.case, method, options)
+    chosen = method_for(case, method, options)
     training = Training(trainer, listed(logger), listed(callbacks))
     if any(hasattr(logger, "log_image") for logger in training.loggers):
         kinds = {type(callback) for callback in training.callbacks}
@@ -84,6 +83,7 @@ def fit(
         "trainer": training.recorded,
     }
     record = Record(chosen.name, case.name, seed, version("dcv"), recordable(config))
+    optimal = OptimalDataModule(case, seed, data=settings)
     job = Job(optimal.case, optimal, training, seed, record)
 
     started = time.perf_counter()

@@ -1,12 +1,14 @@
 """Every test runs offline, on one thread, with a cache of the test session's own."""
 
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
+os.environ.setdefault("CC", str(Path(__file__).with_name("quick_cc")))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
@@ -19,6 +21,14 @@ def session_cache(tmp_path_factory):
     os.environ["DCV_CACHE_DIR"] = str(shared / "cache")
     for name in ("CACHE", "CONFIG", "DATA"):
         os.environ[f"WANDB_{name}_DIR"] = str(root / "wandb")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def short_long_runs():
+    """A test of the long runs gives their `duration`."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("dcv.evaluation.long_run._LENGTH", 1)
+        yield
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ from docs import settings
 
 ROOT = Path(__file__).parents[1]
 QUICK = "data.scenarios=32 data.validation=16 evaluation.scenarios=8 trainer.max_epochs=5"
-IMITATION = "method.examples=200 method.closed_loop=0"
+IMITATION = "method.examples=200 method.closed_loop=0 method.risk=null"
 MINE = f"--config-dir my_conf case=mine method.width=4 {IMITATION} {QUICK}"
 NAME = "<script>alert(1)</script> $x^$"
 
@@ -157,7 +157,11 @@ def test_ones_own_parts_and_any_trainer_argument_work_from_the_command_line(fold
     (folder / "my_ideas.py").write_text("from tests.training.test_modules import Affine, Mine")
     mine = f"--config-dir my_conf case=mine {QUICK} hydra.run.dir=out"
     command(f"{mine} method=affine")
-    assert used(folder / "out", "method") == {"_target_": "my_ideas.Affine", "bias": False}
+    assert used(folder / "out", "method") == {
+        "_target_": "my_ideas.Affine",
+        "risk": 0.01,
+        "bias": False,
+    }
 
     own = "method.network._target_=my_ideas.Mine +method.network.hidden=3 method.optimizer=adam"
     flags = "trainer.gradient_clip_val=1 +trainer.precision=32-true"
@@ -219,7 +223,7 @@ def test_a_run_is_quiet_and_leaves_everything_in_its_folder(folder, command):
     assert "<script" not in report
     assert "&lt;script&gt;alert(1)" in report
     pictures = list((folder / "out" / "figures").glob("*.png"))
-    assert report.count('src="data:image/png') == report.count("src=") == len(pictures) == 4
+    assert report.count('src="data:image/png') == report.count("src=") == len(pictures) == 6
 
     command(f"{MINE} checkpoint=out/model.ckpt hydra.run.dir=again")
     assert json.loads((folder / "again" / "metrics.json").read_text()) == metrics

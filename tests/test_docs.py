@@ -22,6 +22,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+pytestmark = pytest.mark.filterwarnings("ignore::dcv.RiskWarning")  # of fits that are cut short
 RUN = [page for page in PAGES if blocks(page, "python") and page.stem != "stages"]  # see its test
 
 
@@ -42,6 +43,8 @@ def reader(tmp_path, monkeypatch):
             {} if "stages" in options else {"visits": 20, "closed_loop": 0}
         )
         neural = neural if method in ("dcv", "explicit") else {}
+        if case.name == "cstr":  # so short a fit cannot keep its limits
+            options["risk"] = None
         return fit(case, method, **options | neural | {"data": FEW, "trainer": {"max_epochs": 3}})
 
     monkeypatch.setattr(dcv, "fit", short_fit, raising=False)

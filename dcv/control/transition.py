@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from dcv.estimation import readings
+from dcv.estimation.filters import present
 from dcv.estimation.signals import Signals
 from dcv.estimation.status import Status
 from dcv.guard.guard import Guard
@@ -57,7 +58,7 @@ def transition(signals: Signals, law: Law, guard: Guard | None) -> ca.Function:
         signals, law, layout, y, memory
     )
     wanted, moved, *updated = law.move(signals)(observation, last, *[own] * (law.memory_size > 0))
-    given = checked.fresh, last, wanted, bounds, checked.blind, checked.flags, filtered, moved
+    given = y, last, wanted, bounds, checked.blind, checked.flags, filtered, moved
     u, lower, upper, flags, held, outside = _limited(signals)(*given)
     if guard:
         net = _quick(guard.function(signals.memory_size - signals.buffer_size), law)
@@ -122,9 +123,11 @@ def _limited(signals: Signals) -> ca.Function:
         wanted[j], fixed[j] = ca.if_else(failed, value, wanted[j]), ca.logic_or(failed, blind)
 
     # Bounds for one sample go before a rate, but never beyond the input's own. NaN is no bound.
-    low, high = (ca.if_else(bounds[0], side, np.nan) for side in ca.vertsplit(bounds[1:], n_u))
-    low, high = ca.fmax(low, signals.lower), ca.fmin(high, signals.upper)
-    low, high = ca.fmin(low, signals.upper), ca.fmax(high, signals.lower)
+    sides = zip(ca.vertsplit(bounds[1:], n_u), (signals.lower, signals.upper), strict=True)
+    low, high = (
+        ca.if_else(bounds[0] * present(side), _within(side, signals.lower, signals.upper), own)
+        for side, own in sides
+    )
     free, *reach = (
         signals.within_rates(ca.SX(u), last) for u in (wanted, signals.lower, signals.upper)
     )

@@ -54,11 +54,11 @@ def evaluate_dynamic(
     evaluation.add_status(runs.status)
 
     def keeps(scenarios: Array, rng: np.random.Generator | None) -> Mask:
-        return _kept(case, simulate(controller, plant, scenarios, rng), solved)
+        return safe_runs(case, simulate(controller, plant, scenarios, rng), solved)
 
     slow = controller.law.kind == "mpc"
     risk = Risk(case, settings, data, controller.record.metrics.get("risk"), slow)
-    risk.add(evaluation, solved, _kept(case, runs, solved), keeps)
+    risk.add(evaluation, solved, safe_runs(case, runs, solved), keeps)
     add_stability(evaluation, controller, plant, solved.scenarios[solved.usable])
     if case.endless and not signals.steps:
         add_long_run(evaluation, controller, case, settings, solved, violations.spreads, slow)
@@ -84,7 +84,7 @@ def evaluate_dynamic(
 
 def _as_optima(case: DynamicCase, runs: Runs, solved: Solved) -> list[Optimum | None]:
     """Return each run that kept the constraints as a guess at the optimum."""
-    kept = _kept(case, runs, solved)
+    kept = _violations(case, runs, solved).kept & np.isfinite(runs.cost)
     return [
         DynamicOptimum(
             runs.applied[i, :n],
@@ -101,8 +101,9 @@ def _as_optima(case: DynamicCase, runs: Runs, solved: Solved) -> list[Optimum | 
     ]
 
 
-def _kept(case: DynamicCase, runs: Runs, solved: Solved) -> Mask:
-    return _violations(case, runs, solved).kept & np.isfinite(runs.cost)
+def safe_runs(case: DynamicCase, runs: Runs, solved: Solved) -> Mask:
+    """Return which runs neither failed nor broke a limit."""
+    return _violations(case, runs, solved).safe & np.isfinite(runs.cost)
 
 
 def _violations(case: DynamicCase, runs: Runs, solved: Solved) -> Violations:

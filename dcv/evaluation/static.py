@@ -68,9 +68,9 @@ def evaluate_static(
     def keeps(scenarios: Array, rng: np.random.Generator | None) -> Mask:
         drawn = noise(sensors, (len(scenarios),), rng) if rng else None
         state = loop.equilibrium(installed.start, scenarios, drawn, installed.in_use).state
-        return within_limits(case, state, optimal)
+        return safe_states(case, state, optimal)
 
-    kept = within_limits(case, equilibria[chosen].state, optimal)
+    kept = safe_states(case, equilibria[chosen].state, optimal)
     Risk(case, settings, data, stated if settings.cascade else None).add(
         evaluation, solved, kept, keeps
     )
@@ -116,14 +116,14 @@ def evaluate_static(
 
 def _as_optima(case: StaticCase, state: SteadyState, optimal: SteadyState) -> list[Optimum | None]:
     """Return each steady state that keeps the constraints as a guess at the optimum."""
-    kept = within_limits(case, state, optimal)
+    kept = _violations(case, state, optimal).kept & np.isfinite(state.cost)
     rows = zip(state.inputs[:, None], state.measurements[:, None], state.cost[:, None], strict=True)
     return [Optimum(*row) if good else None for row, good in zip(rows, kept, strict=True)]
 
 
-def within_limits(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Mask:
-    """Return which steady states exist and keep the constraints."""
-    return _violations(case, state, optimal).kept & np.isfinite(state.cost)
+def safe_states(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Mask:
+    """Return which steady states exist and keep the limits."""
+    return _violations(case, state, optimal).safe & np.isfinite(state.cost)
 
 
 def _violations(case: StaticCase, state: SteadyState, optimal: SteadyState) -> Violations:

@@ -42,6 +42,12 @@ class Violations:
         """The scenarios in which no constraint was broken by more than rounding."""
         return np.asarray((self.excess <= ROUNDING * self.spreads).all(axis=1))
 
+    @property
+    def safe(self) -> Mask:
+        """Those that count as good towards a risk, as no noisy loop meets an equality exactly."""
+        equal = np.array([constraint.equality for constraint in self.constraints], dtype=bool)
+        return np.asarray(((self.excess <= ROUNDING * self.spreads) | equal).all(axis=1))
+
     def metrics(self) -> dict[str, Any]:
         known = ~np.isnan(self.excess).any(axis=1)
         amounts, values = np.maximum(self.excess[known], 0), self.values[known]

@@ -95,10 +95,9 @@ class OptimalDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         solving = section_for(case, DataSettings, "data", data)
-        self.case = case = learnt_case(case)
+        self._declared, self._solving, self._backoff = case, solving, dict(backoff or {})
         self.seed, self.batch_size = checked_seed(seed), batch_size
         require_positive(self, "method", "batch_size")
-        self.source = Source(training_case(case), solving, self.seed, dict(backoff or {}))
         observed = given(measurements=measurements, memory=memory, window=window, clock=clock)
         sampled = given(examples=examples, radius=radius, negatives=negatives)
         self._given = configured(NegativeSettings, "method", observed, sampled)
@@ -106,7 +105,7 @@ class OptimalDataModule(LightningDataModule):
         require_positive(self, "method", "perturbed", zero=True)
         if case.kind != "dynamic" and (perturbed or backoff):
             raise ConfigError("method.perturbed, rounds and backoff need a dynamic model to run.")
-        Problem(case, backoff=self.source.backoff)
+        Problem(case, backoff=self._backoff)
         # With no batch_size, a batch gives the loss this many rows, or else holds every example.
         self.batch_rows, self.rows_per_example, self.full_batch = 256, 1, False
         self.relabelled = Counter[str]()  # the outcomes of solving from other states
@@ -126,6 +125,15 @@ class OptimalDataModule(LightningDataModule):
         other._corrections = {split: list(runs) for split, runs in self._corrections.items()}
         other._examples = dict(self._examples)
         return other
+
+    @cached_property
+    def case(self) -> Case:
+        """The case as it is learnt, with any terminal cost for operation that goes on."""
+        return learnt_case(self._declared)
+
+    @cached_property
+    def source(self) -> Source:
+        return Source(training_case(self.case), self._solving, self.seed, self._backoff)
 
     @cached_property
     def training(self) -> Solved:

@@ -68,7 +68,8 @@ class Prediction:
         slopes = model.slopes(self._excess(0.0)) @ ca.diag(scale)
         P = ca.SX.sym("P", len(scale), len(scale))
         cross = slopes @ P
-        squares = deviations**2 * ca.fmax(ca.sum2(cross * slopes), 0)
+        variances = ca.fmax(ca.sum2(cross * slopes), 0)
+        margins = deviations * ca.sqrt(variances)
         if ranges := _ranges(self._case):
             rows = [model.x.numel() + i for i in ranges]
             solve = factorised(P[rows, rows] + _EXACT * ca.SX.eye(len(rows)), 0)
@@ -77,11 +78,10 @@ class Prediction:
             )
             for j in range(self.width):
                 effect = solve(cross[j, rows].T)
-                usual = deviations**2 * ca.fmax(cross[j, rows] @ effect, 0)
+                rest = ca.sqrt(ca.fmax(variances[j] - cross[j, rows] @ effect, 0))
                 worst = ca.fmax(ca.sum1(ca.fmax(effect * low, effect * high)), 0)
-                squares[j] -= ca.fmax(usual - worst**2, 0)
-        margins = ca.densify(ca.sqrt(ca.fmax(squares, 0)))
-        return ca.Function("margins", [model.w, model.z, P, model.k], [margins])
+                margins[j] = ca.fmin(margins[j], worst + deviations * rest)
+        return ca.Function("margins", [model.w, model.z, P, model.k], [ca.densify(margins)])
 
     def near(self) -> ca.Function:
         """From (w, z, k, u, margins), whether a limit is within reach at twice the present rate."""

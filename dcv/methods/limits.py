@@ -4,19 +4,16 @@ import math
 import warnings
 from dataclasses import replace
 
-import numpy as np
-
 from dcv.arrays import Array
 from dcv.cascade.installation import Installation
 from dcv.cascade.settings import CascadeSettings
 from dcv.control.controller import Controller
 from dcv.data.scenarios import draw, noise, stream
 from dcv.errors import DesignError, RiskWarning, SolveError
+from dcv.evaluation.dynamic import safe_runs
 from dcv.evaluation.risk import bad_runs, upper_bound
-from dcv.evaluation.static import within_limits
-from dcv.evaluation.violations import ROUNDING
+from dcv.evaluation.static import safe_states
 from dcv.guard.design import deviations_for, guard_for, guard_objection
-from dcv.optimal.scaling import constraint_spreads
 from dcv.optimal.static import states_of
 from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
@@ -54,10 +51,10 @@ def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -
     if controller.law.kind == "mpc":  # it rides its limits, and the runs of a check take too long
         return strict
 
-    scenarios, spreads = _trials(job, risk), constraint_spreads(case, solved.paths)
+    scenarios = _trials(job, risk)
     for chosen in dict.fromkeys([net, strict]):
         runs = simulate(chosen, Plant(case), scenarios, stream("calibration", job.seed, 8))
-        kept = (runs.violations <= ROUNDING * spreads).all(axis=1) & np.isfinite(runs.cost)
+        kept = safe_runs(case, runs, solved)
         counts = bad_runs(
             case, job.data.source.settings, scenarios, kept, solved.scenarios[solved.usable[0]]
         )
@@ -85,7 +82,7 @@ def _in_cascade(job: Job, case: StaticCase, controller: Controller, risk: float)
     errors = noise((*case.measurements, *case.inputs), (len(scenarios),), rng)
     state = installed.loop.equilibrium(installed.start, scenarios, errors, installed.cascade).state
     optimal = states_of(installed.loop.plant, installed.optima)
-    kept, feasible = within_limits(case, state, optimal), optimal.disturbances[0]
+    kept, feasible = safe_states(case, state, optimal), optimal.disturbances[0]
     _check(job, risk, *bad_runs(case, job.data.source.settings, scenarios, kept, feasible))
     return controller
 

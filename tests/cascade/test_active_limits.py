@@ -8,6 +8,8 @@ from dcv import Constraint, Disturbance, Input, Measurement, Normal, Uniform
 
 DATA = {"scenarios": 16, "validation": 8, "workers": 1}
 
+pytestmark = pytest.mark.filterwarnings("error::dcv.RiskWarning")
+
 
 @pytest.fixture(autouse=True)
 def few_solves(monkeypatch):

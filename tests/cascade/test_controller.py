@@ -27,7 +27,7 @@ def few_solves():
 
 @pytest.fixture(scope="module")
 def cv():
-    return dcv.fit(CASE, "lgsoc", measurements=SENSORS, data=DATA)
+    return dcv.fit(CASE, "lgsoc", measurements=SENSORS, data=DATA, risk=None)
 
 
 @pytest.fixture(scope="module")
@@ -109,8 +109,26 @@ def test_it_is_saved_with_its_loops_and_evaluated_as_it_is(cv, cascade, tmp_path
     second = dcv.evaluate(loaded, CASE, **options)
     assert second.metrics["loss_mean"] == pytest.approx(first.metrics["loss_mean"], rel=1e-10)
     assert_allclose(second.transient.inputs, first.transient.inputs, rtol=1e-10)
-    with pytest.raises(ConfigError, match=r"cascade already, so evaluation\.sample_time"):
-        dcv.evaluate(loaded, CASE, sample_time=2, **options)
+    assert dcv.evaluate(loaded, CASE, sample_time=2, **options).cascade.signals.sample_time == 2
+
+
+def test_by_default_a_fit_gives_the_cascade_with_the_back_off_that_its_sensor_needs(cv):
+    default = dcv.fit(CASE, "lgsoc", measurements=SENSORS, data=DATA)
+    assert_allclose([default.H, default.module.to_controller().H], [cv.H] * 2)
+    assert default.inputs == [u.name for u in CASE.all_inputs]
+    options = {"scenarios": 200, "simulate": False, "data": DATA}
+    kept, bare = (dcv.evaluate(c, CASE, **options).metrics for c in (default, cv))
+    assert kept["violation_share"]["P2"] <= 0.01 < bare["violation_share"]["P2"]
+    assert kept["loss_mean"] < 1.15 * bare["loss_mean"]
+
+
+def test_a_cascade_leaves_out_a_wild_reading_of_any_of_its_sensors(cascade):
+    y = np.mean(list(cascade.signals.usual.values()), axis=1)
+    for i in range(len(y)):
+        cascade.reset()
+        u = cascade.step(y)
+        assert_allclose(cascade.step(np.where(np.arange(len(y)) == i, -9999, y)), u, rtol=0.05)
+        assert dcv.Status.REJECTED in cascade.status
 
 
 def test_the_sheet_is_enough_to_rebuild_the_loops(cascade, tmp_path):

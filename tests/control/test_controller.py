@@ -39,8 +39,6 @@ def test_the_window_is_padded_and_filled_as_in_training(remembering):
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
-        ([np.nan], "'x' is nan"),
-        ([-np.inf], "'x' is -inf"),
         ([1.0, 2.0], "1-D array of 1 numbers, for x"),
         ([[1.0]], "1-D array"),
         (1.0, "1-D array"),

@@ -101,7 +101,7 @@ def test_on_each_kind_of_model_a_small_imitation_on_the_filter_is_as_good_as_mpc
     controller = dcv.fit(case, perturbed=0, rounds=0, **QUICK | enough)
     mpc = dcv.fit(case, "mpc", data=FEW)
     assert controller.record.config["method"]["memory"] == "kalman"
-    ours, theirs = (dcv.evaluate(c, case, scenarios=12) for c in (controller, mpc))
+    ours, theirs = (dcv.evaluate(c, case, scenarios=12, faults=False) for c in (controller, mpc))
     assert ours.metrics["cost_mean"] < 1.02 * theirs.metrics["cost_mean"]
     assert theirs.metrics["controller_status"]["not_converged"] == 0
     assert ours.metrics["controller_status"]["unexplained"] == 0
@@ -156,7 +156,7 @@ def test_a_sensor_that_the_model_cannot_explain_is_flagged(fits):
         x = advanced(x, u, 0.1)
         flags.append(dcv.Status.UNEXPLAINED in controller.status)
     assert not any(flags[:15])
-    assert all(flags[16:25])
+    assert all(flags[17:25])  # the first two such readings are left out
     assert not any(flags[50:])
 
 

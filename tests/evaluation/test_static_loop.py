@@ -28,7 +28,7 @@ EVAPORATOR = {
 
 
 def fitted(case, method="gradient", **options):
-    return dcv.fit(case, method, data=DATA, **options), case
+    return dcv.fit(case, method, data=DATA, risk=None, **options), case
 
 
 def evaluated(pair, **options):

@@ -84,14 +84,15 @@ def test_exported_c_and_casadi_match_python_in_closed_loop(kind, tmp_path):
         scenario = np.array([[distribution.quantile(share) for distribution in case.uncertainties]])
         run, memory = closed_loop(controller, case, scenario), 0
         controller.reset(), exported.reset()
-        for y in run:
-            assert exported.step(np.full(len(y), np.nan))[1] == dcv.Status.BAD_MEASUREMENT
+        for k, sound in enumerate(run):
+            y = np.full(len(sound), np.nan) if k == 2 else sound
             expected, (u, status) = controller.step(y), exported.step(y)
             symbolic, memory, _ = function(y, memory)
             np.testing.assert_allclose(
                 [u, symbolic.full()[:, 0]], [expected] * 2, rtol=0, atol=1e-9
             )
             assert status == controller.status
+            assert (dcv.Status.BAD_MEASUREMENT in controller.status) == (k == 2)
     if case.horizon == "fixed":
         assert exported.step(y)[1] == dcv.Status.ENDED
     needed = subprocess.check_output(["nm", "-u", tmp_path / "loop.so"], text=True)

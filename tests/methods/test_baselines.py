@@ -42,8 +42,10 @@ def test_with_nothing_hidden_mpc_is_optimal_to_the_end(changes):
 def test_mpc_has_soft_constraints_and_takes_a_back_off():
     case, worst = pushed_to_a_limit(), {}
     for name, backoff in (("auto", "auto"), ("given", {"x": 0.1}), ("none", None)):
-        controller = dcv.fit(case, "mpc", data=FEW, backoff=backoff)
-        worst[name] = dcv.evaluate(controller, case, scenarios=12).metrics["violation_max"]["x"]
+        controller = dcv.fit(case, "mpc", data=FEW, backoff=backoff, risk=None)
+        worst[name] = dcv.evaluate(controller, case, scenarios=12, faults=False).metrics[
+            "violation_max"
+        ]["x"]
     assert worst["none"] > 0.02
     assert worst["given"] == worst["auto"] == 0
     assert controller.step([2.0]) == pytest.approx(-0.5, abs=1e-3)  # no input can keep the limit

@@ -12,7 +12,7 @@ DATA = {"scenarios": 16, "workers": 1}
 
 def test_it_is_equation_16_at_any_steady_state(tmp_path):
     case = dcv.cases.evaporator_fixed_feed()
-    dcv.fit(case, "gradient", data=DATA).save(tmp_path / "model.ckpt")
+    dcv.fit(case, "gradient", data=DATA, risk=None).save(tmp_path / "model.ckpt")
     controller, rng = dcv.load(tmp_path / "model.ckpt"), np.random.default_rng(0)
     state = SteadyPlant(case).settle(
         rng.uniform(120, 400, (40, 1)), case.nominal * rng.uniform(0.8, 1.2, (40, 4))

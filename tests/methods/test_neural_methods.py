@@ -106,7 +106,7 @@ def test_back_off_removes_the_violations_that_an_unknown_disturbance_causes():
     case, options = pushed_to_a_limit(), QUICK | {"perturbed": 60, "rounds": 1, "visits": 60}
     worst = {}
     for name, backoff in (("none", None), ("given", {"x": 0.1}), ("auto", "auto")):
-        controller = dcv.fit(case, backoff=backoff, **options)
+        controller = dcv.fit(case, backoff=backoff, risk=None, **options)
         worst[name] = dcv.evaluate(controller, case, scenarios=32).metrics["violation_max"]["x"]
     assert worst["none"] > 0.02
     assert worst["given"] == worst["auto"] == 0
@@ -114,8 +114,8 @@ def test_back_off_removes_the_violations_that_an_unknown_disturbance_causes():
 
 
 def test_the_reported_cost_is_that_of_an_independent_simulation():
-    case = pushed_to_a_limit()
-    controller = dcv.fit(case, rounds=0, perturbed=0, **QUICK)
+    case = pushed_to_a_limit(horizon="fixed")
+    controller = dcv.fit(case, rounds=0, perturbed=0, risk=None, **QUICK)
     reported = dcv.evaluate(controller, case, scenarios={"x": [0.75], "inflow": [0.18]}).metrics
     state, highest = [0.75, 0.0], 0
     for _ in range(case.steps):

@@ -71,7 +71,9 @@ def test_a_daily_profile_repeats_for_ever_at_the_cost_of_the_best_cycle(method):
     limits = np.vstack([filling, -filling]), np.append(drawn + 0.5, -drawn)
     best = linprog([0, *PRICE], *limits, [[0, 1, 1, 1, 1]], [0.8]).fun / 4
     controller = dcv.fit(tariff(), method, **QUICK if method == "dcv" else {"data": FEW})
-    long = dcv.evaluate(controller, tariff(), scenarios=2, trials=0).metrics["long_run"]
+    long = dcv.evaluate(controller, tariff(), scenarios=2, trials=0, duration=200).metrics[
+        "long_run"
+    ]
     assert (long["duration"], long["violation_max"]["x"]) == (200, 0)
     assert long["best_steady_cost"] == pytest.approx(best, rel=1e-5)
     assert long["average_cost"] == pytest.approx(best, rel=0.05)

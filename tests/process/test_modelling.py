@@ -300,7 +300,10 @@ def test_names_that_python_normalises_are_found(tmp_path):
         (lambda: vectors(stage_cost=lambda v: v.x**2), "must be one number, not 2 by 1"),
         (lambda: vectors(measurements=[dcv.Measurement("x", size=1)]), "names has 2 entries"),
         (lambda: lag(dynamics=swapped()), "have the sizes"),
-        (lambda: lag(disturbances=[dcv.Disturbance("d", profile=[1, 2])]), "has 2 values"),
+        (
+            lambda: lag(disturbances=[dcv.Disturbance("d", profile=[1, 2])], horizon="fixed"),
+            "has 2 values",
+        ),
         (lambda: lag(measurements=[dcv.Measurement("x", preview=2)]), "no disturbance"),
         (
             lambda: dcv.StaticCase(

@@ -106,7 +106,7 @@ def test_defaults_that_are_spelt_out_change_nothing():
         (tank(), {"stages": [{"_target_": "DAgger", "round": 1}]}, "Did you mean 'rounds'"),
         (tank(), {"stages": [DAgger(rounds=1.5)]}, "DAgger.rounds must be a whole number"),
         (tank(), {"stages": [Imitation()], "rounds": 2}, "does not go with method.stages"),
-        (tank(), {"stages": [Imitation()], "risk": 0.1}, "without PolicyOptimisation"),
+        (tank(), {"risk": 1.0}, "method.risk must be from"),
         (dcv.cases.jump(), {"stages": [PolicyOptimisation()]}, "does not suit 'jump'"),
         (dcv.cases.toy_quadratic(), {"stages": [Perturbation()]}, "needs a dynamic model"),
         (tank(), {"width": 10**5}, "method.width may be at most"),

@@ -43,7 +43,7 @@ def test_the_loop_runs_through_torch(module):
         np.testing.assert_allclose(controller.roots(y), [y[:2]], atol=1e-9)
         expected = module()(torch.ones(1, 2), torch.tensor(y[None]))[0]
         np.testing.assert_allclose(controller.cv(y, [1, 1]), expected)
-    memory = np.zeros(controller.signals.memory_size)
+    memory = np.zeros(controller.layout.size)
     np.testing.assert_allclose(Rowwise(controller.to_casadi())(ys, memory), ys[:, :2], atol=1e-9)
     tangents = controller.law.tangents(ys, ys[:, :2])
     np.testing.assert_allclose(tangents, [np.eye(2, 12)] * 4, atol=1e-5)

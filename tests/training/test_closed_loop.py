@@ -4,12 +4,12 @@ import lightning
 import numpy as np
 import pytest
 import torch
-from dcv.training.closed_loop.goals import SmallerViolations, StatedRisk
 
 import dcv
 from dcv.data.scenarios import draw
 from dcv.errors import ConfigError
 from dcv.training.closed_loop.dynamic import DynamicLoop
+from dcv.training.closed_loop.objective import Objective
 from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.trial import Trial
 from tests.processes import FEW, QUICK, leaking, pushed_to_a_limit, tank
@@ -127,10 +127,10 @@ def test_with_no_cascade_the_lagrangian_falls_and_breaking_the_limit_does_not_pa
     assert "within its cascade" not in " ".join(fits[1].record.notes)
 
 
-def test_a_stated_risk_is_kept_by_caution_while_the_disturbance_is_unknown_and_only_then():
+def test_the_risk_is_kept_by_caution_while_the_disturbance_is_unknown_and_only_then():
     case = pushed_to_a_limit()
     options = QUICK | {"perturbed": 60, "rounds": 0, "closed_loop": 40}
-    evaluation = dcv.evaluate(dcv.fit(case, risk=0.01, **options), case, scenarios=16)
+    evaluation = dcv.evaluate(dcv.fit(case, **options).with_guard(None), case, scenarios=16)
     assert evaluation.metrics["risk_trials"] == 1000
     assert evaluation.metrics["risk_bound"] <= 0.01
     margins = 1 - evaluation.runs.states[:, :, 0]
@@ -142,24 +142,18 @@ def test_a_first_move_that_imitation_saturates_is_taken_off_its_bound():
     level, feed = dcv.State("x", initial=0.7, bounds=(None, 1)), dcv.Input("u", bounds=(-0.3, 0.3))
     case = pushed_to_a_limit(states=[level], inputs=[feed], sample_time=1.0, steps=4)
     options = QUICK | {"perturbed": 60, "rounds": 0}
-    copied = dcv.fit(case, **options)
+    copied = dcv.fit(case, risk=None, **options)
     trained = dcv.fit(case, risk=0.05, **options | {"closed_loop": 22})
     assert copied.step([0.7]) == 0.3
-    assert trained.step([0.7]) < 0.28
+    assert trained.with_guard(None).step([0.7]) < 0.28
 
 
 def test_an_imitation_that_breaks_limits_grossly_gives_way_to_a_briefer_one():
     case, options = pushed_to_a_limit(), QUICK | {"perturbed": 0, "rounds": 0}
-    fits = [dcv.fit(case, **options | {"closed_loop": steps}) for steps in (0, 12)]
+    fits = [dcv.fit(case, **options | {"closed_loop": steps}).with_guard(None) for steps in (0, 12)]
     before, after = (dcv.evaluate(c, case, scenarios=64, trials=0).metrics for c in fits)
     assert "brief imitation" in fits[1].record.metrics["plan"][-1]["outcome"]
     assert after["violation_mean"]["x"] < before["violation_mean"]["x"] / 3
-
-
-def test_training_that_stalls_with_large_violations_starts_again(monkeypatch):
-    monkeypatch.setattr("dcv.ClosedLoopTraining._stepped", lambda *_: 0.0)
-    fit = dcv.fit(pushed_to_a_limit(), **QUICK | {"perturbed": 0, "closed_loop": 6})
-    assert fit.record.metrics["plan"][-1]["outcome"].startswith("12 steps from 3 brief imitations")
 
 
 def runs(cost, *excess):
@@ -167,38 +161,44 @@ def runs(cost, *excess):
 
 
 def test_a_price_that_grew_for_long_falls_quickly_once_the_risk_is_kept():
-    goal = StatedRisk(runs(1.0, 0.05), spread=1.0, risk=0.01, check=lambda: iter(()))
+    goal = Objective(runs(1.0, 0.05), spread=1.0, risk=0.01, check=lambda: iter(()))
     prices = []
-    for trial in [runs(1.0, 0.05)] * 12 + [runs(1.1, -0.05)] * 3:
+    for trial in [runs(1.0, 0.05)] * 12 + [runs(1.1, -0.001)] * 3:
         goal.rank(trial)
         goal.adapt(trial)
         prices.append(goal.penalty.price)
     assert prices[-1] < prices[11] / 100
 
 
-def test_a_limit_that_was_kept_is_not_broken_in_exchange_for_another():
-    goal = SmallerViolations(first := runs(1.0, 0.02, -0.1), spread=1.0, loss=0.1, tolerated=0.03)
-    assert goal.rank(runs(0.9, 0.01, -0.1)) < goal.rank(first) < goal.rank(runs(0.9, 0.01, 0.005))
-    assert goal.rank(first) < goal.rank(runs(1.05, 0.0, -0.1))
+def test_the_cheapest_weights_that_keep_the_risk_rank_first_and_a_check_can_refute_them():
+    checks = [runs(1.0, -0.1)]
+    goal = Objective(runs(1.0, 0.05), spread=1.0, risk=0.01, check=lambda: iter(checks * 50))
+    assert goal.rank(runs(1.2, -0.001)) < goal.rank(runs(0.9, 0.01)) < goal.rank(runs(0.8, 0.05))
+    checks[0] = runs(1.0, 0.01)
+    assert goal.rank(runs(1.3, -0.001)) < goal.rank(runs(1.1, -0.001))
 
 
-def test_a_risk_that_no_controller_can_keep_is_reported():
+def test_a_risk_that_no_controller_can_keep_is_reported(tmp_path):
     """The first move has to suit the inflow within a narrow band, before anything shows it."""
     case = pushed_to_a_limit(states=[dcv.State("x", initial=0.99, bounds=(0.98, 1))])
-    controller = dcv.fit(case, risk=0.05, **QUICK | {"perturbed": 0, "rounds": 0, "closed_loop": 2})
-    notes = " ".join(dcv.evaluate(controller, case, scenarios=8, trials=40).notes)
-    assert "did not reach the risk of 0.05" in notes
-    assert "not shown to hold" in notes
+    with pytest.warns(dcv.RiskWarning, match="risk of 0.05 was not reached"):
+        controller = dcv.fit(
+            case, risk=0.05, **QUICK | {"perturbed": 0, "rounds": 0, "closed_loop": 2}
+        )
+    evaluation = dcv.evaluate(controller, case, scenarios=8, trials=40)
+    assert "risk of 0.05 does not hold" in " ".join(evaluation.notes)
+    evaluation.plots.clear()
+    evaluation.save(tmp_path)
+    report = (tmp_path / "report.html").read_text()
+    assert report.index("was not reached") < report.index("Mean loss")
 
 
 @pytest.mark.parametrize(
     ("case", "options", "message"),
     [
         (tank(), {"risk": 1.5}, "method.risk must be"),
-        (tank(), {"risk": 0.01, "closed_loop": 0}, "kept by closed-loop training"),
         (tank(), {"closed_loop": -1}, "method.closed_loop must be"),
         (dcv.cases.jump(), {"closed_loop": 3}, "needs a model"),
-        (dcv.cases.toy_constrained(), {"risk": 0.01}, "the cascade keeps the constraints"),
         (dcv.cases.cstr(), {"cascade": False}, "for static cases"),
     ],
 )

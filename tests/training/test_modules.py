@@ -251,7 +251,7 @@ def test_fine_tuning_keeps_the_window_and_learns_another_cost(tmp_path):
 def test_a_network_that_cannot_be_traced_runs_and_only_its_export_is_refused(tmp_path):
     options = {"network": Branching, "optimizer": "adam", "learning_rate": 0.05, "examples": 100}
     controller = dcv.fit(tank(), data=FEW, trainer={"max_epochs": 40}, **options)
-    assert dcv.evaluate(controller, tank(), scenarios=4).metrics["excess_percent"] < 5
+    assert dcv.evaluate(controller, tank(), scenarios=4, trials=0).metrics["excess_percent"] < 5
     with pytest.raises(ControlError, match=r"cannot be exported.*observation.sum"):
         controller.export(tmp_path / "branching.c")
     controller.save(path := tmp_path / "model.ckpt")
@@ -354,3 +354,14 @@ def test_two_processes_train_by_ddp_to_the_weights_of_one(tmp_path):
         torch.load(tmp_path / "lm-0.pt"), alone.state_dict(), rtol=0, atol=1e-7
     )
     assert error_of(dcv.load(tmp_path / "adam.ckpt")) < 0.1
+
+
+def test_the_automatic_accelerator_is_never_one_without_float64(monkeypatch):
+    monkeypatch.setattr("lightning.pytorch.accelerators.MPSAccelerator.is_available", lambda: True)
+    devices = []
+    watch = lightning.pytorch.callbacks.LambdaCallback(
+        on_train_start=lambda trainer, _: devices.append(trainer.strategy.root_device.type)
+    )
+    trainer = {"accelerator": "auto", "enable_checkpointing": False, "max_epochs": 1}
+    dcv.fit(tank(), callbacks=watch, **QUICK | {"trainer": trainer})
+    assert devices == ["cpu"]

@@ -119,8 +119,9 @@ class DynamicLoop:
             self._lateness = self._lateness or _LATE * np.abs(spent[late]).mean()
             prices[late] = self._lateness * np.sign(gaps) / self._spreads[-1]
             cost[late] += prices[late] * gaps
+        equalities = [j for j, constraint in enumerate(case.constraints) if constraint.equality]
         moves = partial(self._moves, scenarios, runs, steps, excess, prices)
-        return Trial(cost, excess[:, : len(steps)], 1 / (points - 1), moves, late)
+        return Trial(cost, excess[:, : len(steps)], 1 / (points - 1), moves, late, equalities)
 
     def _uncheck(self, excess: Array, runs: Runs) -> None:
         """Leave out the points that evaluation does not check, or that no weight can change."""

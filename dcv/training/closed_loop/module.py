@@ -68,7 +68,7 @@ class ClosedLoopTraining(LightningModule):
     Attributes:
         controller: that of the weights that were kept, or until then of the first ones.
         improved: whether those are not the first ones.
-        risk_met: whether they kept the risk, if one was given.
+        risk_met: whether a check on further scenarios has shown them to keep the risk.
         losses: the validation loss at the start, and after each step. The later ones add the
             change of cost on other scenarios, so they may be a little off, or even negative.
     """
@@ -195,7 +195,7 @@ class ClosedLoopTraining(LightningModule):
         if not self.improved:
             rank, self._weights, _ = self._first
         self.module.to(self._precision)
-        self.risk_met = self._limited and not rank[0]
+        self.risk_met = self._limited and not rank[0] and self._objective.checked
 
     @property
     def _limited(self) -> bool:

@@ -30,7 +30,7 @@ class Objective:
     """Follows the validation runs, from those at the `start`. `spread` is the scale of costs.
 
     `check` runs many more scenarios with the present weights. With no `risk`, the penalty stays as
-    it starts, and has no margin.
+    it starts, and has no margin. `checked` is whether the cheapest safe weights passed a check.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Objective:
         self._least_price = spread / max(samples, 1)
         width = float(np.clip(self._size / 4 if risk else self._size, _NARROWEST, _WIDEST))
         self.penalty = Penalty(self._least_price, width, width if risk else 0.0)
-        self._safe, self._cheapest = False, math.inf
+        self._safe, self._cheapest, self.checked = False, math.inf, False
 
     @staticmethod
     def checks(risk: float) -> int:
@@ -69,8 +69,10 @@ class Objective:
         share, cost = _events(trial) / len(trial.cost), _mean(trial.cost)
         self._safe = share <= self._risk / _RESERVE
         if self._safe and cost < self._cheapest:
-            self._safe = not self.binds(trial) or self.confirmed()
-            self._cheapest = cost if self._safe else self._cheapest
+            near = self.binds(trial)
+            self._safe = not near or self.confirmed()
+            if self._safe:
+                self._cheapest, self.checked = cost, near
         return (0, cost) if self._safe else (1, share, trial.typical_violation, cost)
 
     def adapt(self, trial: Trial) -> None:
@@ -101,7 +103,12 @@ class Objective:
 
 
 def _events(trial: Trial) -> int:
-    return int(np.count_nonzero((trial.violations > ROUNDING) | np.isnan(trial.cost) | trial.late))
+    broken = np.delete(trial.excess, list(trial.equalities), axis=-1) > ROUNDING
+    return int(
+        np.count_nonzero(
+            broken.reshape(len(broken), -1).any(axis=1) | np.isnan(trial.cost) | trial.late
+        )
+    )
 
 
 def _mean(costs: Array) -> float:

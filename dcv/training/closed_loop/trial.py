@@ -1,6 +1,6 @@
 """What closed-loop training needs of a plant, be it dynamic or at steady state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -39,6 +39,7 @@ class Trial:
         share: the weight of one entry of `excess` in the penalty.
         moves: differentiates the runs, under a penalty.
         late: (n,), the runs that missed a free end. Their cost includes what they lack.
+        equalities: the constraints that are penalised, but that no risk can cover.
     """
 
     cost: Array
@@ -46,6 +47,7 @@ class Trial:
     share: float
     moves: Callable[[Penalty], Moves]
     late: Mask
+    equalities: Sequence[int] = ()
 
     @property
     def violations(self) -> Array:
