@@ -202,7 +202,8 @@ def test_the_wandb_sweep_file_gives_overrides_that_compose():
 
 
 def test_a_run_is_quiet_and_leaves_everything_in_its_folder(folder, command):
-    arguments = [sys.executable, "-m", "dcv", *MINE.split(), "hydra.run.dir=out"]
+    run_of = f"{MINE} evaluation.duration=20"
+    arguments = [sys.executable, "-m", "dcv", *run_of.split(), "hydra.run.dir=out"]
     run = subprocess.run(arguments, capture_output=True, text=True, check=True)
     said = [line.split()[0] for line in run.stderr.splitlines() if " s left" not in line]
     assert said == ["Training", "Imitation", "Validation", "Imitation", "Test"]
@@ -225,7 +226,7 @@ def test_a_run_is_quiet_and_leaves_everything_in_its_folder(folder, command):
     pictures = list((folder / "out" / "figures").glob("*.png"))
     assert report.count('src="data:image/png') == report.count("src=") == len(pictures) == 6
 
-    command(f"{MINE} checkpoint=out/model.ckpt hydra.run.dir=again")
+    command(f"{run_of} checkpoint=out/model.ckpt hydra.run.dir=again")
     assert json.loads((folder / "again" / "metrics.json").read_text()) == metrics
 
 

@@ -106,7 +106,7 @@ def _remembered(signals: Signals) -> ca.Function:
 
 def _limited(signals: Signals) -> ca.Function:
     """Return the input within its bounds and rates, the range that is left to a guard, the flags
-    so far, whether the law's move was put aside, and whether a measurement is out of range.
+    so far, whether the law's move was put aside, and whether a reading is doubtful or out of range.
     """
     n_u = len(signals.inputs)
     sizes = len(signals.measurements), n_u, n_u, 1 + 2 * n_u, 1, 1, 1, 1
@@ -138,7 +138,7 @@ def _limited(signals: Signals) -> ca.Function:
     narrowed, outside = ca.sum1(u != free) > 0, signals.unfamiliar(y)
     flags = _either(_either(checked, filtered), _either(moved, int(Status.SATURATED) * narrowed))
     flags += int(Status.OUT_OF_RANGE) * outside
-    results = [u, lower, upper, flags, held, outside]
+    results = [u, lower, upper, flags, held, outside + checked + filtered > 0]
     return ca.Function("limited", arguments, list(map(ca.densify, results)))
 
 

@@ -111,6 +111,7 @@ class KalmanFilter(Filter):
         mean_nis, *_, doubts, shown = self._parts(memory)
         before = [*self.belief(memory), last, k - 1, mean_nis > _ALARM]
 
+        doubts = ca.if_else(k > 0, doubts, DOUBTS)  # a plant may start outside the prior
         advance = ca.Function.if_else("advance", self.prediction, self._restart())
         *belief, lost = advance(k > 0, *before)
         w, z, P, nis, doubts, used, left_out = self._correction()(*belief, y, k, doubts)

@@ -37,6 +37,8 @@ class Guard:
         spreads, spans: the range of each constrained quantity, and of each input.
         horizon: the samples that are predicted.
         deviations: the margin, in standard deviations of the prediction for the next sample.
+        trusted: whether the controller keeps its own margin, as long as it is within its training
+            and its readings are sound. The guard then adds none.
     """
 
     kalman: KalmanFilter
@@ -46,6 +48,7 @@ class Guard:
     spans: Array
     horizon: int
     deviations: float
+    trusted: bool = False
 
     @property
     def memory_size(self) -> int:
@@ -58,7 +61,7 @@ class Guard:
 
         The arguments are the fresh and the held measurements, the last input, k, the next memory
         of the controller's filter, the guard's memory, the input with its lower and upper bound,
-        and whether the controller is outside its training.
+        and whether the controller is outside its training or has doubtful readings.
         """
         kalman, n_u, n_y = self.kalman, len(self.spans), len(self.kalman.sensors)
         sizes = n_y, n_y, n_u, 1, shared_size, self.memory_size, n_u, n_u, n_u, 1
@@ -72,7 +75,19 @@ class Guard:
             own = own if self.shared else kalman.function(fresh, last, k, own)[1]
             w, z, P = kalman.belief(filtered if self.shared else own)
             now = self._margins(w, z, P, k)
-        given = [u, ca.if_else(known, backup, u), lower, upper, w, z, P, k, now]
+        caution = outside if self.trusted else ca.MX(1)
+        given = [
+            u,
+            ca.if_else(known, backup, u),
+            lower,
+            upper,
+            w,
+            z,
+            P,
+            k,
+            now := caution * now,
+            caution,
+        ]
         near = ca.logic_or(outside, self._prediction.near()(w, z, k, u, now))
         u, changed, backup = _only_if(self._correction(given), lambda u, v, *_: [u, 0, v])(
             near, *given
@@ -82,11 +97,11 @@ class Guard:
     def _correction(self, like: list[ca.MX]) -> ca.Function:
         """Return (the input, whether it was changed, the backup) where a limit is near."""
         arguments = [ca.MX.sym("argument", *a.shape) for a in like]
-        wanted, backup, lower, upper, w, z, P, k, now = arguments
+        wanted, backup, lower, upper, w, z, P, k, now, caution = arguments
         later = now
         if self.inverse is None:
             ahead = self.kalman.prediction(w, z, P, wanted, k, 0)[:3]
-            later = self._margins(*ahead, k + 1)
+            later = caution * self._margins(*ahead, k + 1)
         known, excess = [w, z, k, now, later], self._prediction.excess()
         unsafe = ca.mmax(excess(wanted, backup, *known)) > -_AIM / 2
         nearest = _only_if(self._nearest(excess), lambda u, v, *_: [u, v])

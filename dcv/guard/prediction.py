@@ -13,7 +13,8 @@ from dcv.process.variables import limits
 
 _PARTS = 4  # of a sample, at the ends of which the limits are checked
 _EXACT = 1e-10  # a variance, over the square of its scale, that counts as none
-_FAR = 100.0  # the excess of a prediction that blows up
+_FIRST = 30.0  # the weight of an excess without its margin
+_FAR = 1e3  # the excess of a prediction that blows up
 _NEAR = 0.05  # of a quantity's range: this close to its limit, a prediction is always made
 
 
@@ -98,7 +99,8 @@ class Prediction:
     def excess(self) -> ca.Function:
         """From (u, a backup input, w, z, k, margins now, margins in a sample), all the excesses.
 
-        The plant gets u for one sample, and then the backup, as fast as its rates allow.
+        The plant gets u for one sample, and then the backup, as fast as its rates allow. Each
+        excess is given with its margin, and again without, as a limit goes before another's margin.
         """
         kalman, case, n_u = self._kalman, self._case, len(self._case.inputs)
         sizes = n_u, n_u, *(a.numel() for a in kalman.augmented.arguments), self.width, self.width
@@ -107,14 +109,16 @@ class Prediction:
         sample = self._sample()
         w, z, first = sample(w, z, k, u)
         shares = np.linspace(0, 1, self._parts + 1)[None]
-        rows = [first + now @ (1 - shares) + later @ shares]
+        rows, margins = [first], [now @ (1 - shares) + later @ shares]
         rates = np.array([v.rate or np.inf for v in case.inputs])
         for j in range(1, self._horizon):
             w, z, excess = sample(
                 w, z, k + j, ca.fmin(ca.fmax(backup, u - j * rates), u + j * rates)
             )
-            rows.append(excess[:, 1:] + later)
+            rows.append(excess[:, 1:])
+            margins.append(ca.repmat(later, 1, self._parts))
         excess = ca.vec(ca.horzcat(*rows))
+        excess = ca.vertcat(excess + ca.vec(ca.horzcat(*margins)), _FIRST * excess)
         return ca.Function("excess", arguments, [ca.if_else(excess < _FAR, excess, _FAR)])
 
     def _sample(self) -> ca.Function:

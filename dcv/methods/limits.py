@@ -14,6 +14,7 @@ from dcv.evaluation.dynamic import safe_runs
 from dcv.evaluation.risk import bad_runs, upper_bound
 from dcv.evaluation.static import safe_states
 from dcv.guard.design import deviations_for, guard_for, guard_objection
+from dcv.guard.guard import Guard
 from dcv.optimal.static import states_of
 from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
@@ -34,34 +35,31 @@ def keeping_limits(job: Job, controller: Controller, risk: float) -> Controller:
 
 
 def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -> Controller:
-    """The guard is a net, which lets a sample pass a limit as often as a whole run may.
-
-    If the risk is not kept with that, the guard must keep it alone, and a sample gets its share.
-    """
+    """Return the controller with the least cautious guard that keeps the risk on new scenarios."""
     job.record.metrics["risk"], solved = risk, job.data.validation
-    net = strict = controller
+    trained = job.record.metrics.get("closed_loop", {}).get("risk_met", False)
+    guards: list[Guard | None] = [None]
     if objection := guard_objection(case):
         job.record.notes.append(f"{case.name!r} gets no guard, as {objection}.")
     else:
-        guard = guard_for(case, controller.signals, risk, solved.solver)
-        net = controller.with_guard(guard)
-        strict = controller.with_guard(replace(guard, deviations=deviations_for(risk / case.steps)))
-    if job.record.metrics.get("closed_loop", {}).get("risk_met"):
-        return net
+        net = guard_for(case, controller.signals, risk, solved.solver)
+        strict = replace(net, deviations=deviations_for(risk / case.steps))
+        guards = [replace(net, trusted=True)] * trained + [net, strict]
     if controller.law.kind == "mpc":  # it rides its limits, and the runs of a check take too long
-        return strict
+        return controller.with_guard(guards[-1])
 
-    scenarios = _trials(job, risk)
-    for chosen in dict.fromkeys([net, strict]):
-        runs = simulate(chosen, Plant(case), scenarios, stream("calibration", job.seed, 8))
+    scenarios, feasible, tried = _trials(job, risk), solved.scenarios[solved.usable[0]], []
+    for guarded in map(controller.with_guard, guards):
+        runs = simulate(guarded, Plant(case), scenarios, stream("calibration", job.seed, 8))
         kept = safe_runs(case, runs, solved)
-        counts = bad_runs(
-            case, job.data.source.settings, scenarios, kept, solved.scenarios[solved.usable[0]]
-        )
-        if upper_bound(*counts) <= risk:
-            break
-    _check(job, risk, *counts)
-    return chosen
+        events, trials = bad_runs(case, job.data.source.settings, scenarios, kept, feasible)
+        # Training has bounded the risk already, so then the guard need only do no harm.
+        if (events / max(trials, 1) if trained else upper_bound(events, trials)) <= risk:
+            return guarded
+        tried.append((events, trials, guarded))
+    events, trials, guarded = min(tried, key=lambda result: result[0])
+    _check(job, risk, events, trials)
+    return guarded
 
 
 def _in_cascade(job: Job, case: StaticCase, controller: Controller, risk: float) -> Controller:

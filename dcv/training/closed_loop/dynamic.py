@@ -148,16 +148,16 @@ class DynamicLoop:
         """Carry the slope and curvature of the cost-to-go back through the loop.
 
         Its state is s = (x, the last input, late readings, the controller's memory). Where
-        operation goes on, the second half of a run only prices the first: a controller must not
-        exploit an end that the plant does not have.
+        operation goes on, the second half of a run only prices the first, unless limits are at
+        stake: a violation there can only be mended by the moves there.
         """
         case, n_x, n_u = self._case, len(self._case.states), len(self._case.inputs)
         disturbances, n_v = case.unpack(scenarios)[1], n_x + n_u
         size = self._sizes[0] + steps[0].memory.shape[1]
         V_s, V_ss = np.zeros((len(scenarios), size)), np.zeros((len(scenarios), size, size))
         middle = np.nan_to_num(np.mean(limits(case.constraints), axis=0))
-        learnt = case.steps / 2 if case.endless else case.steps
         moves, sound, usual = [], _sound(runs), penalty.usual_slope(excess)
+        learnt = case.steps / 2 if case.endless and not usual else case.steps
         points = np.concatenate([runs.states[:, :-1], runs.applied], axis=2)
         clipping = Clipping(np.where(sound[:, None, None], points, np.nan))
         for k, step in reversed(list(enumerate(steps))):
