@@ -140,7 +140,8 @@ def test_a_memory_is_saved_exported_drawn_and_fine_tuned(memory, fits, tmp_path)
     copies = (loaded := dcv.load(path)), loaded.module.to_controller()
     for other in (*copies, CompiledController(controller, tmp_path)):
         assert_allclose([other.step(y) for y in readings], wanted, atol=1e-9)
-    tuned = dcv.fit(leaking(), pretrained=str(path), data=FEW, rounds=0, closed_loop=2)
+    stages = [dcv.stages.PolicyOptimisation(steps=2)]
+    tuned = dcv.fit(leaking(), pretrained=str(path), data=FEW, stages=stages)
     assert tuned.signals.filter.kind == memory
     evaluation = dcv.evaluate(tuned, leaking(), scenarios=8)
     assert evaluation.metrics["spectral_radius"] < 1

@@ -219,8 +219,12 @@ class ClosedLoopTraining(LightningModule):
             for _ in range(settings.tries):
                 self._weights = weights = step.weights(self._damping, self._length)
                 after = self._validated()
+                promised, leaving = np.divide(step.promised(weights), len(trial.cost))
+                # A root that nears its bound from beyond gains nothing yet. That is not worth
+                # waiting for, unless a limit depends on it.
                 gain = _paired(before, after.penalised(penalty))
-                share = gain / max(step.promised(weights) / len(trial.cost), 1e-300)
+                gain += max(leaving, 0) * self._objective.binds(self._now)
+                share = gain / max(promised, 1e-300)
                 # A few failures come and go with any step, and must not bar the way to none.
                 by_chance = self._now.blown + 2 * math.sqrt(self._now.blown)
                 share = share if after.blown <= by_chance else -math.inf

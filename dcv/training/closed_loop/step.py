@@ -47,6 +47,7 @@ class Step:
         finite = np.isfinite(np.hstack([a.reshape(len(a), -1) for a in moves]).sum(axis=1))
         moves, basis = Moves(*(a[finite] for a in moves)), module.scaling.basis.numpy()
         self._cv = Physical(module)
+        self._leaving = torch.tensor((moves.slope * moves.saturation > 0).all(axis=1))
         self._start = [w.detach().clone() for w in module.parameters() if w.requires_grad]
 
         slope, metric = _standardised(moves, basis, settings.reach)
@@ -117,10 +118,14 @@ class Step:
         optimizer.step(misfit)
         return self._moved(solved(unit * scaled.detach(), True))
 
-    def promised(self, weights: Sequence[Tensor]) -> float:
-        """Return by how much the runs' total cost would fall, were it linear in the moves."""
+    def promised(self, weights: Sequence[Tensor]) -> tuple[float, float]:
+        """Return by how much the runs' total cost would fall, were it linear in the moves.
+
+        The second figure is the part of that from moves that are to leave a bound.
+        """
         with torch.no_grad():
-            return float((self._residuals(weights, self._roots) * self._wanted).sum())
+            gains = (self._residuals(weights, self._roots) * self._wanted).sum(dim=1)
+        return float(gains.sum()), float(gains[self._leaving].sum())
 
     def _moved(self, change: Tensor) -> list[Tensor]:
         parts = change.split([weight.numel() for weight in self._start])
