@@ -33,12 +33,14 @@ def structures(case: dcv.StaticCase) -> dict[str, dcv.Controller]:
     """The gradient, and five CVs that are held at their nominally optimal values."""
     optimal = dcv.solve(case)[0].best.measurements[0]
     y = {sensor.name: value for sensor, value in zip(case.measurements, optimal, strict=True)}
-    ratio = dcv.fit(case, "fixed", H=[0, 1, -y["F200"] / y["F1"]], measurements=["F200", "F1"])
+    ratio = dcv.fit(
+        case, "fixed", H=[0, 1, -y["F200"] / y["F1"]], measurements=["F200", "F1"], risk=None
+    )
     singles = [
-        dcv.fit(case, "fixed", H=[-y[name], 1], measurements=[name])
+        dcv.fit(case, "fixed", H=[-y[name], 1], measurements=[name], risk=None)
         for name in ("F200", "T201", "P2", "F3")
     ]
-    return dict(zip(TABLE_4, [dcv.fit(case, "gradient"), ratio, *singles], strict=True))
+    return dict(zip(TABLE_4, [dcv.fit(case, "gradient", risk=None), ratio, *singles], strict=True))
 
 
 def weight(controller: dcv.Controller, case: dcv.StaticCase) -> float:

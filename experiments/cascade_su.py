@@ -78,8 +78,8 @@ def toy_in_time(study: Study, case: dcv.StaticCase, designs: dict[str, dcv.Contr
 
 def evaporator_in_time(study: Study) -> None:
     case = dcv.cases.evaporator()
-    published = dcv.fit(case, "fixed", H=EVAPORATOR_H, measurements=SENSORS)
-    ours = dcv.fit(case, "lgsoc", measurements=SENSORS)
+    published = dcv.fit(case, "fixed", H=EVAPORATOR_H, measurements=SENSORS, risk=None)
+    ours = dcv.fit(case, "lgsoc", measurements=SENSORS, risk=None)
     rows: list[list[Any]] = [["Su et al., Fig. 11", "F200", "700 to 1200", "-", "-", "-"]]
     for name, file, controller, valve in (
         ("published H", "figure_11", published, "F200"),
@@ -112,7 +112,10 @@ def evaporator_in_time(study: Study) -> None:
 
 def main() -> None:
     study, toy = Study("cascade_su"), dcv.cases.toy_constrained()
-    designs = {"published H": dcv.fit(toy, "fixed", H=TOY_H), "lgsoc": dcv.fit(toy, "lgsoc")}
+    designs = {
+        "published H": dcv.fit(toy, "fixed", H=TOY_H, risk=None),
+        "lgsoc": dcv.fit(toy, "lgsoc", risk=None),
+    }
     toy_at_rest(study, toy, designs)
     toy_in_time(study, toy, designs)
     evaporator_in_time(study)

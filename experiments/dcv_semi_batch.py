@@ -9,11 +9,11 @@ from experiments.study import SEEDS, Study, panels
 
 # Options, and the paper's mean time, then the mean and the largest excess of T_cf, then those of V.
 VARIANTS: dict[str, tuple[dict[str, Any], list[object]]] = {
-    "implicit": ({}, [22, 0.03, 0.2063, 0, 0]),
-    "forecast": ({"form": "forecast"}, [20.46, 0.12, 0.3848, 0.01, 0.00027]),
-    "explicit policy": ({"method": "explicit"}, [19.2, 3.54, 5.9521, 3.54, 0.6398]),
-    "implicit, backoff=auto": ({"backoff": "auto"}, []),
-    "implicit, risk=0.01": ({"risk": 0.01}, []),
+    "implicit": ({"risk": None}, [22, 0.03, 0.2063, 0, 0]),
+    "forecast": ({"form": "forecast", "risk": None}, [20.46, 0.12, 0.3848, 0.01, 0.00027]),
+    "explicit policy": ({"method": "explicit", "risk": None}, [19.2, 3.54, 5.9521, 3.54, 0.6398]),
+    "implicit, backoff=auto": ({"backoff": "auto", "risk": None}, []),
+    "implicit, by default": ({}, []),
 }
 COLUMNS = ["controller", "seed", "mean time [h]"]
 COLUMNS += ["T_cf: mean excess [K]", "[% of limit]", "largest [K]"]

@@ -100,7 +100,7 @@ def comparison(study: Study, controllers: dict[str, dcv.Controller]) -> None:
 
 
 def figure_9(study: Study) -> None:
-    record = dcv.fit(CASE, "lgsoc", subset_size=4).record
+    record = dcv.fit(CASE, "lgsoc", subset_size=4, risk=None).record
     curve = record.curves["Loss against subset size"]
     figure, (ax,) = panels(1, height=3.0)
     for name, (sizes, losses) in curve["lines"].items():
@@ -123,11 +123,11 @@ def main() -> None:
     study = Study("evaporator_designs")
     figure_9(study)
     controllers = {
-        f"published {label}": dcv.fit(CASE, "fixed", measurements=sensors, H=H)
+        f"published {label}": dcv.fit(CASE, "fixed", measurements=sensors, H=H, risk=None)
         for label, (sensors, H, _) in PUBLISHED.items()
     }
     for label, options in OURS.items():
-        controllers[label] = dcv.fit(CASE, **{"measurements": STEAM, **options})
+        controllers[label] = dcv.fit(CASE, risk=None, **{"measurements": STEAM, **options})
     table_2(study, controllers)
     comparison(study, controllers)
 

@@ -55,7 +55,7 @@ def plant(
 
 
 def main() -> None:
-    controllers = [dcv.fit(reactor(), **options) for options in DESIGNS.values()]
+    controllers = [dcv.fit(reactor(), risk=None, **options) for options in DESIGNS.values()]
     rows = []
     for label, errors in PLANTS.items():
         rows.append([label])

@@ -19,7 +19,10 @@ def main() -> None:
     starts, optimal = np.array([o.states[0] for o in optima]), np.mean([o.cost for o in optima])
     theirs = exact_mpc(starts)
     results = {"do-mpc": theirs}
-    for controller in (dcv.fit(case, "mpc", horizon=case.steps), dcv.fit(case, "mpc")):
+    for controller in (
+        dcv.fit(case, "mpc", horizon=case.steps, risk=None),
+        dcv.fit(case, "mpc", risk=None),
+    ):
         label = f"ours, with a horizon of {controller.record.config['method']['horizon']}"
         results[label] = ours(controller, starts)
     rows = [

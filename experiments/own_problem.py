@@ -88,9 +88,9 @@ def main() -> None:
         print(rows[-1], flush=True)
 
     table, window = study.folder / "optimal.csv", 4
-    add("dcv, with a window", controller := dcv.fit(case, window=window, export=table))
+    add("dcv, with a window", controller := dcv.fit(case, window=window, export=table, risk=None))
     add("best constant input", best_constant(case))
-    add("dcv, in other units", dcv.fit(other := rescaled(case)), other)
+    add("dcv, in other units", dcv.fit(other := rescaled(case), risk=None), other)
     roles: dict[str, Any] = {key: key for key in ("scenario", "time", "cost", "optimal")}
     roles |= {"inputs": controller.inputs, "measurements": controller.measurements}
     roles["bounds"] = {u.name: (u.lower, u.upper) for u in case.inputs}

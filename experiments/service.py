@@ -31,8 +31,10 @@ def limits(seeds: list[int]) -> None:
     rows = []
     for case in (heating(), building(), two_tanks()):
         for method, seed in [*(("dcv", seed) for seed in seeds), ("mpc", 0)]:
-            few: dict[str, Any] = {"scenarios": 40} if method == "mpc" else {}
-            found = dcv.evaluate(fitted(case, method, seed), case, faults=False, **few).metrics
+            few: dict[str, Any] = {"scenarios": 40, "trials": 40} if method == "mpc" else {}
+            found = dcv.evaluate(
+                fitted(case, method, seed), case, faults=False, duration=1, **few
+            ).metrics
             broken = f"{found['risk_events']} of {found['risk_trials']}"
             rows.append([case.name, method, seed, found["loss_mean"], broken])
     STUDY.table("limits", ["case", "method", "seed", "mean loss", "runs over a limit"], rows)

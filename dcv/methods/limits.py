@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 from dcv.arrays import Array
@@ -38,7 +39,7 @@ def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -
     """Return the controller with the least cautious guard that keeps the risk on new scenarios."""
     job.record.metrics["risk"], solved = risk, job.data.validation
     trained = job.record.metrics.get("closed_loop", {}).get("risk_met", False)
-    guards: list[Guard | None] = [None]
+    guards: Sequence[Guard | None] = [None]
     if objection := guard_objection(case):
         job.record.notes.append(f"{case.name!r} gets no guard, as {objection}.")
     else:

@@ -22,7 +22,7 @@ from dcv.simulation.closed_loop import Runs
 class Simulator(Protocol):
     """A plant of the user's own; see docs/deployment.md."""
 
-    def reset(self) -> Any:
+    def reset(self, *args: Any, **kwargs: Any) -> Any:
         """Start a run, and return the first measurements. It may take a `seed`."""
 
     def step(self, u: Array, /) -> Any:
