@@ -220,10 +220,10 @@ class ClosedLoopTraining(LightningModule):
                 self._weights = weights = step.weights(self._damping, self._length)
                 after = self._validated()
                 promised, leaving = np.divide(step.promised(weights), len(trial.cost))
-                # A root that nears its bound from beyond gains nothing yet. That is not worth
-                # waiting for, unless a limit depends on it.
+                # A root that nears its bound from beyond gains nothing yet. That is only worth
+                # waiting for once nothing else makes the violations smaller.
                 gain = _paired(before, after.penalised(penalty))
-                gain += max(leaving, 0) * self._objective.binds(self._now)
+                gain += max(leaving, 0) * self._objective.stuck
                 share = gain / max(promised, 1e-300)
                 # A few failures come and go with any step, and must not bar the way to none.
                 by_chance = self._now.blown + 2 * math.sqrt(self._now.blown)

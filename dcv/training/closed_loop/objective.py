@@ -20,6 +20,7 @@ from dcv.training.closed_loop.trial import Trial
 _NARROWEST, _WIDEST = 2e-3, 3e-2  # the first width of the penalty, as a share of a quantity's range
 _USUAL, _DEAREST = 32, 32**3  # prices, over the spread of the costs
 _FALLING = 0.85  # of the last violations, below which the present penalty is doing its work
+_STILL = 0.01  # of them, a change that counts as none
 _CHECKS, _PER_EVENT = 2000, 20  # the fewest runs of a check, and those for each event allowed
 _RESERVE = 2  # by which the risk that a check bounds must be below the stated one
 
@@ -30,7 +31,8 @@ class Objective:
     """Follows the validation runs, from those at the `start`. `spread` is the scale of costs.
 
     `check` runs many more scenarios with the present weights. With no `risk`, the penalty stays as
-    it starts, and has no margin. `checked` is whether the cheapest safe weights passed a check.
+    it starts, and has no margin. `checked` is whether the cheapest safe weights passed a check,
+    and `stuck` whether the last step left violations as they were.
     """
 
     def __init__(
@@ -48,7 +50,7 @@ class Objective:
         self._least_price = spread / max(samples, 1)
         width = float(np.clip(self._size / 4 if risk else self._size, _NARROWEST, _WIDEST))
         self.penalty = Penalty(self._least_price, width, width if risk else 0.0)
-        self._safe, self._cheapest, self.checked = False, math.inf, False
+        self._safe, self._cheapest, self.checked, self.stuck = False, math.inf, False, False
 
     @staticmethod
     def checks(risk: float) -> int:
@@ -77,6 +79,8 @@ class Objective:
 
     def adapt(self, trial: Trial) -> None:
         """Choose the penalty of the next step, after `rank`."""
+        still = abs(trial.typical_violation - self._size) < _STILL * self._size
+        self.stuck = bool(self._risk) and still and not self._safe
         if not self.binds(trial):
             return
         size, price, width = trial.typical_violation, self.penalty.price, self.penalty.width
