@@ -1,12 +1,11 @@
 """Look as widely for the optima of many scenarios as their case turns out to need.
 
 A survey solves a few scenarios from many starts. If these all lead to one optimum, one start is
-enough for the rest, though some are audited. Otherwise every scenario gets several starts, and
+enough for the rest. Otherwise every scenario gets several starts, and
 better optima are passed between neighbours until none improves.
 """
 
 import logging
-import zlib
 from collections import Counter
 from dataclasses import replace
 from itertools import chain
@@ -25,10 +24,7 @@ from dcv.process.variables import limits
 
 log = logging.getLogger(__name__)
 
-_AUDIT, _WIDE = Search(3, thorough=True), Search(5)
-_WIDEST, _OUTLIERS = Search(12), 16  # for the costliest outliers: one scenario in so many
-_ATTEMPTS = {_AUDIT: Attempt.AUDIT, _WIDE: Attempt.MULTI_START, _WIDEST: Attempt.OUTLIERS}
-_AUDITED = 4  # the first scenario of one chunk in so many is audited
+_WIDE = Search(5)
 _BETTER = 1e-4  # the share of the cost's scale by which an optimum must improve to be replaced
 _NEIGHBOURS, _OFFERS = 8, 3  # of each scenario, and how many of their optima it tries in a round
 _DISTINCT = 0.05  # optima are distinct if an input differs by this share of its range in them
@@ -74,12 +70,7 @@ class Searcher:
         if self._convex:
             return self._solved(scenarios, ONE_START, examples)
         if not any(self._has_several(outcome) for _, outcome in examples):
-            outcomes = self._solved(
-                scenarios,
-                ONE_START,
-                examples,
-                _AUDIT if Attempt.AUDIT in self._problem.plan else None,
-            )
+            outcomes = self._solved(scenarios, ONE_START, examples)
             if not any(map(self._has_several, outcomes)):
                 return [replace(outcome, optima=outcome.optima[:2]) for outcome in outcomes]
         wide = ONE_START if self._problem.sequential else _WIDE  # too slow for more
@@ -87,7 +78,7 @@ class Searcher:
         outcomes = [replace(outcome, optima=outcome.optima[:2]) for outcome in outcomes]
         log.info(
             "%r has several optima, so the %s were searched (starts for each: %d); neighbours' "
-            "optima and a second look then led to a better one in %d.",
+            "optima then led to a better one in %d.",
             self._case.name,
             self._label,
             max(wide.starts, self._case.starts),
@@ -162,20 +153,16 @@ class Searcher:
         scenarios: Array,
         search: Search,
         examples: Examples = (),
-        audit: Search | None = None,
         problem: Problem | None = None,
     ) -> list[Outcome]:
-        chunks, problem = [], problem or self._problem
-        for start in range(0, len(scenarios), CHUNK):
-            audited = zlib.crc32(scenarios[start].tobytes()) % _AUDITED == 0
-            part = scenarios[start : start + CHUNK]
-            first = audit if audit and audited else search
-            chunks.append(Chunk(part, (first, *[search] * (len(part) - 1)), examples))
+        parts = [scenarios[start : start + CHUNK] for start in range(0, len(scenarios), CHUNK)]
+        chunks = [Chunk(part, (search,) * len(part), examples) for part in parts]
+        problem = problem or self._problem
         key = f"{problem.key()}-{search.starts}" + "-rescued" * (problem is self._other)
         outcomes = self._workers.solve(problem, chunks, key, f"Solving {self._label}")
-        for i, own in enumerate(own for chunk in chunks for own in chunk.searches):
-            if attempt := Attempt.OTHER_SOLVER if problem is self._other else _ATTEMPTS.get(own):
-                outcomes[i] = outcomes[i].within(attempt)
+        if problem is self._other or search == _WIDE:
+            attempt = Attempt.OTHER_SOLVER if problem is self._other else Attempt.MULTI_START
+            outcomes = [outcome.within(attempt) for outcome in outcomes]
         self.counts.add(outcome.seconds for outcome in outcomes)
         return outcomes
 
@@ -192,23 +179,13 @@ class Searcher:
         scales = np.where(scales > 0, scales, np.inf)
         neighbours = nearest_pairs(self._case, scenarios, _NEIGHBOURS)
         improved: set[int] = set()
-
-        def pass_on(fresh: set[int]) -> None:
-            while fresh:
-                runs = []
-                for i, others in enumerate(neighbours):
-                    offers = [outcomes[j].optima[: self._wanted] for j in others if j in fresh]
-                    runs += [
-                        (i, r) for r in self._promising(outcomes[i], [*chain(*offers)], scales)
-                    ]
-                improved.update(fresh := self.restart(scenarios, outcomes, runs))
-
-        pass_on(set(range(len(scenarios))))
-        rows = _outliers(outcomes, neighbours) if Attempt.OUTLIERS in self._problem.plan else []
-        improved.update(
-            fresh := self._merged(outcomes, rows, self._solved(scenarios[rows], _WIDEST))
-        )
-        pass_on(fresh)
+        fresh = set(range(len(scenarios)))
+        while fresh:
+            runs = []
+            for i, others in enumerate(neighbours):
+                offers = [outcomes[j].optima[: self._wanted] for j in others if j in fresh]
+                runs += [(i, r) for r in self._promising(outcomes[i], [*chain(*offers)], scales)]
+            improved.update(fresh := self.restart(scenarios, outcomes, runs))
         return len(improved)
 
     def _promising(self, own: Outcome, offers: list[Optimum], scales: Array) -> list[Optimum]:
@@ -222,16 +199,3 @@ class Searcher:
             ):
                 tried.append(offer)
         return tried[len(own.optima) :][:_OFFERS]
-
-
-def _outliers(outcomes: list[Outcome], neighbours: list[list[int]]) -> list[int]:
-    """Return the scenarios that cost most above their neighbours, if that is by much."""
-    costs = np.array([o.optima[0].cost if o.optima else np.nan for o in outcomes])
-    scales = np.array([o.optima[0].cost_scale if o.optima else np.nan for o in outcomes])
-    above = {}
-    for i, others in enumerate(neighbours):
-        if (around := costs[others][np.isfinite(costs[others])]).size:
-            usual = np.quantile(around, 0.75)
-            if costs[i] > usual + _PROMISING * np.nanquantile(scales[others], 0.75):
-                above[i] = costs[i] - usual
-    return sorted(above, key=lambda i: -above[i])[: 2 + len(outcomes) // _OUTLIERS]

@@ -36,10 +36,8 @@ class Attempt(StrEnum):
     DEAD_ZONE = "out of a dead zone"
     # Further solves of one scenario.
     SPARE_GUESS = "spare guess"
-    AUDIT = "audit"
     MULTI_START = "several starts"
     NEIGHBOURS = "neighbours' optima"
-    OUTLIERS = "more starts for outliers"
     OTHER_SOLVER = "other solver"
 
 
