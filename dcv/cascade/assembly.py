@@ -14,10 +14,13 @@ from dcv.laws.roots import RootLaw
 from dcv.process.variables import limits, names
 
 
-def assembled(alone: Controller, plant: ControlledPlant, cascade: Cascade) -> Controller:
+def assembled(
+    alone: Controller, plant: ControlledPlant, cascade: Cascade, for_noise: bool
+) -> Controller:
     """Return a controller that sets all inputs, from the CV's measurements and then the loops'.
 
-    It starts from the inputs at which the loops rest under nominal disturbances.
+    It starts from the inputs at which the loops rest under nominal disturbances. `for_noise` says
+    that nothing was chosen by the user, so that any back-off is there for noise alone.
     """
     case, own, law, tuned = plant.case, alone.signals, alone.law, plant.tuned()
     assert isinstance(law, FeedbackLaw | RootLaw)
@@ -61,7 +64,8 @@ def assembled(alone: Controller, plant: ControlledPlant, cascade: Cascade) -> Co
         chains=chains,
         response_time=tuned.response_time,
         time_unit=case.time_unit,
-        structure=asdict(cascade) | {"constraints": list(names(case.constraints))},
+        structure=asdict(cascade)
+        | {"constraints": list(names(case.constraints)), "for_noise": for_noise},
         combination=law.combination,
     )
     return alone.with_law(signals, whole)

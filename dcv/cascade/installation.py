@@ -56,6 +56,10 @@ class Installation:
     ) -> None:
         usual = all(getattr(settings, key) == getattr(CascadeSettings(), key) for key in _DESIGN)
         self._given = controller if usual and isinstance(controller.law, CascadeLaw) else None
+        margins = _margins(case, risk)
+        self._for_noise = usual and bool(margins)
+        if backs_off_for_noise(controller) and not risk:
+            self._given = None
         if isinstance(controller.law, CascadeLaw):
             controller = controller.with_law(*controller.law.alone(controller.signals))
         self.alone = controller
@@ -66,7 +70,7 @@ class Installation:
             )
         self.case, self.settings, self.start = case, settings, signals.start
         gain = law.gain if isinstance(law, FeedbackLaw) else np.eye(len(case.inputs))
-        backed_off = Problem(case, backoff=_margins(case, risk) | settings.backoff)
+        backed_off = Problem(case, backoff=margins | settings.backoff)
         scenarios = draw(case, _SCENARIOS, "sobol", stream("calibration", 0))
         self.optima = solve_all(
             data.problem(case), scenarios, data, "cascade scenarios"
@@ -98,7 +102,7 @@ class Installation:
         """Return the structure of a controller that is a cascade already."""
         if not (self._given and isinstance(law := self._given.law, CascadeLaw)):
             return None
-        structure = dict(law.structure)
+        structure = {key: value for key, value in law.structure.items() if key != "for_noise"}
         made_for = structure.pop("constraints"), self._given.inputs
         if made_for != (list(names(self.case.constraints)), list(names(self.case.all_inputs))):
             raise CheckpointError(
@@ -130,7 +134,7 @@ class Installation:
     @cached_property
     def controller(self) -> Controller:
         """The CVs, the saturated set points and the PI loops, as one controller."""
-        return self._given or assembled(self.alone, self.plant, self.in_use)
+        return self._given or assembled(self.alone, self.plant, self.in_use, self._for_noise)
 
     def programme(self, seed: int) -> Programme:
         """Return the disturbances that the controller is to meet in time."""
@@ -141,6 +145,13 @@ class Installation:
             outermost = [chain.loops[0].name for chain in law.chains]
             return requested(case, outermost, settings.steps, *timing, seed)
         return tour(case, self.optima, *timing)
+
+
+def backs_off_for_noise(controller: Controller) -> bool:
+    """Whether this is a cascade as a fit builds it, with a back-off for its sensors' noise."""
+    return isinstance(controller.law, CascadeLaw) and controller.law.structure.get(
+        "for_noise", False
+    )
 
 
 def _margins(case: StaticCase, risk: float | None) -> dict[str, float]:

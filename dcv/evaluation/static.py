@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dcv.arrays import Array, Mask
-from dcv.cascade.installation import Installation
+from dcv.cascade.installation import Installation, backs_off_for_noise
 from dcv.cascade.steady_loop import Equilibrium
 from dcv.cascade.transient import simulate
 from dcv.control.controller import Controller
@@ -42,7 +42,8 @@ def evaluate_static(
     controller: Controller, case: StaticCase, settings: EvaluationSettings, data: DataSettings
 ) -> Evaluation:
     stated = controller.record.metrics.get("risk")
-    installed = Installation(controller, case, settings, data, stated)
+    installed = Installation(controller, case, settings, data, stated if settings.noise else None)
+    relaxed = backs_off_for_noise(controller) and not settings.noise
     controller, loop, cascade = installed.alone, installed.loop, installed.cascade
     solved = solve_all(data.problem(case), settings.test_scenarios(case), data, "test scenarios")
     optimal = states_of(loop.plant, solved.steady_states)
@@ -81,6 +82,11 @@ def evaluate_static(
         variable.name: [case.constraints[j].name for j in chain]
         for variable, chain in zip(case.inputs, installed.in_use.chains, strict=True)
     }
+    if relaxed:
+        evaluation.notes.append(
+            "With no noise, the cascade was run without its back-off for noise. As it was fitted, "
+            "it loses more wherever a limit is active. Give evaluation.backoff to include that."
+        )
     if installed.obstacle and settings.cascade:
         evaluation.notes.append(f"No cascade guards the constraints. {installed.obstacle}")
     if cascade.acts:

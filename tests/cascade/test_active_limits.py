@@ -63,6 +63,13 @@ def test_a_curved_limit_is_held_less_its_back_off_in_time_too():
     assert not result.transient.inputs[:, 1].any()
     assert sum("active at every optimum" in note for note in result.notes) == 2
 
+    controller, options = dcv.fit(case, "lgsoc", data=DATA), {"simulate": False, "data": DATA}
+    exact = dcv.evaluate(controller, case, scenarios=8, noise=False, **options)
+    assert exact.metrics["loss_max"] < 1e-5
+    assert any("without its back-off for noise" in note for note in exact.notes)
+    noisy = dcv.evaluate(controller, case, scenarios=32, trials=400, **options).metrics
+    assert noisy["risk_events"] <= 4
+
 
 @pytest.mark.parametrize("method", ["lgsoc", "gradient"])
 def test_an_equality_is_held_where_its_multiplier_changes_sign(method):
