@@ -38,7 +38,7 @@ class Guard:
         horizon: the samples that are predicted.
         deviations: the margin, in standard deviations of the prediction for the next sample.
         trusted: whether the controller keeps its own margin, as long as it is within its training
-            and its readings are sound. The guard then adds none.
+            and its readings are sound. The guard then adds none, unless it has just had to act.
     """
 
     kalman: KalmanFilter
@@ -52,9 +52,11 @@ class Guard:
 
     @property
     def memory_size(self) -> int:
-        """A 1 if there is a backup, that backup, and the memory of any filter of its own."""
+        """The samples of caution that are left, a 1 if there is a backup, that backup, and the
+        memory of any filter of its own.
+        """
         own = not self.shared and self.inverse is None
-        return 1 + len(self.spans) + (self.kalman.memory_size if own else 0)
+        return 2 + len(self.spans) + (self.kalman.memory_size if own else 0)
 
     def function(self, shared_size: int) -> ca.Function:
         """Return (the input, whether it was changed, the next memory).
@@ -67,7 +69,7 @@ class Guard:
         sizes = n_y, n_y, n_u, 1, shared_size, self.memory_size, n_u, n_u, n_u, 1
         arguments = [ca.MX.sym("argument", size) for size in sizes]
         fresh, held, last, k, filtered, memory, u, lower, upper, outside = arguments
-        known, backup, own = ca.vertsplit(memory, [0, 1, 1 + n_u, self.memory_size])
+        wary, known, backup, own = ca.vertsplit(memory, [0, 1, 2, 2 + n_u, self.memory_size])
         if self.inverse is not None:
             w, z = self.inverse @ ca.vertcat(1, held), ca.MX(0, 1)
             P, now = ca.MX(0, 0), ca.MX.zeros(self._prediction.width)
@@ -75,7 +77,7 @@ class Guard:
             own = own if self.shared else kalman.function(fresh, last, k, own)[1]
             w, z, P = kalman.belief(filtered if self.shared else own)
             now = self._margins(w, z, P, k)
-        caution = outside if self.trusted else ca.MX(1)
+        caution = ca.logic_or(outside, wary) if self.trusted else ca.MX(1)
         given = [
             u,
             ca.if_else(known, backup, u),
@@ -92,7 +94,8 @@ class Guard:
         u, changed, backup = _only_if(self._correction(given), lambda u, v, *_: [u, 0, v])(
             near, *given
         )
-        return ca.Function("guard", arguments, [u, changed, ca.vertcat(near, backup, own)])
+        wary = ca.if_else(outside + changed, self.horizon, ca.fmax(wary - 1, 0))
+        return ca.Function("guard", arguments, [u, changed, ca.vertcat(wary, near, backup, own)])
 
     def _correction(self, like: list[ca.MX]) -> ca.Function:
         """Return (the input, whether it was changed, the backup) where a limit is near."""

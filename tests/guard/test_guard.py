@@ -1,6 +1,7 @@
 """The guard under controllers that ignore their limits, where the safe input is known."""
 
 import copy
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -118,3 +119,17 @@ def test_a_soft_limit_is_passed_where_that_pays():
             cost=lambda v: v.u**2 - 6 * v.u,
         )
         assert_allclose(dcv.solve(static)[0].best.inputs, best, atol=1e-3)
+
+
+def test_a_trusted_controller_gets_a_margin_only_once_it_has_needed_the_guard():
+    case = stepping(
+        states=[State("x", initial=Uniform(0, 1), bounds=(None, 1))],
+        inputs=[Input("u", bounds=(-1, 1), noise=dcv.Normal(0, 0.05))],
+        dynamics=lambda v: {"x": v.u},
+        steps=20,
+    )
+    for wanted, inputs in ((0.95, [0.95, 0.95]), (1.0, [1, 1 - 3.09 * 0.05])):
+        controller = guarded(case, lambda _, wanted=wanted: ca.MX(wanted))
+        controller = controller.with_guard(replace(controller.guard, trusted=True))
+        first = controller.step([0.5])
+        assert_allclose([first[0], controller.step(first)[0]], inputs, atol=0.01)
