@@ -64,7 +64,7 @@ def _selected(options: argparse.Namespace) -> list[Job]:
     if options.methods:
         jobs = [job for job in jobs if job.method.name in options.methods]
     elif options.quick:
-        jobs = [job for job in jobs if job.method.name != "mpc"]
+        jobs = [job for job in jobs if job.method.name not in ("mpc", "explicit")]
     if not jobs:
         raise SystemExit("None of these cases is run with any of these methods.")
     return jobs
@@ -95,7 +95,7 @@ def _parsed(words: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m experiments.suite", description=__doc__)
     methods = sorted({job.method.name for job in jobs_of(CASES.values(), [0])})
     add = parser.add_argument
-    add("--quick", action="store_true", help="seed 0 of the quicker cases, without MPC")
+    add("--quick", action="store_true", help="seed 0 of the quicker cases, with no slow baseline")
     add("--cases", nargs="+", choices=CASES, metavar="CASE")
     add("--methods", nargs="+", choices=methods, metavar="METHOD")
     add("--seeds", nargs="+", type=int, metavar="SEED")
