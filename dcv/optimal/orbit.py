@@ -133,6 +133,7 @@ class Orbits:
         zs = [scaling.algebraics.unscaled(node) for node in nodes[1::2]]
         shares = ca.collocation_points(self._nodes, "radau")
         derivatives, _, weights = ca.collocation_coeff(shares)
+        weights /= ca.sum1(weights)  # CasADi gives a single node the weight of one half
         slopes, equations, limited, cost = ca.horzcat(x, *xs) @ derivatives, [], [], 0
         for j, share in enumerate(shares):
             point = xs[j], zs[j], u, d, case.time_within(t, share * case.sample_time)

@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 import dcv
 from dcv import Disturbance, Input, Measurement, Normal, State, Uniform
 from dcv.errors import CaseError, ControlError
+from dcv.optimal.orbit import nominal_orbit
 from tests.evaluation.laws import stepping, written
 from tests.processes import FEW, QUICK
 
@@ -46,6 +47,13 @@ def test_work_is_not_put_off_beyond_the_horizon():
     assert_allclose(dcv.solve(loaded, {"d": [0.28]})[0].best.inputs, 0.28, atol=1e-3)
     own = silo(terminal_cost=lambda v: -2.2 * v.x)  # is left as it is
     assert_allclose(dcv.solve(own)[0].best.inputs, 0.1, atol=1e-3)
+
+
+def test_a_continuous_store_has_the_same_steady_operation():
+    flowing = {"discrete": False, "sample_time": 0.5, "dynamics": lambda v: {"x": v.u - 0.2}}
+    assert_allclose(dcv.solve(silo(**flowing))[0].best.inputs, 0.2, atol=1e-3)
+    orbit = nominal_orbit(silo(**flowing))
+    assert (orbit.cost, orbit.costates.item()) == pytest.approx((0.5 * 0.44, -2.4), rel=1e-5)
 
 
 def test_an_inverse_response_gets_the_stabilising_feedback():
