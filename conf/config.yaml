@@ -20,6 +20,7 @@ callbacks: {}
 case:
   optima: auto       # those trained on: global, both or local
   local_share: auto  # with local: of the scenarios that have a second optimum, 1 unless set
+  calibration: null  # a folder that dcv calibrate wrote
 
 hydra:
   run:  # to the microsecond, so that runs that start together do not share a folder
@@ -43,6 +44,8 @@ hydra:
         dcv 'method.stages=[Imitation,DAgger]'             your own plan
         dcv --config-path DIR --config-name config         replay a run
         dcv compare DIR...                                 compare finished runs
+        dcv calibrate my_plant.tanks log.csv time=time     fit a model to a log
+        dcv case=tanks case.calibration=calibration        and a controller to that
         dcv experiment=NAME                                a stored set of choices
         dcv case=cstr method=dcv --cfg job                 show every setting
 

@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dcv import callbacks, cases, design, losses, methods, networks, options, stages
+    from dcv.calibration.calibrate import calibrate
+    from dcv.calibration.learnt import Learnt
+    from dcv.calibration.result import Calibration
+    from dcv.calibration.stored import calibrated
     from dcv.cascade.transient import Transient
     from dcv.comparison.ranking import compare
     from dcv.comparison.table import Comparison
@@ -15,6 +19,7 @@ if TYPE_CHECKING:
     from dcv.errors import DcvError, RiskWarning
     from dcv.estimation.status import Status
     from dcv.evaluation.result import Evaluation
+    from dcv.evaluation.shadow import Replay, monitor
     from dcv.evaluation.solutions import Solution, solve
     from dcv.examples.datamodule import OptimalDataModule
     from dcv.loading import load
@@ -31,6 +36,7 @@ if TYPE_CHECKING:
         Held,
         Input,
         Measurement,
+        Parameter,
         State,
     )
     from dcv.run import evaluate, fit, with_cascade
@@ -44,6 +50,7 @@ if TYPE_CHECKING:
 __all__ = [
     "DCV",
     "Algebraic",
+    "Calibration",
     "ClosedLoopTraining",
     "Comparison",
     "Constraint",
@@ -57,13 +64,16 @@ __all__ = [
     "Held",
     "Input",
     "Job",
+    "Learnt",
     "LevenbergMarquardt",
     "LinearCV",
     "Measurement",
     "Method",
     "Normal",
     "OptimalDataModule",
+    "Parameter",
     "RelationCase",
+    "Replay",
     "RiskWarning",
     "Solution",
     "State",
@@ -72,6 +82,8 @@ __all__ = [
     "TableCase",
     "Transient",
     "Uniform",
+    "calibrate",
+    "calibrated",
     "callbacks",
     "cases",
     "compare",
@@ -83,6 +95,7 @@ __all__ = [
     "log_to_wandb",
     "losses",
     "methods",
+    "monitor",
     "networks",
     "options",
     "solve",
@@ -92,6 +105,11 @@ __all__ = [
 ]
 
 _HOMES = {
+    "calibration.calibrate": "calibrate",
+    "calibration.learnt": "Learnt",
+    "calibration.result": "Calibration",
+    "calibration.stored": "calibrated",
+    "evaluation.shadow": "Replay monitor",
     "cascade.transient": "Transient",
     "comparison.ranking": "compare",
     "comparison.table": "Comparison",
@@ -117,7 +135,7 @@ _HOMES = {
     "process.dynamic": "DynamicCase",
     "process.relation": "RelationCase",
     "process.static": "StaticCase",
-    "process.variables": "Algebraic Constraint Disturbance Held Input Measurement State",
+    "process.variables": "Algebraic Constraint Disturbance Held Input Measurement Parameter State",
     "run": "evaluate fit with_cascade",
 }
 

@@ -39,6 +39,7 @@ class EvaluationOptions(TypedDict, total=False):
     noise: bool
     trials: int | Literal["auto"]
     faults: bool
+    robustness: bool
     constraints: Sequence[Any]
 
 
@@ -46,6 +47,7 @@ class MethodOptions(TypedDict, total=False):
     """The `method` section."""
 
     risk: float | None
+    integral_action: bool
     measurements: Sequence[str] | Literal["auto"]
     memory: float | Literal["window", "kalman", "recurrent", "auto"]
     window: int | Literal["auto"]
@@ -86,6 +88,7 @@ class MethodOptions(TypedDict, total=False):
     objective: Literal["shortcut", "full"]
     references: int
     horizon: int | Literal["auto"]
+    real_time: bool | Literal["auto"]
     degree: int
     noise: bool
     levels: int

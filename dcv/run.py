@@ -68,7 +68,7 @@ def fit(
     from dcv.evaluation.result import outcomes_table
     from dcv.examples.datamodule import OptimalDataModule
     from dcv.methods import method_for
-    from dcv.methods.limits import keeping_limits
+    from dcv.methods.limits import keeping_limits, with_integral_action
     from dcv.training.job import Job
     from dcv.training.trainer import Training, listed
 
@@ -83,6 +83,7 @@ def fit(
         "trainer": training.recorded,
     }
     record = Record(chosen.name, case.name, seed, version("dcv"), recordable(config))
+    record.time_unit = getattr(case, "time_unit", "")
     optimal = OptimalDataModule(case, seed, data=settings)
     job = Job(optimal.case, optimal, training, seed, record)
 
@@ -90,6 +91,8 @@ def fit(
     controller = chosen.fit(job)
     if not isinstance(controller, Controller):
         raise ConfigError(f"fit() of {chosen.name!r} must return a controller, not {controller!r}.")
+    if chosen.integral_action:
+        controller = with_integral_action(job, controller)
     if chosen.risk and case.constraints and getattr(chosen, "cascade", True):
         controller = keeping_limits(job, controller, chosen.risk)
     record.seconds = time.perf_counter() - started

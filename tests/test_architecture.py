@@ -22,7 +22,7 @@ LAYERS = [
     "cascade simulation",
     "report",
     "evaluation",
-    "examples comparison",
+    "examples comparison calibration",
     "training",
     "callbacks loading",
     "stages",
@@ -37,7 +37,7 @@ HOMES = {
     "omegaconf": {"cli"},
     "wandb": {"tracking"},
     "lightning": {"examples", "training", "callbacks", "run"},
-    "torch": {"checkpoint", "networks", "losses", "tracing", "examples", "training"},
+    "torch": {"checkpoint", "networks", "losses", "tracing", "calibration", "examples", "training"},
 }
 
 

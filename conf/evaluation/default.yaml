@@ -1,6 +1,6 @@
 # `make settings` writes this file from the settings' dataclasses. Edit those.
 # The number of test scenarios, or initial states and disturbances by name, such as `{k: [0.04,
-# 0.05]}`, with the rest nominal.
+# 0.05]}`, with the rest nominal. A disturbance may have a time series in each.
 scenarios: auto
 # The seed of the test scenarios and their noise.
 seed: 0
@@ -9,10 +9,13 @@ sampling: auto
 # Whether the closed loop has the case's noise.
 noise: auto
 # The random scenarios for the bound on the risk; 0 leaves it out. By default the test scenarios if
-# they are random, or else 200, and at least 10 / `method.risk` unless the method is `mpc`.
+# they are random, or else 200, and at least 10 / `method.risk` unless an MPC runs in Python.
 trials: auto
 # Whether a dynamic case is also run with a spike, a dropout and a frozen value of each sensor.
 faults: true
+# Whether it is also run with wrong gains, lags, biases and parameters, to find how large each may
+# be. An MPC that runs in Python is not.
+robustness: true
 # Whether the headline figures and the run in time use the cascade that guards constraints.
 cascade: true
 # By constraint, how far inside both its limits the cascade keeps its set point. By default, as far

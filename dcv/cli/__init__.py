@@ -47,6 +47,11 @@ def main() -> None:
 
             compare_folders(sys.argv[2:])
             return
+        if sys.argv[1:2] == ["calibrate"]:
+            from dcv.cli.calibrate import calibrate_logs
+
+            calibrate_logs(sys.argv[2:])
+            return
         sys.argv[1:] = replayed(sys.argv[1:])
         try:
             with writing():  # Hydra makes the run's folder

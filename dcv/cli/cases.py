@@ -4,6 +4,7 @@ import importlib
 import inspect
 from typing import Any
 
+from dcv.calibration.stored import calibrated
 from dcv.errors import CaseError, ConfigError, suggestion
 from dcv.process.case import Case
 
@@ -13,7 +14,7 @@ def configured_case(config: dict[str, Any]) -> Case:
     options = {
         key: value
         for key, value in config.items()
-        if key not in ("_target_", "optima", "local_share")
+        if key not in ("_target_", "optima", "local_share", "calibration")
     }
     home, _, name = str(config.get("_target_", "")).rpartition(".")
     if not home:
@@ -36,6 +37,8 @@ def configured_case(config: dict[str, Any]) -> Case:
         raise ConfigError(f"{home}.{name} is no function, so it takes no {', '.join(options)}.")
     if not isinstance(case, Case):
         raise CaseError(f"{home}.{name} must give a case, not {type(case).__name__}.")
+    if config.get("calibration"):
+        case = calibrated(case, config["calibration"])
     chosen = {key: value for key, value in config.items() if value != "auto"}
     optima = chosen.get("optima", case.optima)
     return case.with_optima(optima, chosen.get("local_share", case.local_share))

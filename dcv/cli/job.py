@@ -1,9 +1,7 @@
 """One job of the command: fit or load, evaluate, and leave everything in its folder."""
 
-import logging
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -13,13 +11,11 @@ from typing import Any, TypeVar
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from dcv.cli.cases import configured_case
 from dcv.cli.config import CONF, REPLAY, is_set, made, method_of, options_for, targets
 from dcv.cli.replay import copy_sources, save_config
+from dcv.cli.terminal import print_table, speak
 from dcv.comparison.ranking import compare
 from dcv.data.solving import DataSettings
 from dcv.data.table import TableCase
@@ -30,7 +26,7 @@ from dcv.loading import load
 from dcv.methods import Dcv
 from dcv.process.case import Case
 from dcv.process.defaults import section_for
-from dcv.report.page import headlines, shown
+from dcv.report.headlines import headlines
 from dcv.run import fit
 from dcv.settings import configured, plain, spelt_out
 from dcv.tracking import WandbSettings, log_comparison, log_to_wandb, wandb_run
@@ -42,13 +38,17 @@ _WANDB, _CSV = (f"lightning.pytorch.loggers.{name}" for name in ("WandbLogger", 
 
 def run(composed: DictConfig) -> None:
     """Do what `dcv.fit` and `dcv.evaluate` do in Python, as the configuration says."""
-    _speak()
+    speak()
     runtime = HydraConfig.get()
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     folder, home = Path(runtime.runtime.output_dir), Path(runtime.runtime.cwd)
     places = _importable(runtime)
     sweep = home / runtime.sweep.dir if runtime.mode == RunMode.MULTIRUN else None
-    for section, key in ((config, "checkpoint"), (config["method"], "pretrained")):
+    for section, key in (
+        (config, "checkpoint"),
+        (config["method"], "pretrained"),
+        (config["case"], "calibration"),
+    ):
         if section.get(key):  # so that the saved configuration finds it from any folder
             section[key] = str(home / section[key])
     with _tracked(config["logger"], folder, sweep, job_type="run", config=config) as tracker:
@@ -86,7 +86,9 @@ def run(composed: DictConfig) -> None:
                 tracker.name = f"{case.name}-{record.method}-{record.seed}"
             log_to_wandb(tracker, controller, evaluation)
     title = f"{record.method} on {case.name}"
-    _print([title, ""], headlines(evaluation.metrics), [*evaluation.notes, f"Output: {folder}"])
+    print_table(
+        [title, ""], headlines(evaluation.metrics), [*evaluation.notes, f"Output: {folder}"]
+    )
 
 
 def compare_jobs(folder: Path, since: float, logger: dict[str, Any]) -> None:
@@ -100,7 +102,7 @@ def compare_jobs(folder: Path, since: float, logger: dict[str, Any]) -> None:
     with _tracked(logger | {"name": "comparison"}, folder, folder, job_type="comparison") as run:
         if run:
             log_comparison(run, folder, comparison)
-    _print(*comparison.readable(), [*comparison.notes, f"Comparison: {folder}"])
+    print_table(*comparison.readable(), [*comparison.notes, f"Comparison: {folder}"])
 
 
 def _section(case: Case, kind: type[T], name: str, config: dict[str, Any]) -> T:
@@ -151,26 +153,3 @@ def _tracked(
 def _leads() -> bool:
     """Whether this is not one of the copies that `trainer.strategy=ddp` starts."""
     return all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK"))
-
-
-def _print(columns: list[str], rows: list[Any], lines: list[str]) -> None:
-    console, table = Console(highlight=False), Table(box=None)
-    if not console.is_terminal:
-        console.width = 200
-    for column in columns:
-        table.add_column(Text(column), overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(shown(cell)) for cell in row))
-    console.print(table)
-    for line in lines:
-        console.print(Text(line), soft_wrap=True)
-
-
-def _speak() -> None:
-    """Show this package's own messages, and no one else's."""
-    log = logging.getLogger("dcv")
-    log.handlers, log.propagate = [logging.StreamHandler()], False
-    log.setLevel(logging.INFO)
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module="casadi")
-    warnings.filterwarnings("ignore", "Glyph")

@@ -26,6 +26,7 @@ from dcv.guard.guard import Guard
 from dcv.laws.cascade import CascadeLaw
 from dcv.laws.law import Law
 from dcv.process.naming import members
+from dcv.process.variables import names
 from dcv.symbolic.compiler import compiled
 from dcv.symbolic.opaque import original_errors
 
@@ -88,9 +89,24 @@ class Controller:
     @property
     def estimate(self) -> dict[str, float]:
         """The Kalman filter's estimate of each state and disturbance, after the last step."""
-        if not isinstance(self.signals.filter, KalmanFilter):
+        return self._kalman.estimate(self._memory[self.layout.kalman])
+
+    @property
+    def bias(self) -> dict[str, float]:
+        """What the model misses of each state in a sample, as the integral action has found it."""
+        case, bias = self._kalman.model.case, self._kalman.bias(self._memory[self.layout.kalman])
+        return dict(zip(names(case.states[: case.past.first]), bias.tolist(), strict=False))
+
+    @property
+    def unexplained(self) -> bool:
+        """Whether the Kalman filter's model does not explain the recent measurements."""
+        return self._kalman.alarmed(self._memory[self.layout.kalman])
+
+    @property
+    def _kalman(self) -> KalmanFilter:
+        if not self.signals.kalman:
             raise AttributeError(f"This controller ({self.record.method}) has no Kalman filter.")
-        return self.signals.filter.estimate(self._memory[self.layout.filter])
+        return self.signals.kalman
 
     @property
     def H(self) -> Array:
@@ -293,14 +309,14 @@ class Controller:
         return [part.full().ravel() for part in self._observer(self._y, self._memory)]
 
 
-def _numbers(role: str, given: ArrayLike, names: list[str]) -> Array:
+def _numbers(role: str, given: ArrayLike, labels: list[str]) -> Array:
     try:
         values = np.asarray(given)
     except ValueError:
         values = np.empty(0)
-    if values.shape != (len(names),) or values.dtype.kind not in "fiu":
+    if values.shape != (len(labels),) or values.dtype.kind not in "fiu":
         raise ControlError(
-            f"{role} must be a 1-D array of {len(names)} numbers, for {', '.join(names)}; it is "
+            f"{role} must be a 1-D array of {len(labels)} numbers, for {', '.join(labels)}; it is "
             f"{given!r}."
         )
     return values

@@ -17,6 +17,7 @@ class Record:
         curves: by title, {"x": label, "y": label, "log": bool, "lines": {name: [xs, ys]}} and
             perhaps a "caption".
         seconds: that `dcv.fit` took, with any solving that the cache did not spare it.
+        time_unit: that of the case.
     """
 
     method: str = "unnamed"
@@ -30,6 +31,7 @@ class Record:
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)
     curves: dict[str, dict[str, Any]] = field(default_factory=dict)
     seconds: float | None = None
+    time_unit: str = ""
 
     def statement(self) -> list[str]:
         """Return sentences on how the controller was fitted and checked."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from dcv.checkpoint import FORMAT, as_arrays, as_tensors
 from dcv.control.record import Record
-from dcv.estimation.filters import Filter, RecurrentState
+from dcv.estimation.filters import RecurrentState
+from dcv.estimation.integral import Integral
 from dcv.estimation.kalman import KalmanFilter
 from dcv.estimation.signals import Signals
 from dcv.guard.guard import Guard
@@ -18,14 +19,16 @@ from dcv.laws.law import Combination, FeedbackLaw, Law
 from dcv.laws.linear import with_H
 from dcv.laws.mpc import MpcLaw
 from dcv.laws.pi import PI, Chain, Loop
+from dcv.laws.real_time_mpc import RealTimeMpc
 from dcv.laws.roots import Branches, RootLaw, Rule
+from dcv.optimal.real_time import Scales
 from dcv.process.nominal_model import Model
 from dcv.symbolic.formula import Formula
 from dcv.symbolic.opaque import Opaque
 from dcv.tracing.graph import Graph
 
 LAWS: dict[str, type[Law]] = {
-    law.kind: law for law in (CascadeLaw, CausalLaw, FeedbackLaw, MpcLaw, RootLaw)
+    law.kind: law for law in (CascadeLaw, CausalLaw, FeedbackLaw, MpcLaw, RealTimeMpc, RootLaw)
 }
 _PREFIX = "module."  # a graph names each weight as the `state_dict` does, after this prefix
 
@@ -55,13 +58,16 @@ def description_in(checkpoint: dict[str, Any]) -> tuple[Signals, Record]:
     signals = as_arrays(ours["signals"])
     if members := signals.get("filter"):
         signals["filter"] = _filter(**members)
+    if members := signals.get("integral"):
+        kalman = members["kalman"] and _filter("kalman", **members["kalman"])
+        signals["integral"] = Integral(**members | {"kalman": kalman})
     return Signals(**signals), Record(**as_arrays(ours["record"]))
 
 
 def guard_in(checkpoint: dict[str, Any], signals: Signals) -> Guard | None:
     if not (members := as_arrays(checkpoint["dcv"].get("guard"))):
         return None
-    kalman = signals.filter if members["shared"] else _filter("kalman", **members["kalman"])
+    kalman = signals.kalman if members["shared"] else _filter("kalman", **members["kalman"])
     return Guard(**members | {"kalman": kalman})
 
 
@@ -82,8 +88,10 @@ def law_in(checkpoint: dict[str, Any], signals: Signals) -> Law:
         members["formula"] = Formula(**formula)
     if members.get("combination"):
         members["combination"] = Combination(**members["combination"])
-    if kind is MpcLaw:
+    if "model" in members:
         members["model"] = Model(**members["model"])
+    if "scales" in members:
+        members["scales"] = Scales(**members["scales"])
     if kind is CascadeLaw:
         members["chains"] = [_chain(**chain) for chain in members["chains"]]
     if "branches" in members:
@@ -101,7 +109,7 @@ def law_in(checkpoint: dict[str, Any], signals: Signals) -> Law:
     return law
 
 
-def _filter(kind: str, **members: Any) -> Filter:
+def _filter(kind: str, **members: Any) -> Any:
     if kind == RecurrentState.kind:
         return RecurrentState(Graph(**members.pop("cell")), **members)
     return KalmanFilter(Model(**members.pop("model")), **members)

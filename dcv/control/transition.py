@@ -1,4 +1,4 @@
-"""The one function of a controller: readings, estimator, law and guard, in that order."""
+"""The one function of a controller: readings, estimator, integral action, law and then guard."""
 
 from itertools import accumulate
 from typing import NamedTuple
@@ -28,6 +28,8 @@ class Layout(NamedTuple):
     law: slice
     readings: slice
     guard: slice
+    integral_filter: slice
+    shift: slice
     applied: slice
     bounds: slice
 
@@ -35,8 +37,22 @@ class Layout(NamedTuple):
     def of(cls, signals: Signals, law: Law, guard: Guard | None) -> "Layout":
         n_u, observed = len(signals.inputs), signals.memory_size - signals.buffer_size
         own = [law.memory_size, readings.memory_size(signals), guard.memory_size if guard else 0]
+        kalman = signals.integral and signals.integral.kalman
+        own += [
+            kalman.memory_size if kalman else 0,
+            len(signals.integral.response) if signals.integral else 0,
+        ]
         edges = [0, *accumulate([signals.buffer_size, observed, *own, 1 + n_u, 1 + 2 * n_u])]
         return cls(*map(slice, edges, edges[1:]))
+
+    @property
+    def kalman(self) -> slice:
+        """The memory of `Signals.kalman`, if there is one."""
+        return (
+            self.integral_filter
+            if self.integral_filter.stop > self.integral_filter.start
+            else self.filter
+        )
 
     @property
     def size(self) -> int:
@@ -53,22 +69,34 @@ def transition(signals: Signals, law: Law, guard: Guard | None) -> ca.Function:
     """Return (u, next memory, status) as a function of (y, memory)."""
     layout = Layout.of(signals, law, guard)
     y, memory = ca.MX.sym("y", len(signals.measurements)), ca.MX.sym("memory", layout.size)
-    buffer, _, own, _, watched, _, bounds = _parts(memory, layout)
+    buffer, _, own, _, watched, apart, shift, _, bounds = _parts(memory, layout)
     checked, buffer, observation, last, carried, filtered = _observed(
         signals, law, layout, y, memory
     )
-    wanted, moved, *updated = law.move(signals)(observation, last, *[own] * (law.memory_size > 0))
-    given = y, last, wanted, bounds, checked.blind, checked.flags, filtered, moved
+    seen, offset, believed = observation, 0, carried
+    if integral := signals.integral:
+        assert signals.kalman
+        if integral.kalman:
+            believed = apart = _quick(integral.kalman.function, law)(
+                checked.fresh, last, buffer[0], apart
+            )[1]
+        shift = _quick(integral.shift(signals.kalman), law)(shift, believed, last, buffer[0])
+        seen, offset = (
+            observation - ca.sparsify(ca.DM(integral.effect)) @ shift,
+            shift[-last.numel() :],
+        )
+    wanted, moved, *updated = law.move(signals)(seen, last - offset, *[own] * (law.memory_size > 0))
+    given = y, last, wanted + offset, bounds, checked.blind, checked.flags, filtered, moved
     u, lower, upper, flags, held, outside = _limited(signals)(*given)
     if guard:
-        net = _quick(guard.function(signals.memory_size - signals.buffer_size), law)
-        known = checked.fresh, checked.held, last, buffer[0], carried, watched
+        net = _quick(guard.function(believed.numel()), law)
+        known = checked.fresh, checked.held, last, buffer[0], believed, watched
         u, guarded, watched = net(*known, u, lower, upper, outside)
         flags += int(Status.GUARDED) * guarded
 
     own = ca.if_else(held, own, updated[0]) if updated else own
     remembered = _remembered(signals)(buffer[0], observation, u)
-    after = ca.vertcat(remembered, carried, own, checked.memory, watched)
+    after = ca.vertcat(remembered, carried, own, checked.memory, watched, apart, shift)
     if signals.steps:
         ended = buffer[0] >= signals.steps
         u, flags = ca.if_else(ended, last, u), ca.if_else(ended, int(Status.ENDED), flags)
@@ -84,7 +112,7 @@ def _parts(memory: ca.MX, layout: Layout) -> list[ca.MX]:
 
 def _observed(signals: Signals, law: Law, layout: Layout, y: ca.MX, memory: ca.MX) -> list[ca.MX]:
     """Return the checked readings, the buffer with the applied inputs, and what is observed."""
-    buffer, filtered, _, history, _, applied, _ = _parts(memory, layout)
+    buffer, filtered, _, history, *_, applied, _ = _parts(memory, layout)
     checked = readings.Checked(*readings.checks(signals)(y, applied[1:], applied[0], history))
     symbols = ca.SX.sym("buffer", buffer.numel()), ca.SX.sym("applied", len(signals.inputs))
     buffer = ca.Function("told", symbols, [signals.overridden(*symbols)])(buffer, checked.applied)

@@ -2,17 +2,18 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import ConfigError, suggestion
 from dcv.process.case import Case
-from dcv.process.distributions import quantiles
+from dcv.process.distributions import for_tests, quantiles
 from dcv.process.naming import members
-from dcv.process.variables import Noisy
+from dcv.process.variables import Disturbance, Noisy
 
+AnyCase = TypeVar("AnyCase", bound=Case)
 Sampling = Literal["sobol", "random", "grid"]
 Purpose = Literal["training", "validation", "test", "relabelling", "calibration", "fitting"]
 _EDGE = 1e-3  # how far into the tails a grid reaches, where a distribution has no ends
@@ -24,11 +25,15 @@ def stream(purpose: Purpose, seed: int, *keys: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
 
 
-def draw(case: Case, count: int, sampling: Sampling, rng: np.random.Generator) -> Array:
+def draw(
+    case: Case, count: int, sampling: Sampling, rng: np.random.Generator, test: bool = False
+) -> Array:
     """Return scenarios (count, n). Asking for more keeps the first ones, except on a grid.
 
-    A grid has the same number of levels on every axis, as many as `count` allows.
+    A grid has the same number of levels on every axis, as many as `count` allows. A `test` draws
+    the recorded runs that were held out.
     """
+    uncertainties = list(map(for_tests, case.uncertainties)) if test else case.uncertainties
     varied = [i for i, distribution in enumerate(case.uncertainties) if distribution.std > 0]
     if not varied:
         return np.tile(case.nominal, (count, 1))
@@ -50,9 +55,21 @@ def draw(case: Case, count: int, sampling: Sampling, rng: np.random.Generator) -
         cube = np.column_stack([axis.ravel() for axis in axes])
     probabilities = np.full((len(cube), len(case.uncertainties)), 0.5)
     probabilities[:, varied] = cube
-    scenarios = quantiles(case.uncertainties, probabilities)
-    tails = quantiles(case.uncertainties, np.clip(probabilities, _EDGE, 1 - _EDGE))
+    scenarios = quantiles(uncertainties, probabilities)
+    tails = quantiles(uncertainties, np.clip(probabilities, _EDGE, 1 - _EDGE))
     return np.where(np.isfinite(scenarios), scenarios, tails)
+
+
+def with_series(case: AnyCase, values: Mapping[str, Sequence[Any]]) -> AnyCase:
+    """Return the case in which each disturbance that is listed as time series is drawn as such."""
+    series = [
+        Disturbance(d.name, d.unit, distribution=d.distribution, hold=1)
+        for d in case.disturbances
+        if case.steps > 1
+        and {np.size(row) for row in values.get(d.name, ())} == {case.steps}
+        and (d.deviations or d.hold != 1)
+    ]
+    return case.redeclared(series) if series else case
 
 
 def listed(case: Case, values: Mapping[str, Sequence[float] | Sequence[Sequence[float]]]) -> Array:

@@ -40,6 +40,9 @@ _CHOICES = {
 class TableCase(Case):
     """Optimal operation from a table, in place of a model.
 
+    Its controller only imitates the table, whether or not that operation was good. For an ordinary
+    log of a plant, use `dcv.calibrate` to get a model, and fit a controller to that.
+
     Args:
         path: is a file (text, xlsx, Parquet, npz or .mat), a DataFrame or a dict of arrays.
         inputs, measurements: list columns. Here and below, a column is a name or a position from

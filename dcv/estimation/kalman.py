@@ -8,6 +8,7 @@ alarm tests the normalised innovation squared (NIS), which is near 1 while the m
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -26,6 +27,13 @@ _LINEARISATION = 0.1  # the share of an uncertain change that a linear model may
 _FORGETTING = 0.2  # the weight of the newest NIS in its moving average, which spans five samples
 _ALARM = 5.0  # the average NIS above which the measurements count as unexplained
 _GATE = 6.0  # standard deviations of an innovation, beyond which its reading is implausible
+_SLOW = 0.05  # the weight of the newest innovation in its moving average, which spans 20 readings
+_LOPSIDED = 0.8  # standard deviations of an innovation: five of that average's, if the model holds
+_AJAR = 2e-3  # of the reopening, which stays once the model is found wrong, so that the bias moves
+_MOST_BIAS = 0.5  # of a state's scale, in a sample
+_WIDEST = 16  # times the variance of a jump of the states, that a doubted reading can add
+# Of an implausible reading, the share that a plausible one makes up for. Many mean a wrong model.
+_PARDON = 0.25
 _OUTLIER = 100.0  # the cap on one sample's NIS, so that the average soon recovers from it
 
 
@@ -48,6 +56,10 @@ class KalmanFilter(Filter):
         settled: the step from which the uncertainty in the reading stays as it is, as training
             saw none later; 0 if there is no such step.
         unobservable: (n, m), the combinations of disturbances that no sensor tells apart at rest.
+        learning_rate: of the bias, which is what the model misses of each state in a sample. That
+            stays zero until the innovations show the model to be wrong. From then on it takes this
+            share of each correction.
+        declared: (2, n), the ranges of the disturbances. With a bias, the estimate stays in them.
     """
 
     kind = "kalman"
@@ -68,6 +80,8 @@ class KalmanFilter(Filter):
     stiff: bool
     settled: int = 0
     unobservable: Array | None = None
+    learning_rate: float = 0.0
+    declared: Array | None = None
 
     @property
     def estimated(self) -> list[Variable]:
@@ -98,6 +112,14 @@ class KalmanFilter(Filter):
         w, z, P = self._parts(memory)[1:4]
         return [w, z, ca.reshape(P, w.numel(), w.numel())]
 
+    def bias(self, memory: Any) -> Any:
+        """Return that of each state, from a memory of symbols or of numbers."""
+        return memory[self._edges[-2] : self._edges[-1]]
+
+    def alarmed(self, memory: Array) -> bool:
+        """Whether the model does not explain the recent measurements."""
+        return bool(memory[0] > _ALARM)
+
     def estimate(self, memory: Array) -> dict[str, float]:
         """Return the states and disturbances in a memory by name; at first, their prior."""
         case, w = self.model.case, memory[1:] if memory.any() else self.mean
@@ -108,13 +130,20 @@ class KalmanFilter(Filter):
     def function(self) -> ca.Function:
         y, last = ca.MX.sym("y", len(self.sensors)), ca.MX.sym("last", self.augmented.u.numel())
         k, memory = ca.MX.sym("k"), ca.MX.sym("memory", self._edges[-1])
-        mean_nis, *_, doubts, shown = self._parts(memory)
-        before = [*self.belief(memory), last, k - 1, mean_nis > _ALARM]
+        mean_nis, *_, doubts, shown, trends, wrong, bias = self._parts(memory)
+        before = [
+            *self.belief(memory),
+            last,
+            k - 1,
+            ca.fmax(mean_nis > _ALARM, _AJAR * wrong),
+            bias,
+        ]
 
-        doubts = ca.if_else(k > 0, doubts, DOUBTS)  # a plant may start outside the prior
+        doubts = ca.if_else(k > 0, doubts, -1)  # a plant may start outside the prior
         advance = ca.Function.if_else("advance", self.prediction, self._restart())
         *belief, lost = advance(k > 0, *before)
-        w, z, P, nis, doubts, used, left_out = self._correction()(*belief, y, k, doubts)
+        corrected = self._correction()(*belief, y, k, doubts, trends, wrong)
+        w, z, P, nis, doubts, used, left_out, trends = corrected
         if self.unobservable is not None:
             resting = (k > 2 * self.settled) * (mean_nis <= _ALARM) * (1 - lost)
             w, P = self._held(resting, w, P, belief[0], before[2])
@@ -124,7 +153,9 @@ class KalmanFilter(Filter):
         uncertainty = ca.fmin(ca.sqrt(ca.fmax(ca.dot(ca.diag(P), ca.DM(self.weights)), 0)), 1)
         shown = ca.if_else(k > self.settled, shown, uncertainty) if self.settled else uncertainty
         flags = int(Status.UNEXPLAINED) * (mean_nis > _ALARM) + LEFT_OUT * left_out
-        after = ca.vertcat(mean_nis, w, z, ca.vec(P), doubts, shown)
+        if self.learning_rate:
+            wrong, bias = self._learnt(wrong, bias, trends, w, (w - belief[0]) * (1 - lost), P)
+        after = ca.vertcat(mean_nis, w, z, ca.vec(P), doubts, shown, trends, wrong, bias)
         return ca.Function("kalman", [y, last, k, memory], [self._reading(w, shown), after, flags])
 
     @cached_property
@@ -134,13 +165,31 @@ class KalmanFilter(Filter):
         return self.augmented.flow(scale, self.stiff)
 
     def _parts(self, memory: ca.MX) -> list[ca.MX]:
-        """Return the average NIS, w, z, P, each sensor's doubts and the uncertainty last read."""
+        """Return the average NIS, w, z, P, each sensor's doubts, the uncertainty last read, each
+        sensor's average innovation, whether the model has been found wrong, and the bias.
+        """
         return list(ca.vertsplit(memory, self._edges))
 
     @property
     def _edges(self) -> list[int]:
         n, n_z = len(self.scale), self.augmented.z.numel()
-        return list(accumulate([0, 1, n, n_z, n * n, len(self.sensors), 1]))
+        n_y, n_x = len(self.sensors), self.augmented.x.numel()
+        return list(accumulate([0, 1, n, n_z, n * n, n_y, 1, n_y, 1, n_x]))
+
+    def _learnt(
+        self, wrong: ca.MX, bias: ca.MX, trends: ca.MX, w: ca.MX, change: ca.MX, P: ca.MX
+    ) -> tuple[ca.MX, ca.MX]:
+        """The model is wrong if the innovations keep to one side, or if it takes a disturbance
+        outside its declared range to explain them.
+        """
+        assert self.declared is not None
+        beyond = ca.fmax(self.declared[0] - w, w - self.declared[1]) / self.scale
+        strained = beyond > _GATE / 2 * ca.sqrt(ca.fabs(ca.diag(P)))
+        wrong = ca.logic_or(wrong, ca.sum1(ca.vertcat(ca.fabs(trends) > _LOPSIDED, strained)) > 0)
+        real = np.arange(bias.numel()) < self.model.case.past.first
+        most = _MOST_BIAS * real * self.scale[: bias.numel()]
+        bias += wrong * self.learning_rate * change[: bias.numel()]
+        return wrong, ca.fmin(ca.fmax(bias, -most), most)
 
     def _held(
         self, resting: ca.MX, w: ca.MX, P: ca.MX, predicted: ca.MX, last: ca.MX
@@ -161,7 +210,7 @@ class KalmanFilter(Filter):
     def _restart(self) -> ca.Function:
         """Return the belief before any measurement, with the arguments of `prediction`."""
         arguments, z = self._arguments(), self.model.case.nominal_point.z
-        w, _, _, last, k, _ = arguments
+        w, _, _, last, k, *_ = arguments
         first = self.augmented.x.numel() + self.augmented.d.numel()
         w = ca.vertcat(self.mean[:first], last, self.mean[first + last.numel() :])
         P = self.covariance + (k >= 0) * ca.DM(np.diag(self.reopening))
@@ -169,7 +218,7 @@ class KalmanFilter(Filter):
 
     @cached_property
     def prediction(self) -> ca.Function:
-        """From (w, z, P, the input, k, the alarm): the belief a sample later, and if it was lost.
+        """From (w, z, P, u, k, the alarm, the bias): the belief a sample later, and if it was lost.
 
         It is lost if the model fails from there, and the filter then restarts.
         """
@@ -184,7 +233,7 @@ class KalmanFilter(Filter):
         rates = ca.diag(1 / self.scale) @ augmented.rates() @ ca.diag(self.scale)
         slopes = ca.Function("slopes", point, [rates])
 
-        w, z, P, last, k, alarmed = arguments = self._arguments()
+        w, z, P, last, k, alarmed, bias = arguments = self._arguments()
         w, B = start(w, z, k, last)
         errors = augmented.padded(u=ca.DM([u.error.std for u in case.inputs])) / self.scale
         P = _mapped(P, B, errors**2)
@@ -199,7 +248,7 @@ class KalmanFilter(Filter):
         moved = change @ P
         model_error = _LINEARISATION**2 * ca.sum2(moved * change)
         moved += P
-        w, A, variance = end(w_end, z_end, k)
+        w, A, variance = end(ca.vertcat(x_end + bias, w[n_x:]), z_end, k)
         variance += (A * A) @ model_error + self.process_noise + alarmed * self.reopening
         P = ca.mac(moved, change.T, moved)
         P = _mapped(P + P.T, A / 2**0.5, variance)
@@ -214,7 +263,8 @@ class KalmanFilter(Filter):
 
     def _correction(self) -> ca.Function:
         """Return the belief after a measurement, the mean NIS of the readings that were used, each
-        sensor's implausible readings in a row, how many were used, and whether any was left out.
+        sensor's recent implausible readings, how many were used, whether any was left out, and
+        the average innovations.
         """
         augmented, scale = self.augmented, ca.diag(self.scale)
         expected, variances = augmented.measured(), ca.SX.sym("variances", len(self.scale))
@@ -225,11 +275,13 @@ class KalmanFilter(Filter):
         results = [expected, C.T, second_order + self.sensor_noise]
         sensors = ca.Function("sensors", [*augmented.arguments, variances], results)
 
-        (w, z, P, _, k, _), y = self._arguments(), ca.MX.sym("y", len(self.sensors))
-        arguments = [w, z, P, y, k, doubts := ca.MX.sym("doubts", y.numel())]
+        (w, z, P, _, k, *_), y = self._arguments(), ca.MX.sym("y", len(self.sensors))
+        doubts, trends, wrong = (ca.MX.sym("kept", size) for size in (y.numel(), y.numel(), 1))
+        arguments = [w, z, P, y, k, doubts, trends, wrong]
         z = self.settle(w, z, k)
         expected, gradients, noise = sensors(w, z, k, ca.diag(P))
-        step, nis, used, counts = ca.MX.zeros(w.numel()), 0, 0, []
+        jump, doubt = ca.DM((np.arange(w.numel()) < augmented.x.numel()) * self.reopening), 0
+        step, nis, used, counts, means = ca.MX.zeros(w.numel()), 0, 0, [], []
         for i, column in enumerate(self.sensors):  # one at a time, which needs no inverse
             c, innovation = gradients[:, i], y[i] - expected[i]
             if period := self.model.case.periods[column]:
@@ -238,8 +290,13 @@ class KalmanFilter(Filter):
             size = ca.sqrt(ca.fmax(ca.dot(c, cross), 0) + noise[i])
             gain, normalised = cross / size, (innovation - ca.dot(c, step)) / size
             read, far = present(y[i]), ca.fabs(normalised) > _GATE
-            counts.append(ca.if_else(read, far * (doubts[i] + 1), doubts[i]))
+            more = ca.if_else(doubts[i] < 0, DOUBTS + 1, ca.fmin(doubts[i], DOUBTS) + 1)
+            counts.append(
+                ca.if_else(read, ca.if_else(far, more, ca.fmax(doubts[i] - _PARDON, 0)), doubts[i])
+            )
             believed = read * ca.logic_or(1 - far, counts[-1] > DOUBTS)
+            reach = ca.dot(c * c, jump) + noise[i]
+            doubt = ca.fmax(doubt, ca.if_else(read - believed, innovation**2 / reach, 0))
             gain, normalised, used = (
                 believed * gain,
                 ca.if_else(believed, normalised, 0),
@@ -247,19 +304,38 @@ class KalmanFilter(Filter):
             )
             step, P = step + gain * normalised, ca.mac(-gain, gain.T, P)
             nis += normalised**2
+            bounded = ca.fmin(ca.fmax(normalised, -_GATE), _GATE)
+            means.append(trends[i] + believed * _SLOW * (bounded - trends[i]))
         w += self.scale * step
 
         # An estimate beyond a limit is projected back, and takes along what is correlated with it.
-        excess = (w - ca.fmin(ca.fmax(w, self.lower), self.upper)) / self.scale
+        lower, upper = self.lower, self.upper
+        if self.declared is not None:
+            lower, upper = (
+                ca.if_else(wrong, *both) for both in zip(self.declared, (lower, upper), strict=True)
+            )
+        excess = (w - ca.fmin(ca.fmax(w, lower), upper)) / self.scale
         w -= self.scale * (P @ (excess / (ca.fabs(ca.diag(P)) + 1e-300)))
-        w = ca.if_else(w < self.lower, self.lower, ca.if_else(w > self.upper, self.upper, w))
-        counted = [ca.vertcat(*counts), used, used < ca.sum1(present(y))]
-        return ca.Function("correct", arguments, [w, z, P, nis / ca.fmax(used, 1), *counted])
+        w = ca.if_else(w < lower, lower, ca.if_else(w > upper, upper, w))
+
+        # A reading that was left out may be true, in which case the states have jumped.
+        P = _mapped(P, ca.MX.eye(w.numel()), ca.fmin(doubt / 4, _WIDEST) * jump)
+        left_out = used < ca.sum1(present(y))
+        results = [w, z, P, nis / ca.fmax(used, 1), ca.vertcat(*counts), used, left_out]
+        return ca.Function("correct", arguments, [*results, ca.vertcat(*means)])
 
     def _arguments(self) -> list[ca.MX]:
-        """Return symbols for w, z, P, the last input, k and the alarm."""
+        """Return symbols for w, z, P, the last input, k, the alarm and the bias."""
         n, augmented = len(self.scale), self.augmented
-        shapes = (n, 1), augmented.z.shape, (n, n), augmented.u.shape, (1, 1), (1, 1)
+        shapes = (
+            (n, 1),
+            augmented.z.shape,
+            (n, n),
+            augmented.u.shape,
+            (1, 1),
+            (1, 1),
+            augmented.x.shape,
+        )
         return [ca.MX.sym("argument", *shape) for shape in shapes]
 
     def _scaled(self, values: ca.SX) -> ca.SX:
@@ -286,12 +362,18 @@ class KalmanFilter(Filter):
         return [*range(n_x), *(n_x + i for i, d in enumerate(case.disturbances) if d.varies)]
 
     @cached_property
+    def decoded(self) -> ca.Function:
+        """From a reading, the states and then the disturbances."""
+        reading = ca.SX.sym("reading", self._reading(self._symbols, 0).numel())
+        values = ca.SX(self.mean[: self._symbols.numel()])
+        values[self._read] = off_circle(reading, self.periods)
+        return ca.Function("decode", [reading], [values])
+
+    @cached_property
     def _conversions(self) -> tuple[Rowwise, Rowwise]:
         uncertainty, values = ca.SX.sym("uncertainty"), self._symbols
         encode = ca.Function("encode", [values, uncertainty], [self._reading(values, uncertainty)])
-        reading, decoded = encode.sx_out(0), ca.SX(self.mean[: values.numel()])
-        decoded[self._read] = off_circle(reading, self.periods)
-        return Rowwise(encode), Rowwise(ca.Function("decode", [reading], [decoded]))
+        return Rowwise(encode), Rowwise(self.decoded)
 
 
 def _mapped(P: ca.MX, matrix: ca.MX, variances: ca.MX) -> ca.MX:

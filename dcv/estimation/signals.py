@@ -10,6 +10,8 @@ import numpy as np
 
 from dcv.arrays import Array, Indices
 from dcv.estimation.filters import Filter, off_circle, on_circle, present
+from dcv.estimation.integral import Integral
+from dcv.estimation.kalman import KalmanFilter
 from dcv.symbolic.rowwise import Scan
 
 _ROUNDING = 2 * np.finfo(float).eps  # the relative margin that keeps a rounded move within its rate
@@ -49,6 +51,7 @@ class Signals:
     every: dict[str, int] = field(default_factory=dict)  # the steps from one reading to the next
     valid: dict[str, list[float]] = field(default_factory=dict)  # the range that it can show
     usual: dict[str, list[float]] = field(default_factory=dict)  # its range, if not that seen
+    integral: Integral | None = None
 
     def __post_init__(self) -> None:
         """Check what no other part of a controller reads before it is exported."""
@@ -62,6 +65,12 @@ class Signals:
     def predicts(self) -> bool:
         """Whether a filter stands in for a reading that is missing."""
         return bool(self.filter and self.filter.predicts)
+
+    @property
+    def kalman(self) -> KalmanFilter | None:
+        """The controller's own Kalman filter, or else any that its integral action has."""
+        own = self.filter if isinstance(self.filter, KalmanFilter) else None
+        return own or (self.integral.kalman if self.integral else None)
 
     @property
     def typical(self) -> Array:

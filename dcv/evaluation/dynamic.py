@@ -14,6 +14,7 @@ from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.long_run import add_long_run
 from dcv.evaluation.result import Evaluation, for_every_scenario, summarise
 from dcv.evaluation.risk import Risk
+from dcv.evaluation.robustness import add_robustness
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.stability import add_stability
 from dcv.evaluation.suboptimal import corrected
@@ -64,6 +65,8 @@ def evaluate_dynamic(
         add_long_run(evaluation, controller, case, settings, solved, violations.spreads, slow)
     if settings.faults:
         add_faults(evaluation, controller, plant, settings, solved, violations.spreads, slow)
+    if settings.robustness and not slow:
+        add_robustness(evaluation, controller, plant, settings, data, solved, violations.spreads)
 
     broken = violated(evaluation.metrics)
     evaluation.plots["trajectories"] = trajectories_plot(case, runs, solved.paths, broken)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.control.controller import Controller
 from dcv.control.record import Record
+from dcv.data.scenarios import with_series
 from dcv.data.solving import DataSettings
 from dcv.errors import CheckpointError
 from dcv.evaluation.dynamic import evaluate_dynamic
@@ -40,6 +42,12 @@ def evaluate_on(
 ) -> Evaluation:
     """Evaluate as the kind of case demands, and add what the controller says of its own fit."""
     require_match(controller, case := continued(case))
+    if (
+        isinstance(settings.scenarios, dict)
+        and (series := with_series(case, settings.scenarios)) is not case
+    ):
+        # A given series says nothing of other scenarios, or of the time after it.
+        case, settings = series, replace(settings, trials=0, duration=case.sample_time)
     evaluation = _BY_KIND[case.kind](controller, case, settings, data)
     evaluation.timer = partial(step_seconds, controller, _readings(controller, case, evaluation))
     if scenarios := evaluation.scenarios:

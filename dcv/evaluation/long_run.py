@@ -104,7 +104,7 @@ def add_long_run(
 
 def _continued(case: DynamicCase, long: DynamicCase, scenarios: Array, seed: int) -> Array:
     """Return scenarios of the long case that start as these do."""
-    drawn = draw(long, len(scenarios), "random", stream("test", seed, 6))
+    drawn = draw(long, len(scenarios), "random", stream("test", seed, 6), test=True)
     first, later = np.array(case.uncertain), np.array(long.uncertain)
     for name in set(case.uncertain):
         drawn[:, np.flatnonzero(later == name)[: np.sum(first == name)]] = scenarios[

@@ -21,7 +21,7 @@ from dcv.estimation.status import Status
 from dcv.evaluation.violations import Violations, violations_table
 from dcv.plant.steady import SteadyState
 from dcv.report.headlines import headlines, mean_loss
-from dcv.report.page import write_report
+from dcv.report.page import Page
 from dcv.report.plot import Plot
 from dcv.report.precision import half_width, mean_interval, too_few
 from dcv.settings import plain
@@ -124,13 +124,14 @@ class Evaluation:
         if self.cascade and self.cascade.law.untraced() is None:
             self.cascade.save(folder / "cascade" / "model.ckpt")
             self.cascade.export(folder / "cascade" / "sheet.html")
-        pictures = []
-        for name, plot in self.plots.items():
-            with replacing(path := folder / "figures" / f"{name}.png") as partial:
-                plot.draw().savefig(partial, dpi=110)
-            pictures.append((plot.title, plot.caption, path))
-        write_report(
-            folder / "report.html", self.metrics, self.notes, self.tables, pictures, self.record
+        metrics = self.metrics
+        summary = f"Seed {metrics.get('seed')}, dcv {metrics.get('version')}."
+        if "loss_mean" in metrics:
+            summary += " Loss is the closed-loop cost minus the optimal cost of the same scenario."
+        details = {"All metrics": metrics, "Settings of the fit": self.record.config}
+        title = f"{metrics.get('method')} on {metrics.get('case')}"
+        Page(title, summary, headlines(metrics), self.notes, self.tables, self.plots, details).save(
+            folder
         )
 
 

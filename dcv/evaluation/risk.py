@@ -86,6 +86,6 @@ class Risk:
 
     def _on_new(self, count: int, solved: Solved, keeps: Keeps) -> tuple[int, int]:
         case, seed = self.case, self.settings.seed
-        scenarios = draw(case, count, "random", stream("test", seed, 4))
+        scenarios = draw(case, count, "random", stream("test", seed, 4), test=True)
         kept = keeps(scenarios, stream("test", seed, 5) if self.settings.noise else None)
         return bad_runs(case, self.data, scenarios, kept, solved.scenarios[solved.usable[0]])

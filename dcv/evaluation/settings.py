@@ -6,7 +6,7 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.cascade.settings import CascadeSettings
-from dcv.data.scenarios import Sampling, draw, listed, stream
+from dcv.data.scenarios import Sampling, draw, listed, stream, with_series
 from dcv.process.case import Case
 from dcv.settings import Auto, require_positive
 
@@ -17,7 +17,7 @@ class EvaluationSettings(CascadeSettings):
 
     scenarios: int | dict[str, list[float] | list[list[float]]] = 200
     """The number of test scenarios, or initial states and disturbances by name, such as
-    `{k: [0.04, 0.05]}`, with the rest nominal."""
+    `{k: [0.04, 0.05]}`, with the rest nominal. A disturbance may have a time series in each."""
     seed: int = 0
     """The seed of the test scenarios and their noise."""
     sampling: Sampling = "random"
@@ -26,12 +26,15 @@ class EvaluationSettings(CascadeSettings):
     """Whether the closed loop has the case's noise."""
     trials: int | Auto = None
     """The random scenarios for the bound on the risk; 0 leaves it out. By default the test
-    scenarios if they are random, or else 200, and at least 10 / `method.risk` unless the method
-    is `mpc`."""
+    scenarios if they are random, or else 200, and at least 10 / `method.risk` unless an MPC runs
+    in Python."""
 
     faults: bool = True
     """Whether a dynamic case is also run with a spike, a dropout and a frozen value of each
     sensor."""
+    robustness: bool = True
+    """Whether it is also run with wrong gains, lags, biases and parameters, to find how large each
+    may be. An MPC that runs in Python is not."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -41,8 +44,8 @@ class EvaluationSettings(CascadeSettings):
 
     def test_scenarios(self, case: Case) -> Array:
         if isinstance(self.scenarios, dict):
-            return listed(case, self.scenarios)
-        return draw(case, self.scenarios, self.sampling, stream("test", self.seed))
+            return listed(with_series(case, self.scenarios), self.scenarios)
+        return draw(case, self.scenarios, self.sampling, stream("test", self.seed), test=True)
 
     def noise_stream(self) -> np.random.Generator | None:
         return stream("test", self.seed, 1) if self.noise else None

@@ -34,7 +34,7 @@ def guard_objection(case: DynamicCase) -> str:
 def guard_for(case: DynamicCase, signals: Signals, risk: float, solver: str) -> Guard:
     """Return the guard that lets each sample pass a limit with a probability of `risk`."""
     columns = chosen_measurements(case, signals.measurements)
-    own = signals.filter if isinstance(signals.filter, KalmanFilter) else None
+    own = signals.kalman
     kalman, scaling = own or kalman_filter(case, columns, solver), scaling_for(Plant(case), solver)
     return Guard(
         kalman,

@@ -70,27 +70,21 @@ class Guard:
         arguments = [ca.MX.sym("argument", size) for size in sizes]
         fresh, held, last, k, filtered, memory, u, lower, upper, outside = arguments
         wary, known, backup, own = ca.vertsplit(memory, [0, 1, 2, 2 + n_u, self.memory_size])
+        caution = ca.logic_or(outside, wary) if self.trusted else ca.MX(1)
         if self.inverse is not None:
             w, z = self.inverse @ ca.vertcat(1, held), ca.MX(0, 1)
             P, now = ca.MX(0, 0), ca.MX.zeros(self._prediction.width)
+            bias = ca.MX.zeros(kalman.augmented.x.numel())
         else:
             own = own if self.shared else kalman.function(fresh, last, k, own)[1]
             w, z, P = kalman.belief(filtered if self.shared else own)
-            now = self._margins(w, z, P, k)
-        caution = ca.logic_or(outside, wary) if self.trusted else ca.MX(1)
-        given = [
-            u,
-            ca.if_else(known, backup, u),
-            lower,
-            upper,
-            w,
-            z,
-            P,
-            k,
-            now := caution * now,
-            caution,
-        ]
-        near = ca.logic_or(outside, self._prediction.near()(w, z, k, u, now))
+            now, bias = (
+                self._margins(caution, w, z, P, k),
+                kalman.bias(filtered if self.shared else own),
+            )
+        backup = ca.if_else(known, backup, u)
+        given = [u, backup, lower, upper, w, z, P, k, now, caution, bias]
+        near = ca.logic_or(outside, self._prediction.near()(w, z, k, u, now, bias))
         u, changed, backup = _only_if(self._correction(given), lambda u, v, *_: [u, 0, v])(
             near, *given
         )
@@ -100,12 +94,13 @@ class Guard:
     def _correction(self, like: list[ca.MX]) -> ca.Function:
         """Return (the input, whether it was changed, the backup) where a limit is near."""
         arguments = [ca.MX.sym("argument", *a.shape) for a in like]
-        wanted, backup, lower, upper, w, z, P, k, now, caution = arguments
+        wanted, backup, lower, upper, w, z, P, k, now, caution, bias = arguments
         later = now
         if self.inverse is None:
-            ahead = self.kalman.prediction(w, z, P, wanted, k, 0)[:3]
-            later = caution * self._margins(*ahead, k + 1)
-        known, excess = [w, z, k, now, later], self._prediction.excess()
+            ahead = self.kalman.prediction(w, z, P, wanted, k, 0, bias)[:3]
+            margins = ca.Function("later", arguments, [self._margins(1, *ahead, k + 1)])
+            later = _only_if(margins, lambda *_: [ca.DM.zeros(now.numel())])(caution, *arguments)
+        known, excess = [w, z, k, now, later, bias], self._prediction.excess()
         unsafe = ca.mmax(excess(wanted, backup, *known)) > -_AIM / 2
         nearest = _only_if(self._nearest(excess), lambda u, v, *_: [u, v])
         u, backup = nearest(unsafe, wanted, backup, lower, upper, *known)
@@ -172,7 +167,9 @@ class Guard:
 
     @cached_property
     def _margins(self) -> ca.Function:
-        return self._prediction.margins(self.deviations)
+        """Takes whether there are to be any, and then (w, z, P, k)."""
+        none = ca.DM.zeros(self._prediction.width)
+        return _only_if(self._prediction.margins(self.deviations), lambda *_: [none])
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the cached CasADi functions, which may not pickle."""

@@ -85,35 +85,36 @@ class Prediction:
         return ca.Function("margins", [model.w, model.z, P, model.k], [ca.densify(margins)])
 
     def near(self) -> ca.Function:
-        """From (w, z, k, u, margins), whether a limit is within reach at twice the present rate."""
+        """From (w, z, k, u, margins, bias), if a limit is in reach at twice the present rate."""
         model, case = self._kalman.augmented, self._case
         u, margins = ca.SX.sym("u", len(case.inputs)), ca.SX.sym("margins", self.width)
         rates = model.at(case.rates, 0.0)
         change = rates - model.x if case.discrete else case.sample_time * rates
         excess = self._excess(0.0)
-        rise = model.slopes(excess)[:, : model.x.numel()] @ change
+        bias = ca.SX.sym("bias", model.x.numel())
+        rise = model.slopes(excess)[:, : model.x.numel()] @ (change + bias)
         reach = excess + 2 * self._horizon * ca.fmax(rise, 0) + 2 * margins + _NEAR
         near = ca.substitute(ca.sum1(reach < 0) < self.width, model.u, u)
-        return ca.Function("near", [*model.arguments, u, margins], [near])
+        return ca.Function("near", [*model.arguments, u, margins, bias], [near])
 
     def excess(self) -> ca.Function:
-        """From (u, a backup input, w, z, k, margins now, margins in a sample), all the excesses.
+        """From (u, a backup, w, z, k, margins now and in a sample, the bias), all the excesses.
 
         The plant gets u for one sample, and then the backup, as fast as its rates allow. Each
         excess is given with its margin, and again without, as a limit goes before another's margin.
         """
         kalman, case, n_u = self._kalman, self._case, len(self._case.inputs)
         sizes = n_u, n_u, *(a.numel() for a in kalman.augmented.arguments), self.width, self.width
-        arguments = [ca.MX.sym("argument", size) for size in sizes]
-        u, backup, w, z, k, now, later = arguments
+        arguments = [ca.MX.sym("argument", size) for size in (*sizes, len(case.states))]
+        u, backup, w, z, k, now, later, bias = arguments
         sample = self._sample()
-        w, z, first = sample(w, z, k, u)
+        w, z, first = sample(w, z, k, u, bias)
         shares = np.linspace(0, 1, self._parts + 1)[None]
         rows, margins = [first], [now @ (1 - shares) + later @ shares]
         rates = np.array([v.rate or np.inf for v in case.inputs])
         for j in range(1, self._horizon):
             w, z, excess = sample(
-                w, z, k + j, ca.fmin(ca.fmax(backup, u - j * rates), u + j * rates)
+                w, z, k + j, ca.fmin(ca.fmax(backup, u - j * rates), u + j * rates), bias
             )
             rows.append(excess[:, 1:])
             margins.append(ca.repmat(later, 1, self._parts))
@@ -122,7 +123,7 @@ class Prediction:
         return ca.Function("excess", arguments, [ca.if_else(excess < _FAR, excess, _FAR)])
 
     def _sample(self) -> ca.Function:
-        """From (w, z, k, u): w and z a sample later, and the excess at its start and each part."""
+        """From (w, z, k, u, the bias): w and z a sample later, and the excess along the way."""
         kalman, model, case = self._kalman, self._kalman.augmented, self._case
         u, share = ca.SX.sym("u", len(case.inputs)), ca.SX.sym("share")
         start = ca.Function("start", [*model.arguments, u], [model.started(u)])
@@ -139,13 +140,13 @@ class Prediction:
             "checked", [*model.arguments, share], [ca.if_else(counts, excess, -_FAR)]
         )
 
-        arguments = [ca.MX.sym("argument", a.numel()) for a in (*model.arguments, u)]
-        w, z, k, u = arguments
+        arguments = [ca.MX.sym("argument", a.numel()) for a in (*model.arguments, u, model.x)]
+        w, z, k, u, bias = arguments
         n_x, z = model.x.numel(), kalman.settle(w := start(w, z, k, u), z, k)
         rows, count = [checked(w, z, k, 0)], self._parts
         for part in range(count):
             moved = kalman.flow(w, z, k + part / count, 1 / count)
-            w, z = ca.vertcat(moved[:n_x], w[n_x:]), moved[n_x:, :]
+            w, z = ca.vertcat(moved[:n_x] + bias / count, w[n_x:]), moved[n_x:, :]
             rows.append(checked(w, z, k, (part + 1) / count))
         return ca.Function("sample", arguments, [end(w, z, k), z, ca.horzcat(*rows)])
 

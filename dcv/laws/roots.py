@@ -78,7 +78,7 @@ class RootLaw(Law):
         weights = ca.MX.sym("weights", cv.numel_in(1) - n)
         root = finder(ca.vertcat(observation, weights), first)[0]
         search = compiled(ca.Function("search", [observation, first, weights], [root]))
-        roots, start = Rowwise(search), Rowwise(self._start)
+        roots, start = Rowwise(search), Rowwise(self._start, compiled=True)
         return lambda seen, last, weights: roots(seen, start(seen, last), weights)
 
     @property

@@ -11,7 +11,7 @@ from dcv.logs.stretches import Stretches, Timeline, split_at_gaps
 from dcv.logs.timestamps import read_stamps
 from dcv.tables.table import Table
 
-_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400}
+SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400}
 _SERIAL_ZERO = "1899-12-30"  # from which spreadsheets count days
 _SERIAL_DAYS = (32_874, 73_051)  # the years 1990 to 2099
 
@@ -27,7 +27,7 @@ def stretches_of(table: Table, sample_time: float | None, fixed_horizon: bool) -
     bad = unlabelled | np.isnan(list(table.numbers.values())).any(axis=0)
     timeline = None
     if table.request.times:
-        timeline, on_stamps = _timeline(table, runs)
+        timeline, on_stamps = timeline_of(table, runs)
         bad, notes = bad | np.isnan(timeline.times), notes + on_stamps
     elif sample_time or origin.runs is not None:
         sample_time = float(sample_time or 1)
@@ -48,7 +48,7 @@ def stretches_of(table: Table, sample_time: float | None, fixed_horizon: bool) -
     return replace(stretches, notes=notes + stretches.notes)
 
 
-def _timeline(table: Table, runs: Indices) -> tuple[Timeline, list[str]]:
+def timeline_of(table: Table, runs: Indices) -> tuple[Timeline, list[str]]:
     """Return the times, which are NaN in skipped cells, and notes on their reading."""
     request, name = table.request, table.request.times[0]
 
@@ -71,6 +71,6 @@ def _timeline(table: Table, runs: Indices) -> tuple[Timeline, list[str]]:
 
     (seconds, notes), unit = read_stamps(table, runs), request.time_unit or "s"
     # Seconds since 1970 carry a rounding error of a fifth of a microsecond.
-    elapsed = np.round(seconds - np.nanmin(seconds), 6) / _SECONDS[unit]
+    elapsed = np.round(seconds - np.nanmin(seconds), 6) / SECONDS[unit]
     advice = " If the clocks were put back there, give timezone, such as 'Europe/Berlin'."
     return Timeline(elapsed, where, unit, "" if request.timezone else advice), notes

@@ -7,7 +7,6 @@ from typing import Any
 from dcv.errors import ConfigError, suggestion
 from dcv.evaluation.risk import require_risk
 from dcv.methods.base import Method
-from dcv.methods.baselines import Mpc, Nominal
 from dcv.methods.gradient import Gradient
 from dcv.methods.linear.batch import Gdsoc, GdsocShortcut, Ldsoc
 from dcv.methods.linear.direct import Direct
@@ -15,7 +14,9 @@ from dcv.methods.linear.fixed import Fixed
 from dcv.methods.linear.local import ExactLocal, ExtendedNullspace, Nullspace
 from dcv.methods.linear.regression import NcoRegression
 from dcv.methods.linear.sampled import Gsoc, Lgsoc, LgsocRetrofit
+from dcv.methods.mpc import Mpc
 from dcv.methods.neural import Dcv, DcvLocal, Explicit
+from dcv.methods.nominal import Nominal
 from dcv.process.case import Case
 from dcv.settings import configured
 

@@ -22,6 +22,9 @@ class Method(ABC):
     risk: float | None = field(default=RISK, kw_only=True)
     """The share of the feasible scenarios in which a limit may be broken. With None the limits are
     not enforced, as in the papers: there is no margin, no guard and no cascade."""
+    integral_action: bool = field(default=True, kw_only=True)
+    """Whether a controller of an infinite horizon removes the offset that a wrong model leaves.
+    It changes nothing until the measurements show the model to be wrong."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

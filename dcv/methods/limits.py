@@ -1,4 +1,4 @@
-"""Make any method's controller keep its limits, and warn if it does not."""
+"""Give any method's controller integral action and keep it in its limits, or else warn."""
 
 import math
 import warnings
@@ -11,6 +11,7 @@ from dcv.cascade.settings import CascadeSettings
 from dcv.control.controller import Controller
 from dcv.data.scenarios import draw, noise, stream
 from dcv.errors import DesignError, RiskWarning, SolveError
+from dcv.estimation.integral_tuning import integral_objection, with_integral
 from dcv.evaluation.dynamic import safe_runs
 from dcv.evaluation.risk import bad_runs, upper_bound
 from dcv.evaluation.static import safe_states
@@ -24,6 +25,17 @@ from dcv.simulation.closed_loop import simulate
 from dcv.training.job import Job
 
 _PER_EVENT = 6  # the runs of the check, for each event that the risk allows
+
+
+def with_integral_action(job: Job, controller: Controller) -> Controller:
+    """Return it as it is unless operation goes on."""
+    if not (isinstance(case := job.case, DynamicCase) and case.endless):
+        return controller
+    if objection := integral_objection(case):
+        job.record.notes.append(f"{case.name!r} gets no integral action, as {objection}.")
+        return controller
+    signals = with_integral(case, controller.signals, job.data.validation.solver)
+    return controller.with_law(signals, controller.law)
 
 
 def keeping_limits(job: Job, controller: Controller, risk: float) -> Controller:

@@ -113,6 +113,11 @@ class Neural(PlanSettings, ExampleSettings, Method):
                 "Optimal steady states do not show how the measurements follow the inputs. This CV "
                 "holds only if they barely do; otherwise give a gain and use gsoc."
             )
+        if job.case.kind == "table":
+            job.record.notes.append(
+                "This controller only imitates the table, and is no better than the operation in "
+                "it. For an ordinary log, fit a model with dcv.calibrate, and a controller to that."
+            )
         if job.case.reads_time and not self.clock:
             job.record.notes.append(
                 "The model reads the time, but method.clock is off, so the controller does not."

@@ -100,7 +100,7 @@ def _curvature(case: DynamicCase, orbit: Orbit, d: Array) -> Array | None:
     n = len(case.states)
     if n > _MOST_STATES:
         return None
-    F, H = _sampled(case, orbit, d)
+    F, H = sampled(case, orbit, d)
     if not (np.isfinite(F).all() and np.isfinite(H).all() and H.any()):
         return None
     values, directions = np.linalg.eigh(H)
@@ -121,7 +121,7 @@ def _curvature(case: DynamicCase, orbit: Orbit, d: Array) -> Array | None:
     return np.asarray(size * endless / np.outer(span, span))
 
 
-def _sampled(case: DynamicCase, orbit: Orbit, d: Array) -> tuple[Array, Array]:
+def sampled(case: DynamicCase, orbit: Orbit, d: Array) -> tuple[Array, Array]:
     """Return the slopes of the next states, and the Hessian of a sample's Hamiltonian.
 
     Both are by the states and the inputs at its start, and all are in units of their scales.

@@ -13,6 +13,8 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import CaseError, suggestion
+from dcv.process.distributions import Distribution
+from dcv.process.learnt import Learnable, LearntParts
 from dcv.process.libraries import library_hashes
 from dcv.process.schedule import previewed
 from dcv.process.tracing import Equations, Tracer, stack
@@ -23,6 +25,7 @@ from dcv.process.variables import (
     Disturbance,
     Input,
     Measurement,
+    Parameter,
     State,
     Variable,
     names,
@@ -64,6 +67,7 @@ class Case:
     reads_time = False
     cycle = 0  # the steps after which all that depends on the time repeats, if operation goes on
     local_share = 1.0
+    learnt: LearntParts | None = None
 
     def __init__(
         self,
@@ -73,6 +77,7 @@ class Case:
         states: Sequence[State] = (),
         algebraics: Sequence[Algebraic] = (),
         disturbances: Sequence[Disturbance] = (),
+        parameters: Sequence[Parameter | Learnable] = (),
         measurements: Sequence[Measurement] | None = None,
         starts: int = 1,
         optima: str = "global",
@@ -83,7 +88,13 @@ class Case:
         self.all_inputs = self.inputs  # the u of the equations; `inputs` leaves out held ones
         self.states = self._scalars("states", states, State)
         self.algebraics = self._scalars("algebraics", algebraics, Algebraic)
-        self.disturbances = self._scalars("disturbances", disturbances, Disturbance)
+        constants: Any = parameters
+        if isinstance(parameters, list | tuple):
+            constants = [part for part in parameters if not isinstance(part, Learnable)]
+        self.disturbances: tuple[Disturbance, ...] = (
+            *self._scalars("disturbances", disturbances, Disturbance),
+            *self._scalars("parameters", constants, Parameter),
+        )
         if measurements is None:
             measurements = [Measurement(state.name) for state in self.states]
         self.measurements = self._listed("measurements", measurements, Measurement)
@@ -96,9 +107,10 @@ class Case:
         self.starts = self._counted("starts", starts, _MOST_STARTS)
         self.optima = self._known_optima(optima)
         self.defaults = {section: dict(values) for section, values in (defaults or {}).items()}
-        self.uncertain = names(self.disturbances)
-        self.uncertainties = [disturbance.distribution for disturbance in self.disturbances]
-        self.nominal = np.array([disturbance.nominal_value for disturbance in self.disturbances])
+        self.uncertain: tuple[str, ...]
+        self.uncertainties: list[Distribution]
+        self.nominal: Array
+        Case._lay_out_scenarios(self)
 
     def __repr__(self) -> str:
         return f"<{self.kind} case {self.name!r}>"
@@ -107,6 +119,24 @@ class Case:
     def endless(self) -> bool:
         """Whether operation goes on for ever, under conditions that stay or that repeat."""
         return self.horizon == "infinite" and bool(self.cycle or not self.reads_time)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        """The unknown constants. To all but a calibration they are disturbances that stay."""
+        return [d for d in self.disturbances if isinstance(d, Parameter)]
+
+    def redeclared(
+        self, variables: Sequence[Disturbance | Measurement], learnt: LearntParts | None = None
+    ) -> Self:
+        """Return this case with other settings of some variables, and other learnt weights."""
+        case, given = copy.copy(self), {(isinstance(v, Disturbance), v.name): v for v in variables}
+        for role in ("disturbances", "measurements"):
+            own = getattr(self, role)
+            setattr(case, role, tuple(given.get((role == "disturbances", v.name), v) for v in own))
+        if learnt:
+            vars(case).update(learnt.fixed(), learnt=learnt)
+        case._lay_out_scenarios()
+        return case
 
     def delayed(self, measurements: Array) -> Array:
         """Return true values (..., steps, n_y) as the sensors report them, late or not."""
@@ -134,7 +164,7 @@ class Case:
         """Hash all that decides the optimum of a given scenario: equations, bounds and guesses."""
         digest = hashlib.sha256()
         for key, value in sorted(vars(self).items()):
-            if key not in ("name", "optima", "local_share", "defaults", "uncertainties"):
+            if key not in ("name", "optima", "local_share", "defaults", "uncertainties", "learnt"):
                 text = value.serialize() if isinstance(value, ca.Function) else _exact(value)
                 digest.update(f"{key}={text};".encode())
         for library in self.libraries().items():
@@ -145,16 +175,31 @@ class Case:
         """Hash each compiled library that the equations call through `casadi.external`."""
         return library_hashes(f for f in vars(self).values() if isinstance(f, ca.Function))
 
-    def _trace(self, outputs: Equations | None, constraints: Sequence[Constraint] = ()) -> Tracer:
+    def _lay_out_scenarios(self) -> None:
+        self.uncertain = names(self.disturbances)
+        self.uncertainties = [disturbance.distribution for disturbance in self.disturbances]
+        self.nominal = np.array([disturbance.nominal_value for disturbance in self.disturbances])
+
+    def _trace(
+        self,
+        outputs: Equations | None,
+        constraints: Sequence[Constraint] = (),
+        parameters: Sequence[Parameter | Learnable] = (),
+    ) -> Tracer:
         """Make the symbols, and the functions `measure` and `constrained` that read them."""
         groups = (self.states, self.algebraics, self.inputs, self.disturbances)
         variables: list[Variable] = [variable for group in groups for variable in group]
-        self._distinct("variable", _with_vectors(names(variables)))
+        learnable = [part for part in parameters if isinstance(part, Learnable)]
+        self._distinct("variable", [*_with_vectors(names(variables)), *(p.name for p in learnable)])
         symbols = {v.name: ca.SX.sym(f"v{i}") for i, v in enumerate(variables)}
         time = ca.SX.sym("t")
         arguments = [stack([symbols[v.name] for v in group]) for group in groups]
         tracer = Tracer(
-            self.name, symbols | self._derived(symbols), [*arguments, time], self._declared
+            self.name,
+            symbols | self._derived(symbols),
+            [*arguments, time],
+            self._declared,
+            learnable,
         )
         if self.kind == "dynamic":
             tracer.symbols.setdefault("t", time)
@@ -211,6 +256,10 @@ class Case:
                 rounded = (excess + ca.sqrt(excess**2 + (_KINK * size) ** 2)) / 2
                 total += c.penalty * (rounded if self.kind == "static" else ca.fmax(excess, 0))
         return total
+
+    def _keep_learnt(self, tracer: Tracer) -> None:
+        if (learnt := tracer.learnt(vars(self))).places:
+            self.learnt = learnt
 
     def _derived(self, symbols: dict[str, ca.SX]) -> dict[str, ca.SX]:
         """Return what the equations see beside these symbols, or in their place."""

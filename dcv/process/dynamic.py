@@ -15,6 +15,7 @@ from dcv.errors import CaseError, suggestion
 from dcv.process.case import Case
 from dcv.process.distributions import Uniform
 from dcv.process.functions import is_integrator, right_hand_side
+from dcv.process.learnt import Learnable, LearntParts
 from dcv.process.past_inputs import PastInputs
 from dcv.process.schedule import Schedule
 from dcv.process.tracing import Equations, Expression, Tracer
@@ -24,6 +25,7 @@ from dcv.process.variables import (
     Disturbance,
     Input,
     Measurement,
+    Parameter,
     State,
     names,
 )
@@ -47,6 +49,7 @@ class DynamicCase(Case):
         outputs: gives derived quantities by name, which every other function can use.
         stage_cost: is integrated over time, or summed over samples if `discrete`.
         terminal_cost: is added at the end.
+        parameters: are the unknown constants, and any `dcv.Learnt` parts that the functions call.
         measurements: default to the states, without noise. They are read just before each move.
         steps: is the number of samples in a run, or the most that it may take if `until` is given.
         horizon: is "fixed" if the run really ends there, as a batch does, or "infinite" if
@@ -75,6 +78,7 @@ class DynamicCase(Case):
         stage_cost: Expression | None = None,
         terminal_cost: Expression | None = None,
         disturbances: Sequence[Disturbance] = (),
+        parameters: Sequence[Parameter | Learnable] = (),
         measurements: Sequence[Measurement] | None = None,
         constraints: Sequence[Constraint] = (),
         outputs: Equations | None = None,
@@ -94,6 +98,7 @@ class DynamicCase(Case):
             states=states,
             algebraics=algebraics,
             disturbances=disturbances,
+            parameters=parameters,
             measurements=measurements,
             starts=starts,
             optima=optima,
@@ -139,6 +144,7 @@ class DynamicCase(Case):
                 *self.past.constraints,
                 *(replace(c, terminal=True) for c in ending),  # the last one ends a free horizon
             ],
+            parameters,
         )
         if until and len(tracer.found("until", until.name)) > 1:
             raise CaseError(f"`until` of {name!r} must name one quantity, not a vector.")
@@ -155,6 +161,7 @@ class DynamicCase(Case):
         running, final = (self._penalty(tracer, terminal) for terminal in (False, True))
         self.stage_cost = tracer.function(tracer.scalar("stage_cost", stage_cost) + moves + running)
         self.terminal_cost = tracer.function(tracer.scalar("terminal_cost", terminal_cost) + final)
+        self._keep_learnt(tracer)
         self._require_finite("dynamics()", self.rates, names(self.states))
         self._require_finite("stage_cost()", self.stage_cost, ["the cost"])
         self._require_well_posed()
@@ -196,6 +203,16 @@ class DynamicCase(Case):
     @property
     def disturbance_schedule(self) -> Schedule:
         return self._schedule
+
+    def redeclared(
+        self, variables: Sequence[Disturbance | Measurement], learnt: LearntParts | None = None
+    ) -> Self:
+        case = super().redeclared(variables, learnt)
+        declared = case.disturbances[: len(self._schedule.declared)]
+        case._schedule = replace(self._schedule, declared=declared)
+        case.disturbances = case._schedule.disturbances
+        case._lay_out_scenarios()
+        return case
 
     def lengthened(self, steps: int) -> Self:
         """Return this case with longer runs of the same scenarios, whose last disturbances stay."""

@@ -2,9 +2,9 @@
 
 from dataclasses import astuple, dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, get_args
 
-from dcv.process.distributions import Distribution, Normal, Uniform
+from dcv.process.distributions import Distribution
 from dcv.process.dynamic import EQUATIONS, DynamicCase
 from dcv.process.variables import Algebraic, Constraint, Disturbance, Input, Measurement, State
 from dcv.symbolic.formula import Formula
@@ -17,7 +17,7 @@ _VARIABLES: dict[str, Any] = {
     "measurements": Measurement,
     "constraints": Constraint,
 }
-_DISTRIBUTIONS = {"Normal": Normal, "Uniform": Uniform}
+_DISTRIBUTIONS = {kind.__name__: kind for kind in get_args(Distribution)}
 
 
 @dataclass(frozen=True)

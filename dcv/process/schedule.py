@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import cycle, islice
 from typing import Literal
 
 import casadi as ca
@@ -11,7 +12,7 @@ import numpy as np
 
 from dcv.arrays import Array, Indices
 from dcv.errors import CaseError
-from dcv.process.distributions import Distribution
+from dcv.process.distributions import Distribution, covariance
 from dcv.process.naming import members
 from dcv.process.variables import Disturbance, Measurement, names
 
@@ -70,7 +71,7 @@ class Schedule:
         """The name, distribution and nominal value of all that is drawn for a run, in order."""
         drawn = []
         for d in self.declared:
-            drawn += [(d.name, d.distribution, d.nominal_value)] * self._draws(d)
+            drawn += [(d.name, x, d.nominal_value) for x in islice(cycle(d.draws), self._draws(d))]
             if d.drift:
                 drawn += [(f"drift of {d.name}", d.drift, d.drift.mean)] * (self.steps - 1)
         return drawn
@@ -92,9 +93,10 @@ class Schedule:
 
     def prior(self) -> tuple[Array, Array]:
         """Return the mean and the covariance of the disturbances at the first sample."""
-        means, deviations = self._moments
-        first = self.values(means + np.vstack([0 * means, np.diag(deviations)]), np.arange(1))[:, 0]
-        return first[0], (first[1:] - first[0]).T @ (first[1:] - first[0])
+        means, start = self._means, np.arange(1)
+        first = self.values(np.vstack([means, 0 * means, np.eye(len(means))]), start)[:, 0]
+        effects = (first[2:] - first[1]).round()  # a draw is simply added, or plays no part
+        return first[0], effects.T @ covariance([d for _, d, _ in self.drawn]) @ effects
 
     def advanced(self, d: ca.SX, k: ca.SX) -> tuple[ca.SX, ca.SX]:
         """Return the mean of the disturbances one sample after k, and the variance they gain."""
@@ -105,25 +107,29 @@ class Schedule:
                 continue
             v, then = self.declared[i], k + lead + 1
             drift, spread = (v.drift.mean, v.drift.std) if v.drift else (0.0, 0.0)
-            cycle = len(v.profile) * self.repeats
+            period = len(v.profile) * self.repeats
             profile, before = (
-                looked_up(v.profile, ca.fmod(j, cycle) if cycle else j) for j in (then, then - 1)
+                looked_up(v.profile, ca.fmod(j, period) if period else j) for j in (then, then - 1)
             )
-            kept = d[column] + drift + profile - before
-            anew = ca.fmod(then, v.hold) == 0 if v.hold else ca.SX(0)
+            kept, hold = d[column] + drift + profile - before, v.hold
+            if v.deviations:  # within a run, as an autoregression of the first order
+                kept, hold = profile + v.persistence * (d[column] - before), period
+                spread = v.distribution.std * math.sqrt(1 - v.persistence**2)
+            anew = ca.fmod(then, hold) == 0 if hold else ca.SX(0)
             means[column] = ca.if_else(anew, v.distribution.mean + then * drift + profile, kept)
-            fresh = v.distribution.std**2 + then * spread**2
+            fresh = v.distribution.std**2 + then * spread**2 * bool(v.drift)
             variances[column] = ca.if_else(anew, fresh, spread**2)
         return means, variances
 
     def expecting(self, step: int, values: Array) -> Array:
         """Return the draws that give these disturbances at a step, and their mean from there on."""
-        drawn = self._moments[0].copy()
+        drawn = self._means.copy()
         for column, (i, lead) in enumerate(self._leads):
             d, k = self.declared[i], min(step + lead, self.steps - 1)
             place = self._draws(d) + k - 1 if d.drift and k else k // (d.hold or self.steps)
             gap = values[column] - self.values(drawn, np.array([step]))[0, column]
-            drawn[self._firsts[i] + place] += gap
+            later = drawn[self._firsts[i] + place : self._firsts[i + 1]]
+            later += gap * d.persistence ** np.arange(len(later))
         return drawn
 
     def shifts(self) -> Array:
@@ -136,9 +142,8 @@ class Schedule:
         return np.asarray(rows[rows.any(axis=1)])
 
     @cached_property
-    def _moments(self) -> tuple[Array, Array]:
-        means, deviations = np.reshape([(d.mean, d.std) for _, d, _ in self.drawn], (-1, 2)).T
-        return means, deviations
+    def _means(self) -> Array:
+        return np.array([distribution.mean for _, distribution, _ in self.drawn])
 
     @cached_property
     def _leads(self) -> list[tuple[int, int]]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from dcv.arrays import Array
 from dcv.errors import CaseError, suggestion
 from dcv.process.case import Case
+from dcv.process.learnt import Learnable, LearntParts
 from dcv.process.totals import conserved_totals
 from dcv.process.tracing import Equations, Expression
 from dcv.process.variables import (
@@ -20,6 +21,7 @@ from dcv.process.variables import (
     Held,
     Input,
     Measurement,
+    Parameter,
     State,
     names,
 )
@@ -51,6 +53,7 @@ class StaticCase(Case):
         measurements: Sequence[Measurement],
         cost: Expression,
         disturbances: Sequence[Disturbance] = (),
+        parameters: Sequence[Parameter | Learnable] = (),
         constraints: Sequence[Constraint] = (),
         held: Sequence[Held] = (),
         outputs: Equations | None = None,
@@ -69,6 +72,7 @@ class StaticCase(Case):
             states=states,
             algebraics=algebraics,
             disturbances=disturbances,
+            parameters=parameters,
             measurements=measurements,
             starts=starts,
             optima=optima,
@@ -86,7 +90,9 @@ class StaticCase(Case):
             raise CaseError(f"Case {name!r} is static, so `terminal` does not apply.")
         valves = [by_name[hold.by] for hold in self.held if hold.by]
         tracer = self._trace(
-            outputs, [*constraints, *(Constraint(v.name, bounds=v.bounds) for v in valves)]
+            outputs,
+            [*constraints, *(Constraint(v.name, bounds=v.bounds) for v in valves)],
+            parameters,
         )
         self.rates = tracer.function(
             tracer.system("dynamics", dynamics, names(self.states), "state")
@@ -96,6 +102,7 @@ class StaticCase(Case):
         )
         self.cost = tracer.function(tracer.scalar("cost", cost) + self._penalty(tracer))
         self.holding = tracer.function(tracer.lookup("Held", [hold.name for hold in self.held]))
+        self._keep_learnt(tracer)
         self._require_finite("dynamics()", self.rates, names(self.states))
         self._require_finite("cost()", self.cost, ["the cost"])
         self._require_well_posed()
@@ -103,31 +110,9 @@ class StaticCase(Case):
         if not self.inputs:
             raise CaseError(f"Case {name!r} holds every input, which leaves nothing to optimise.")
 
-        # The steady-state model: given u and d, the equations fix w = (x, z, the held inputs).
-        x, z, _, d, _ = tracer.arguments
-        point = (*tracer.arguments[:4], 0)
-        offsets = self.holding(*point) - np.array([float(hold.value) for hold in self.held])
-        balances = ca.SX(self.rates(*point))
-        totals = self._conserved_totals()
-        for state, weights in totals.items():  # its rate follows from the others, so says nothing
-            balances[state] = ca.dot(ca.sparsify(ca.DM(weights)), x - self.nominal_point.x)
-        self.differential = [i for i in range(len(self.states)) if i not in totals]
-        self.steady = ca.Function(
-            "steady",
-            [
-                ca.vertcat(x, z, tracer.lookup("Held", taken)),
-                tracer.lookup("", names(self.inputs)),
-                d,
-            ],
-            [
-                ca.vertcat(balances, self.residuals(*point), offsets),
-                self.cost(*point),
-                self.measure(*point),
-                self.constrained(*point),
-            ],
-            ["w", "u", "d"],
-            ["equations", "cost", "measurements", "constrained"],
-        )
+        self._totals = self._conserved_totals()
+        self.differential = [i for i in range(len(self.states)) if i not in self._totals]
+        self.steady = self.steady_model()
         self.unknowns = (*names(self.states), *names(self.algebraics), *taken)
         self.guess = np.concatenate(
             [*self.nominal_point[:2], [by_name[name].nominal_value for name in taken]]
@@ -137,6 +122,43 @@ class StaticCase(Case):
                 f"The steady-state equations of {name!r} do not fix all of "
                 f"{', '.join(self.unknowns)}. A level or other integrator must be Held by an input."
             )
+
+    def steady_model(self, learnt: LearntParts | None = None) -> ca.Function:
+        """Given u and d, the equations fix w = (x, z, the held inputs).
+
+        With `learnt` parts, their numbers follow the disturbances in d.
+        """
+        x, z, u, d, _ = self.rates.sx_in()
+        numbers = ca.SX.sym("learnt", len(learnt.numbers) if learnt else 0)
+
+        def value(name: str) -> ca.SX:
+            if learnt and name in learnt.equations:
+                return learnt.equations[name](x, z, u, d, 0, numbers)
+            return getattr(self, name)(x, z, u, d, 0)
+
+        offsets = value("holding") - np.array([float(hold.value) for hold in self.held])
+        balances, inputs = ca.SX(value("rates")), names(self.all_inputs)
+        for state, weights in self._totals.items():  # its rate follows from the others
+            balances[state] = ca.dot(ca.sparsify(ca.DM(weights)), x - self.nominal_point.x)
+        held, free = (
+            u[list(map(inputs.index, group)), :]
+            for group in ([hold.input for hold in self.held], names(self.inputs))
+        )
+        equations = ca.vertcat(balances, value("residuals"), offsets)
+        return ca.Function(
+            "steady",
+            [ca.vertcat(x, z, held), free, ca.vertcat(d, numbers)],
+            [equations, *map(value, ("cost", "measure", "constrained"))],
+            ["w", "u", "d"],
+            ["equations", "cost", "measurements", "constrained"],
+        )
+
+    def redeclared(
+        self, variables: Sequence[Disturbance | Measurement], learnt: LearntParts | None = None
+    ) -> Self:
+        case = super().redeclared(variables, learnt)
+        case.steady = case.steady_model()
+        return case
 
     def _conserved_totals(self) -> dict[int, Array]:
         """Return the totals that no variable changes, fixed inputs being at their values.

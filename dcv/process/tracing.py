@@ -6,6 +6,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from dcv.errors import CaseError, suggestion
 from dcv.process.functions import equations_of
+from dcv.process.learnt import Calls, Learnable, LearntParts
 from dcv.process.naming import members, spellings
 from dcv.process.variables import entry_names
 
@@ -32,16 +34,18 @@ _TRACING = threading.RLock()
 class Namespace:
     """The `v` of a user's function: `v.cA`, or `v["c A"]` for a name that Python cannot spell."""
 
-    def __init__(self, symbols: Mapping[str, ca.SX]) -> None:
-        self.__symbols = symbols
+    def __init__(self, symbols: Mapping[str, ca.SX], calls: Calls) -> None:
+        self.__symbols, self.__calls = symbols, calls
 
-    def __getitem__(self, name: str) -> ca.SX:
+    def __getitem__(self, name: str) -> Any:
+        if name in self.__calls.parts:
+            return partial(self.__calls.called, name)
         if not (entries := members(name, self.__symbols)):
             known = dict.fromkeys(known.partition("[")[0] for known in self.__symbols)
             raise CaseError(f"there is no variable {name!r}. {suggestion(name, known)}")
         return stack([self.__symbols[entry] for entry in entries])
 
-    def __getattr__(self, name: str) -> ca.SX:
+    def __getattr__(self, name: str) -> Any:
         if not name.isascii() and len(alike := spellings(name, self.__symbols)) > 1:
             raise CaseError(f"Python cannot tell {alike} apart. Write v[{alike[0]!r}].")
         return self[name]
@@ -59,15 +63,26 @@ class Tracer:
         symbols: dict[str, ca.SX],
         arguments: list[ca.SX],
         groups: Sequence[Sequence[str]],
+        learnable: Sequence[Learnable],
     ) -> None:
+        self._calls = Calls({part.name: part for part in learnable})
+        self._wrapped: list[tuple[ca.Function, ca.SX]] = []
         self.case = case
         self.symbols = symbols
         self.arguments = arguments
         self._groups = [stack([symbols[name] for name in group]) for group in groups]
 
     def function(self, expression: ca.SX) -> ca.Function:
-        """Wrap an expression as a function of (x, z, u, d, t)."""
-        return ca.Function("f", self.arguments, [expression], list("xzudt"), ["value"])
+        """Wrap an expression as a function of (x, z, u, d, t), with any weights as they are."""
+        fixed = ca.substitute(expression, self._calls.symbols, ca.SX(self._calls.numbers))
+        function = ca.Function("f", self.arguments, [fixed], list("xzudt"), ["value"])
+        self._wrapped.append((function, expression))
+        return function
+
+    def learnt(self, attributes: Mapping[str, Any]) -> LearntParts:
+        """Return the networks, with those of a case's attributes that `function` has made."""
+        made = {name: e for name, a in attributes.items() for f, e in self._wrapped if f is a}
+        return self._calls.gathered(self.arguments, made)
 
     def scalar(self, role: str, function: Expression | None) -> ca.SX:
         """Trace a function that returns one value; a missing function is zero."""
@@ -147,7 +162,7 @@ class Tracer:
                 return equations_of(function, self.symbols, self._groups, unknowns)
         try:
             with _no_numbers_of_symbols():
-                return function(Namespace(self.symbols))
+                return function(Namespace(self.symbols, self._calls))
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)
             place = frames[min(1, len(frames) - 1)]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, Self, TypeAlias
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import CaseError
-from dcv.process.distributions import Distribution, as_distribution
+from dcv.process.distributions import Distribution, Samples, as_distribution, is_distribution
 
 Entries: TypeAlias = Any  # of a vector: a list or an array, with a value for each entry
 Bounds = tuple[float | Entries | None, float | Entries | None]
 
 MOST_ENTRIES = 5000  # of each kind of variable; dense matrices of that size take 200 MB
 _MOST_SAMPLES = 1000  # of a delay or a preview, each of which adds a variable
+_HELD_OUT = 5  # one in so many recorded runs is kept for tests
 _FAR = 1e9  # times an input's size, where a bound that is missing is taken to lie
 
 
@@ -144,7 +146,9 @@ class Noisy(Variable):
     def _check(self) -> None:
         super()._check()
         self._require_count("delay, in samples,", self.delay, 0, _MOST_SAMPLES)
-        if not isinstance(self.noise, Distribution | None):
+        if is_distribution(self.noise):
+            object.__setattr__(self, "noise", self.error)
+        elif self.noise is not None:
             raise CaseError(
                 f"{self._described('noise')} needs its distribution: write Uniform(-a, a) for a "
                 f"range or Normal(0, std), not {self.noise!r}."
@@ -170,6 +174,8 @@ class State(Bounded):
     def _check(self) -> None:
         super()._check()
         self._require_positive("period", self.period)
+        if is_distribution(self.initial):
+            object.__setattr__(self, "initial", self.start)
         if self.period and self.limited:
             raise CaseError(f"State {self.name!r} has a period, so it cannot have bounds.")
 
@@ -242,7 +248,10 @@ class Disturbance(Variable):
         nominal: defaults to the mean of the distribution.
         hold: makes a new draw every so many samples, in place of one for the run.
         drift: is the distribution of its change from one sample to the next: a random walk.
-        profile: has a value for each sample, or for a vector a row of them.
+        profile: has a value for each sample, or for a vector a row of them. With one more axis in
+            front it holds recorded runs, of which a scenario draws one. Every fifth is kept for
+            tests. Disturbances with as many runs draw the same one.
+        deviations: are set from recorded runs, whose mean is then the profile.
     """
 
     _: KW_ONLY
@@ -251,11 +260,16 @@ class Disturbance(Variable):
     hold: int | Entries | None = None
     drift: Distribution | Entries | None = None
     profile: Sequence[float] | Entries = ()
+    deviations: Sequence[Sequence[float]] = ()
 
     def _entry(self, setting: str, i: int) -> Any:
+        def column(rows: Any) -> list[Any]:
+            return [self._picked("profile, in each row,", row, i) for row in rows]
+
         if setting == "profile" and _is_list(self.profile):
-            return [self._picked("profile, in each row,", row, i) for row in self.profile]
-        return super()._entry(setting, i)
+            recorded = np.array(self.profile, dtype=object).ndim == 3
+            return list(map(column, self.profile)) if recorded else column(self.profile)
+        return () if setting == "deviations" else super()._entry(setting, i)
 
     def _check(self) -> None:
         if self.hold is not None:
@@ -264,11 +278,18 @@ class Disturbance(Variable):
             profile = np.array(self.profile, dtype=float)
         except (TypeError, ValueError):
             profile = np.array(math.nan)
-        if profile.ndim != 1 or not np.isfinite(profile).all():
-            raise CaseError(f"{self._described('profile')} must be a list of finite numbers.")
+        if profile.ndim not in (1, 2) or not np.isfinite(profile).all():
+            raise CaseError(
+                f"{self._described('profile')} must be a list of finite numbers, or recorded runs "
+                "of one length, as (runs, samples)."
+            )
+        if profile.ndim == 2:
+            profile = self._recorded(profile)
         if self.distribution is None and self.drift is None and not profile.size:
             raise CaseError(f"Disturbance {self.name!r} needs a distribution, drift or profile.")
-        if self.drift is not None and not isinstance(self.drift, Distribution):
+        if is_distribution(self.drift):
+            object.__setattr__(self, "drift", as_distribution(self.drift, self._described("drift")))
+        elif self.drift is not None:
             raise CaseError(
                 f"{self._described('drift')} needs the distribution of one sample's change, such "
                 f"as Normal(0, std), not {self.drift!r}. A steady rise is a `profile`."
@@ -276,6 +297,41 @@ class Disturbance(Variable):
         given = as_distribution(self.distribution, self._described("distribution"))
         object.__setattr__(self, "distribution", given)
         object.__setattr__(self, "profile", tuple(profile.tolist()))
+
+    def _recorded(self, runs: Array) -> Array:
+        """Make this a new draw at each sample, around the mean run, which is returned."""
+        if any(getattr(self, key) is not None for key in ("distribution", "hold", "drift")):
+            raise CaseError(
+                f"Disturbance {self.name!r} draws from recorded runs, so it cannot have a "
+                "distribution, a hold or a drift."
+            )
+        if len(runs) < _HELD_OUT or runs.shape[1] < 2:
+            raise CaseError(
+                f"{self._described('profile')} has {len(runs)} runs of {runs.shape[1]} samples. "
+                f"It needs {_HELD_OUT} runs or more, so that some can be held out, each in a row."
+            )
+        mean = _split(runs)[0].mean(axis=0)
+        pooled = Samples(self.name, tuple(_split(runs - mean)[0].ravel().tolist()))
+        deviations = tuple(map(tuple, (runs - mean).tolist()))
+        for key, value in {"distribution": pooled, "hold": 1, "deviations": deviations}.items():
+            object.__setattr__(self, key, value)
+        return np.asarray(mean)
+
+    @cached_property
+    def draws(self) -> list[Distribution]:
+        """The distributions of its draws, which are taken in turn."""
+        if not self.deviations:
+            return [self.distribution]
+        columns = zip(*(part.T.tolist() for part in _split(np.array(self.deviations))), strict=True)
+        return [Samples(f"{self.name} at {k}", *both) for k, both in enumerate(columns)]
+
+    @cached_property
+    def persistence(self) -> float:
+        """The correlation of a recorded run's deviations from one sample to the next, or 0."""
+        if not (self.deviations and self.distribution.std):
+            return 0.0
+        steps = np.diff(_split(np.array(self.deviations))[0])
+        return float(np.clip(1 - np.mean(steps**2) / self.distribution.std**2 / 2, 0, 1))
 
     @property
     def varies(self) -> bool:
@@ -286,6 +342,23 @@ class Disturbance(Variable):
     def nominal_value(self) -> float:
         """The nominal value of the draw."""
         return self.distribution.mean if self.nominal is None else float(self.nominal)
+
+
+@dataclass(frozen=True)
+class Parameter(Disturbance):
+    """A constant of the model that is unknown, and the same in every run of the plant.
+
+    Its `distribution` is what is known of it. `dcv.calibrate` narrows that with a log, and a fit
+    draws from it for each scenario.
+    """
+
+    def _check(self) -> None:
+        if self.distribution is None or self.hold or self.drift or np.size(self.profile):
+            raise CaseError(
+                f"Parameter {self.name!r} needs a distribution and nothing else. What changes in "
+                "time is a Disturbance."
+            )
+        super()._check()
 
 
 @dataclass(frozen=True)
@@ -383,6 +456,12 @@ def finite_limits(inputs: Sequence[Input]) -> tuple[Array, Array]:
     return np.where(np.isinf(low), nominal - far, low), np.where(
         np.isinf(high), nominal + far, high
     )
+
+
+def _split(runs: Array) -> tuple[Array, Array]:
+    """Return the recorded runs for training, and those for tests."""
+    held_out = np.arange(len(runs)) % _HELD_OUT == _HELD_OUT - 1
+    return runs[~held_out], runs[held_out]
 
 
 def _is_number(value: object) -> bool:

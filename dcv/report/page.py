@@ -1,13 +1,14 @@
 """The report: one HTML file that needs nothing beside it."""
 
 import base64
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from dcv.control.record import Record
-from dcv.report.headlines import headlines
+from dcv.report.plot import Plot
 from dcv.storage import replacing
 
 
@@ -29,29 +30,29 @@ def shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else "-" if value is None else str(value)
 
 
-def write_report(
-    path: Path,
-    metrics: dict[str, Any],
-    notes: list[str],
-    tables: dict[str, dict[str, Any]],
-    pictures: list[tuple[str, str, Path]],
-    record: Record,
-) -> None:
-    """Write the report, with the PNG files of `pictures` (title, caption, file) inside it."""
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("dcv.report"), autoescape=True)
-    templates.filters["shown"] = shown
-    text = templates.get_template("report.html.jinja").render(
-        metrics=metrics,
-        headlines=headlines(metrics),
-        notes=notes,
-        tables=tables,
-        pictures=[
-            (*text, base64.b64encode(file.read_bytes()).decode()) for *text, file in pictures
-        ],
-        details={
-            "All metrics": flattened(metrics),
-            "Settings of the fit": flattened(record.config),
-        },
-    )
-    with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+@dataclass(frozen=True)
+class Page:
+    """A report. Its plots are by file name, and its `details` are folded away at the end."""
+
+    title: str
+    summary: str
+    headlines: Sequence[tuple[str, str]]
+    notes: list[str]
+    tables: dict[str, dict[str, Any]]
+    plots: dict[str, Plot]
+    details: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def save(self, folder: Path) -> None:
+        """Write `figures/`, and `report.html` with those inside it."""
+        pictures = []
+        for name, plot in self.plots.items():
+            with replacing(path := folder / "figures" / f"{name}.png") as partial:
+                plot.draw().savefig(partial, dpi=110)
+            pictures.append(
+                (plot.title, plot.caption, base64.b64encode(path.read_bytes()).decode())
+            )
+        templates = jinja2.Environment(loader=jinja2.PackageLoader("dcv.report"), autoescape=True)
+        templates.filters |= {"shown": shown, "flattened": flattened}
+        text = templates.get_template("report.html.jinja").render(vars(self), pictures=pictures)
+        with replacing(folder / "report.html") as partial:
+            partial.write_text(text, encoding="utf-8")

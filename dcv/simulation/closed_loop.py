@@ -19,6 +19,7 @@ _MANY_STEPS = 30_000  # in all runs together, which repay compiling any controll
 
 # (step, the runs that are still going, all their measurements) -> their inputs and status flags
 Policy = Callable[[int, Indices, Array], tuple[Array, Array]]
+Actuators = Callable[[Indices, Array], Array]  # (those runs, their inputs) -> what the plant gets
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ def simulate(
     dither: Array | None = None,
     fault: Callable[[int, Indices, Array], Array] | None = None,
     watch: Callable[[int, Segments], None] | None = None,
+    actuators: Actuators | None = None,
 ) -> Runs:
     """Close the loop. The controller sees its own measurements, with noise from `rng`, and no more.
 
@@ -91,7 +93,7 @@ def simulate(
             u[~np.isfinite(y[:, read].sum(axis=1))] = np.nan  # the plant's outputs have blown up
             return u, status[:, 0]
 
-        return run_policy(policy, plant, scenarios, errors, watch)
+        return run_policy(policy, plant, scenarios, errors, watch, actuators)
 
 
 def run_policy(
@@ -100,6 +102,7 @@ def run_policy(
     scenarios: Array,
     errors: Array,
     watch: Callable[[int, Segments], None] | None = None,
+    actuators: Actuators | None = None,
 ) -> Runs:
     """Close the loop with any policy, under the errors (n, steps, n_y + n_u) of sensors and inputs.
 
@@ -122,6 +125,7 @@ def run_policy(
         )
         u, runs.status[live, k] = policy(k, live, y)
         applied = np.clip(u + u_errors[live, k], *limits(case.inputs))
+        applied = actuators(live, applied) if actuators else applied
         path, duration, met = _interval(plant, x, z, applied, d, t)
         if watch:
             watch(k, path)

@@ -79,8 +79,8 @@ def skipped(bad: Mask, cells: pd.Series, name: Column, origin: Origin) -> str:
     texts = zip(as_text(cells.iloc[rows]), rows, strict=True)
     listed = ", ".join(f"{text!r:.40} in {origin.row(row)}" for text, row in texts)
     return (
-        f"Skipped {bad.sum()} bad cell(s) of column {name!r} in {origin.source}, each with its "
-        f"row: {listed}{' and others' if bad.sum() > _LISTED else ''}."
+        f"Skipped {bad.sum()} bad cell(s) of column {name!r} in {origin.source}: "
+        f"{listed}{' and others' if bad.sum() > _LISTED else ''}."
     )
 
 

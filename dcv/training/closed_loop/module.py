@@ -148,7 +148,7 @@ class ClosedLoopTraining(LightningModule):
 
     def on_train_start(self) -> None:
         self._damping, self._length, self._gains = 1e-3, 0.7, list[float]()
-        self._batches, self._best_step = 1, 0
+        self._batches, self._best_step, self._gainful_step = 1, 0, 0
         self._hold_slope, self._now = False, (start := self._validated())
         if not self.losses:  # a later fit still has to beat the weights of earlier ones
             self._objective = self._new_objective(start)
@@ -165,6 +165,9 @@ class ClosedLoopTraining(LightningModule):
         scenarios = self._scenarios.likely(self._batches * self._loop.batch, rng)
         self._gains.append(self._stepped(self._loop.run(scenarios, rng), rng))
         now, penalty, settings = self._now, self._objective.penalty, self._settings
+        room = _paired(self._best[2], now.cost) > settings.safe_progress * self.losses[-1]
+        if room or self._best[0][0]:
+            self._gainful_step = len(self._gains)
         if (rank := self._objective.rank(now)) < self._best[0]:
             self._best, self._best_step = (rank, self._weights, now.cost), len(self._gains)
         self._objective.adapt(now)
@@ -179,7 +182,11 @@ class ClosedLoopTraining(LightningModule):
         gained = sum(self._gains[-settings.patience :])
         fruitless = len(self._gains) - self._best_step >= settings.fruitless_steps
         done = (gained < settings.progress * left and not now.failures) or fruitless
-        done &= not self._objective.binds(now)  # then the penalty changes from step to step
+        if self._objective.binds(now):  # then the penalty changes from step to step
+            done = (
+                not self._best[0][0]
+                and len(self._gains) - self._gainful_step >= settings.safe_steps
+            )
         self.trainer.should_stop |= len(self._gains) >= settings.patience and (done or not gained)
 
     def on_train_end(self) -> None:

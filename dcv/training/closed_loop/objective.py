@@ -1,13 +1,12 @@
 """The objective of closed-loop training: the least mean cost that keeps a risk of violations.
 
-The constraint enters as a shifted quadratic penalty, which is the augmented Lagrangian in Powell's
-form (Nocedal and Wright, chapter 17). Its margin stands for the multiplier: margin and price grow
-while the risk is too high, and shrink while it is kept.
+The constraints enter as shifted quadratic penalties, which is the augmented Lagrangian in Powell's
+form (Nocedal and Wright, chapter 17). Each margin stands for a multiplier, and moves by how far the
+worst runs pass that limit or stay within it. The price rises while that does not help.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,8 +16,14 @@ from dcv.evaluation.violations import ROUNDING
 from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.trial import Trial
 
-_NARROWEST, _WIDEST = 2e-3, 3e-2  # the first width of the penalty, as a share of a quantity's range
-_USUAL, _DEAREST = 32, 32**3  # prices, over the spread of the costs
+# As shares of a quantity's range:
+_NARROWEST, _WIDEST = 2e-3, 3e-2  # of the penalty
+_MOST_MARGIN = 0.04  # at the usual price, from which it grows with the fourth root of the price
+_GAIN = 0.6  # of the room that the worst runs leave, the share that a margin gives up in a step
+_WORST = 8  # the worst runs are so many times rarer than the risk allows
+# Prices, over the spread of the costs. Above the usual one, steps serve a few runs and are short.
+_USUAL, _DEAREST = 15, 32**3
+_STIFFEST = 2500  # the price over the width, beyond which steps stall
 _FALLING = 0.85  # of the last violations, below which the present penalty is doing its work
 _STILL = 0.01  # of them, a change that counts as none
 _CHECKS, _PER_EVENT = 2000, 20  # the fewest runs of a check, and those for each event allowed
@@ -48,8 +53,12 @@ class Objective:
         samples = start.share * int(np.sum(start.excess > 0))
         samples /= max(int(np.sum(start.violations > 0)), 1)
         self._least_price = spread / max(samples, 1)
-        width = float(np.clip(self._size / 4 if risk else self._size, _NARROWEST, _WIDEST))
-        self.penalty = Penalty(self._least_price, width, width if risk else 0.0)
+        width = np.clip(self._size / 4 if risk else self._size, _NARROWEST, _WIDEST)
+        widths = np.full(start.excess.shape[-1], width)
+        self.penalty, self._worst = (
+            Penalty(self._least_price, widths, widths * bool(risk)),
+            0 * widths,
+        )
         self._safe, self._cheapest, self.checked, self.stuck = False, math.inf, False, False
 
     @staticmethod
@@ -69,9 +78,10 @@ class Objective:
         if not self._risk:
             return trial.failures, _mean(trial.penalised(self.penalty))
         share, cost = _events(trial) / len(trial.cost), _mean(trial.cost)
-        self._safe = share <= self._risk / _RESERVE
+        self._safe = share < self._risk / _RESERVE + 1 / len(trial.cost)  # one run shows little
+        self._note_worst(trial.peaks)
         if self._safe and cost < self._cheapest:
-            near = self.binds(trial)
+            near = self.binds(trial) or share > 0
             self._safe = not near or self.confirmed()
             if self._safe:
                 self._cheapest, self.checked = cost, near
@@ -83,23 +93,35 @@ class Objective:
         self.stuck = bool(self._risk) and still and not self._safe
         if not self.binds(trial):
             return
-        size, price, width = trial.typical_violation, self.penalty.price, self.penalty.width
-        if self._safe:  # at a very high price, steps would serve the penalty and leave the cost
-            price, width = price * min(0.6, math.sqrt(_USUAL * self._spread / price)), 0.75 * width
-        elif size >= _FALLING * self._size:
-            gross = size > width / 8  # then the penalty is too cheap, and no margin would help
-            price, width = (2.5 * price, width) if gross else (1.4 * price, 1.15 * width)
-        price = float(np.clip(price, self._least_price, _DEAREST * self._spread))
-        self.penalty, self._size = (
-            replace(self.penalty, price=price, width=width, margin=width),
-            size,
+        size, price = trial.typical_violation, self.penalty.price / self._spread
+        moves = self._worst * np.where(self._worst > 0, 1, _GAIN)
+        moves[list(trial.equalities)] = 0
+        most = _MOST_MARGIN * max(price / _USUAL, 1) ** 0.25
+        margin = np.clip(self.penalty.margin + moves, _NARROWEST / 2, most)
+        if price < _USUAL:
+            price *= 1.4 if self._safe else 2.5
+        elif self._safe:
+            price = math.sqrt(_USUAL * price)
+        elif size >= _FALLING * self._size and (self._worst > margin / 4).any():
+            price *= 2
+        width = np.clip(np.maximum(margin, price / _STIFFEST), _NARROWEST, _WIDEST)
+        price = float(np.clip(price * self._spread, self._least_price, _DEAREST * self._spread))
+        self.penalty, self._size = Penalty(price, width, margin), size
+
+    def _note_worst(self, peaks: Array) -> None:
+        assert self._risk
+        self._worst = np.quantile(
+            np.maximum(peaks, -1), 1 - self._risk / _WORST, axis=0, method="higher"
         )
 
     def confirmed(self) -> bool:
         """Whether the check bounds the risk of the present weights well below the stated one."""
         assert self._risk
         events, trials, limit = 0, 0, self._risk / _RESERVE
+        peaks = list[Array]()
         for trial in self._check():
+            peaks.append(trial.peaks)
+            self._note_worst(np.vstack(peaks))
             events, trials = events + _events(trial), trials + len(trial.cost)
             if upper_bound(events, self.checks(self._risk)) > limit:
                 return False
@@ -107,12 +129,8 @@ class Objective:
 
 
 def _events(trial: Trial) -> int:
-    broken = np.delete(trial.excess, list(trial.equalities), axis=-1) > ROUNDING
-    return int(
-        np.count_nonzero(
-            broken.reshape(len(broken), -1).any(axis=1) | np.isnan(trial.cost) | trial.late
-        )
-    )
+    broken = np.delete(trial.peaks, list(trial.equalities), axis=1) > ROUNDING
+    return int(np.count_nonzero(broken.any(axis=1) | np.isnan(trial.cost) | trial.late))
 
 
 def _mean(costs: Array) -> float:

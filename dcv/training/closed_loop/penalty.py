@@ -15,26 +15,26 @@ _FAR = 10  # widths, beyond which the penalty grows only in proportion
 class Penalty:
     """A squared hinge on each scaled excess, which starts a `margin` inside the bound.
 
-    Its slope has grown to `price` one `width` further out.
+    Its slope has grown to `price` one `width` further out. Both are by constraint.
     """
 
     price: float
-    width: float
-    margin: float = 0.0
+    width: Array
+    margin: Array
 
     def __call__(self, excess: Array) -> Array:
-        near, penalties = excess > -self.margin - 3 * self.width, np.zeros(excess.shape)
-        depth = self._depth(excess[near])
+        beyond, penalties = (excess + self.margin) / self.width, np.zeros(excess.shape)
+        depth = _hinge(beyond[near := beyond > -3])
         limited = np.minimum(depth, _FAR)
-        penalties[near] = self.price * self.width * limited * (depth - limited / 2)
-        return penalties
+        penalties[near] = limited * (depth - limited / 2)
+        return self.price * self.width * penalties
 
     def derivatives(self, excess: Array, usual: float) -> tuple[Array, Array]:
         """Return the slope, and a curvature with which a Newton step ends near the hinge.
 
         That holds from inside too, for a pull half as strong as the `usual` slope.
         """
-        depth, inside = self._depth(excess), -(excess + self.margin) / self.width
+        depth = _hinge(-(inside := -(excess + self.margin) / self.width))
         rising = expit(-inside / _ROUNDING)
         slope = self.price * np.minimum(depth, _FAR) * rising
         curvature = self.price * rising * _FAR / np.maximum(depth, _FAR)
@@ -42,8 +42,11 @@ class Penalty:
 
     def usual_slope(self, excess: Array) -> float:
         """Return the median slope where the penalty bites, or 0 if it never does."""
-        biting = excess[excess > -self.margin - _ROUNDING * self.width]
-        return float(np.median(self.derivatives(biting, 0)[0])) if biting.size else 0.0
+        beyond = (excess + self.margin) / self.width
+        biting = beyond[beyond > -_ROUNDING]
+        slopes = self.price * np.minimum(_hinge(biting), _FAR) * expit(biting / _ROUNDING)
+        return float(np.median(slopes)) if biting.size else 0.0
 
-    def _depth(self, excess: Array) -> Array:
-        return _ROUNDING * np.logaddexp(0, (excess + self.margin) / (_ROUNDING * self.width))
+
+def _hinge(beyond: Array) -> Array:
+    return np.asarray(_ROUNDING * np.logaddexp(0, beyond / _ROUNDING))

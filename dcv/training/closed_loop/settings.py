@@ -18,6 +18,11 @@ class ClosedLoopSettings:
     fruitless_steps: int = 12
     """Unless the risk is at stake, training also ends once this many steps give no better
     weights."""
+    safe_steps: int = 6
+    """Where the risk is at stake and has been kept, training ends once this many steps in a row
+    lose no less than the best safe weights, but for `safe_progress`."""
+    safe_progress: float = 0.03
+    """That gain, as a share of the loss."""
     tries: int = 3
     """The most tries at one step, each shorter than the last."""
     least_damping: float = 1e-4

@@ -55,6 +55,11 @@ class Trial:
         return self.excess.reshape(len(self.cost), -1).max(axis=1, initial=0.0)
 
     @property
+    def peaks(self) -> Array:
+        """The largest scaled excess (n, n_g) of each constraint in each run."""
+        return np.asarray(self.excess.max(axis=tuple(range(1, self.excess.ndim - 1))))
+
+    @property
     def typical_violation(self) -> float:
         """Their root mean square."""
         return float(np.sqrt(np.mean(self.violations**2)))

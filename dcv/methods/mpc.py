@@ -1,34 +1,29 @@
-"""The two ends of the scale that a DCV is judged on: optimising online, and no feedback at all."""
+"""The baseline that optimises online."""
 
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
-import casadi as ca
 import numpy as np
 
 from dcv.control.controller import Controller
-from dcv.data.dataset import trajectories
 from dcv.data.solving import Solved
-from dcv.errors import ConfigError
+from dcv.errors import ConfigError, DesignError
 from dcv.estimation.kalman_tuning import kalman_filter
 from dcv.estimation.observing import chosen_measurements, filter_objection, signals_for
-from dcv.laws.law import FeedbackLaw
 from dcv.laws.mpc import MpcLaw
 from dcv.methods.backoff import calibrated
 from dcv.methods.base import Method
+from dcv.methods.real_time import SAME_MOVE, real_time_mpc
 from dcv.optimal.paths import following
 from dcv.optimal.problem import Problem
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
-from dcv.process.schedule import looked_up
 from dcv.process.variables import limits
 from dcv.scales import variation
 from dcv.settings import Auto, require_positive
-from dcv.symbolic.formula import Formula
 from dcv.training.job import Job
 
-_TRIED = 12  # optima, on which the horizon and the discretisation are chosen
-_SAME_MOVE = 2e-3  # of an input's range in optimal operation
+_TRIED = 12  # optima, on which the horizon of the full solver is chosen
 _STARTS = 4  # of the first plan, where there are several optima
 
 
@@ -46,6 +41,9 @@ class Mpc(Method):
     end."""
     backoff: dict[str, float] | Literal["auto"] | None = None
     """By constraint, the margin by which it is tightened. `auto` calibrates the margins."""
+    real_time: bool | Auto = None
+    """Whether a step is compiled, by the real-time iteration, and can be exported. By default it
+    is, if that finds the optimal moves. Otherwise the full solver runs in Python."""
 
     @classmethod
     def objection(cls, case: Case) -> str:
@@ -71,18 +69,40 @@ class Mpc(Method):
         tolerance, starts = job.data.source.settings.tolerance, _STARTS if several else 1
         steps = len(solved.best[0].inputs) if case.horizon == "infinite" else case.steps
         solver = "sequential" if solved.solver == "sequential" else "auto"  # never IPOPT alone
-        law = self._tuned(MpcLaw(estimator.model, steps, {}, tolerance, 0, starts, solver), solved)
+        law, objection = None, "it was not asked for"
+        if self.real_time is not False:
+            law, objection = real_time_mpc(
+                case, estimator.model, solved, self._horizons(case, steps)
+            )
+        if not law and self.real_time:
+            raise DesignError(f"MPC of {case.name!r} cannot run in real time, as {objection}.")
+        if not law and self.real_time is None:
+            job.record.notes.append(f"This MPC runs its optimiser in Python, as {objection}.")
+        chosen = law or self._tuned(
+            MpcLaw(estimator.model, steps, {}, tolerance, 0, starts, solver), solved
+        )
+        job.record.config["method"]["real_time"] = bool(law)
         if case.horizon == "infinite":
-            job.record.config["method"]["horizon"] = law.horizon
+            job.record.config["method"]["horizon"] = chosen.horizon
 
         def backed_off(backoff: dict[str, float]) -> Controller:
             if self.backoff:
                 job.record.metrics["backoff"] = backoff
-            return Controller(signals, replace(law, backoff=backoff))
+            if isinstance(chosen, MpcLaw):
+                return Controller(signals, replace(chosen, backoff=backoff))
+            return Controller(
+                signals, replace(chosen, margins=Problem(case, backoff=backoff).margins)
+            )
 
         if self.backoff == "auto" and case.constraints:
             return calibrated(job, backed_off)
         return backed_off(self.backoff if isinstance(self.backoff, dict) else {})
+
+    def _horizons(self, case: Case, steps: int) -> list[int]:
+        """Return those to choose from, the shortest first."""
+        if self.horizon or case.horizon != "infinite":
+            return [self.horizon or steps]
+        return sorted({-(-steps // share) for share in (8, 4, 2, 1)})
 
     def _tuned(self, whole: MpcLaw, solved: Solved) -> MpcLaw:
         """Return the cheapest law whose first moves are those of the verified optima."""
@@ -92,40 +112,15 @@ class Mpc(Method):
         for number, scheme in enumerate(shooting.schemes):
             whole = replace(whole, scheme=number)
             paths = ((s, following(case, s, o), o.states[1:-1]) for s, o in runs)
-            if scheme.implicit or all(shooting.follows(scheme, *p, _SAME_MOVE) for p in paths):
+            if scheme.implicit or all(shooting.follows(scheme, *p, SAME_MOVE) for p in paths):
                 break
-        if self.horizon or case.horizon != "infinite":
-            return replace(whole, horizon=self.horizon or steps)
 
         optimal = np.concatenate([optimum.inputs for optimum in solved.best])
-        allowed = _SAME_MOVE * variation(optimal, *limits(case.inputs))
-        for horizon in sorted({-(-steps // share) for share in (8, 4, 2)}):
+        allowed = SAME_MOVE * variation(optimal, *limits(case.inputs))
+        *shorter, longest = self._horizons(case, steps)
+        for horizon in shorter:
             law, short = replace(whole, horizon=horizon), case.lengthened(horizon)
             plans = ((law.planner.solved(s, following(short, s, o)), o) for s, o in runs[:_TRIED])
             if all(p and (np.abs(p.inputs[:2] - o.inputs[:2]) < allowed).all() for p, o in plans):
                 return law
-        return whole
-
-
-@dataclass(frozen=True)
-class Nominal(Method):
-    """The open loop: the optimal inputs of the nominal scenario, whatever is measured."""
-
-    name = "nominal"
-
-    @classmethod
-    def objection(cls, case: Case) -> str:
-        return "" if case.kind == "dynamic" else "it needs a dynamic model"
-
-    def fit(self, job: Job) -> Controller:
-        case, source = job.case, job.data.source
-        solved = source.solve(case.nominal[None], "nominal scenario")
-        (run,) = trajectories(source.case.with_optima("global"), solved)
-        signals = signals_for(case, range(len(case.measurements)), run.measurements, clock=True)
-        anything = np.full(len(case.measurements), np.inf)
-        signals = replace(signals, seen_lower=-anything, seen_upper=anything)
-        u = ca.SX.sym("u", len(case.inputs))
-        observation = ca.SX.sym("observation", signals.observation_size)
-        planned = ca.vertcat(*(looked_up(column, observation[-1]) for column in run.inputs.T))
-        law = FeedbackLaw(Formula.of([u, observation], u - planned), np.eye(u.numel()))
-        return Controller(signals, law)
+        return replace(whole, horizon=longest)
