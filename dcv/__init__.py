@@ -40,12 +40,14 @@ if TYPE_CHECKING:
         State,
     )
     from dcv.run import evaluate, fit, with_cascade
+    from dcv.simulation.environment import Environment, VectorEnvironment
     from dcv.tracking import log_to_wandb
     from dcv.training.closed_loop.module import ClosedLoopTraining
     from dcv.training.dcv import DCV, ExplicitPolicy
     from dcv.training.job import Job
     from dcv.training.levenberg_marquardt import LevenbergMarquardt
     from dcv.training.linear import LinearCV
+    from dcv.training.rollout import Rollout
 
 __all__ = [
     "DCV",
@@ -59,6 +61,7 @@ __all__ = [
     "DcvError",
     "Disturbance",
     "DynamicCase",
+    "Environment",
     "Evaluation",
     "ExplicitPolicy",
     "Held",
@@ -75,6 +78,7 @@ __all__ = [
     "RelationCase",
     "Replay",
     "RiskWarning",
+    "Rollout",
     "Solution",
     "State",
     "StaticCase",
@@ -82,6 +86,7 @@ __all__ = [
     "TableCase",
     "Transient",
     "Uniform",
+    "VectorEnvironment",
     "calibrate",
     "calibrated",
     "callbacks",
@@ -122,6 +127,8 @@ _HOMES = {
     "training.dcv": "DCV ExplicitPolicy",
     "training.levenberg_marquardt": "LevenbergMarquardt",
     "training.linear": "LinearCV",
+    "simulation.environment": "Environment VectorEnvironment",
+    "training.rollout": "Rollout",
     "tracking": "log_to_wandb",
     "estimation.status": "Status",
     "data.dataset": "Dataset",

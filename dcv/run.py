@@ -111,7 +111,7 @@ def fit(
 
 
 def evaluate(
-    controller: Controller,
+    controller: Controller | Any,
     case: "Case | Simulator",
     *,
     data: DataOptions | None = None,
@@ -121,18 +121,20 @@ def evaluate(
 
     The controller's state is kept. `data` sets the solver of the optima, and its workers.
 
+    In place of a controller, a dynamic case takes any policy of what `dcv.Environment` shows: a
+    function, a torch module, a model of Stable-Baselines3, or an object with `reset` and `step`.
+
     In place of a case, an object with `reset` and `step` gives the closed loop and its cost. Its
     options are `scenarios`, `steps`, `seed` and `constraints`.
     """
     from dcv.evaluation.evaluate import evaluate_on, with_record  # Matplotlib is slow to import
+    from dcv.evaluation.policies import controller_of
     from dcv.evaluation.settings import EvaluationSettings
     from dcv.evaluation.simulator import SimulatorSettings, evaluate_simulator
     from dcv.simulation.simulator import Simulator
 
     if not isinstance(controller, Controller):
-        raise ConfigError(
-            f"evaluate() takes a controller first, and then a case; not {controller!r}."
-        )
+        controller = controller_of(controller, case)
     if isinstance(case, Simulator):
         runs = configured(SimulatorSettings, "evaluation", options)
         evaluation = evaluate_simulator(controller, case, runs)

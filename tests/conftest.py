@@ -24,10 +24,11 @@ def session_cache(tmp_path_factory):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def short_long_runs():
-    """A test of the long runs gives their `duration`."""
+def short_evaluations():
+    """A test of the long runs gives their `duration`, and one of robustness puts that back."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("dcv.evaluation.long_run._LENGTH", 1)
+        patch.setattr("dcv.evaluation.dynamic.add_robustness", lambda *_: None)
         yield
 
 

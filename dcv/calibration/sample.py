@@ -1,20 +1,16 @@
-"""One sample of a dynamic case, with exact slopes by all that a calibration may change.
-
-The slopes follow the integrator's own steps: Bock's internal numerical differentiation.
-"""
+"""One sample of a dynamic case, with exact slopes by all that a calibration may change."""
 
 import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.plant import steppers
-from dcv.plant.linearisation import fastest_rate, total_jacobian
+from dcv.plant.linearisation import total_jacobian
+from dcv.plant.sensitivities import integrated
 from dcv.process.dynamic import DynamicCase
 from dcv.symbolic.bounded_loop import while_loop
 
 _TOLERANCE = 1e-6  # of the integration, as a share of each state's size
-_STEPS, _NEWTON_STEPS = 9, 5  # a sample has about 2**9 integration and 2**5 Newton steps at most
-_STIFF = 50  # time constants in a sample, from which the steps are implicit
+_NEWTON_STEPS = 5  # there are about 2**5 at most
 
 
 class Sample:
@@ -66,29 +62,12 @@ class Sample:
         return ca.Function("advanced", arguments, results)
 
     def _integrated(self, y: ca.MX, S: ca.MX | None, given: ca.MX) -> tuple[ca.MX, ca.MX]:
-        case, n, n_x, share = self._case, y.numel(), self._x.numel(), ca.SX.sym("share")
+        case, share = self._case, ca.SX.sym("share")
         t = case.time_within(self._k * self._step, share * self._step)
         rates = ca.vertcat(self._step * self._at("rates", t), self._at("residuals", t))
         p = ca.vertcat(self._d, self._u, self._numbers, self._k)
         flow = ca.Function("flow", [ca.vertcat(self._x, self._z), share, p], [ca.densify(rates)])
-        slopes = case.rates.jacobian()(*case.nominal_point, 0)[0].full()
-        stiff = fastest_rate(slopes[None]).real * self._step > _STIFF
-        stepper = steppers.implicit(flow, n - n_x) if stiff or n > n_x else steppers.explicit(flow)
-
-        state, p = ca.SX.sym("state", n + 3), ca.SX.sym("p", p.numel())
-        after = stepper.expand()(state, p, _TOLERANCE * self._sizes, 1e-10, 1)[0]
-        local = ca.jacobian(after[:n], ca.vertcat(state[:n], p[:-1]))
-        step = ca.Function("step", [state, p], [after, *[local] * (S is not None)], {"cse": True})
-        width = 0 if S is None else S.size2()
-        carried, p = ca.MX.sym("carried", n + 3 + n * width), ca.MX.sym("p", p.numel())
-        moved = step.call([carried[: n + 3], p])
-        if S is not None:
-            direct = ca.horzcat(ca.MX(n, n_x), moved[1][:, n:])
-            moved[1] = ca.densify(moved[1][:, :n] @ ca.reshape(carried[n + 3 :], n, -1) + direct)
-        body = ca.Function("body", [carried, p], [ca.veccat(*moved)])
-        loop = while_loop(body, lambda now: (now[n] < 1) * (now[n + 1] > 1e-12), _STEPS)
-        end = loop(ca.veccat(y, 0, 1, _STEPS, *[S] * (S is not None)), given)
-        return end[:n] + ca.if_else(end[n] < 1, np.nan, 0), ca.reshape(end[n + 3 :, :], n, width)
+        return integrated(case, flow, _TOLERANCE * self._sizes, y, S, given)
 
     def _settled(self, w: ca.MX, z: ca.MX, k: ca.MX, numbers: ca.MX) -> ca.MX:
         if not z.numel():

@@ -28,7 +28,8 @@ from dcv.report.headlines import violated
 from dcv.report.plot import Plot
 from dcv.report.trajectories import trajectories_plot
 from dcv.report.zero_set import CAPTION, zero_set
-from dcv.simulation.closed_loop import Runs, simulate
+from dcv.simulation.closed_loop import simulate
+from dcv.simulation.episodes import Runs
 
 _MOST_LAG = 12  # the largest index of a CV that is looked for
 
@@ -57,10 +58,11 @@ def evaluate_dynamic(
     def keeps(scenarios: Array, rng: np.random.Generator | None) -> Mask:
         return safe_runs(case, simulate(controller, plant, scenarios, rng), solved)
 
-    slow = controller.law.kind == "mpc"
+    slow = controller.law.slow
     risk = Risk(case, settings, data, controller.record.metrics.get("risk"), slow)
     risk.add(evaluation, solved, safe_runs(case, runs, solved), keeps)
-    add_stability(evaluation, controller, plant, solved.scenarios[solved.usable])
+    if controller.law.kind != "policy":  # its memory is its own, and cannot be nudged
+        add_stability(evaluation, controller, plant, solved.scenarios[solved.usable])
     if case.endless and not signals.steps:
         add_long_run(evaluation, controller, case, settings, solved, violations.spreads, slow)
     if settings.faults:

@@ -25,7 +25,7 @@ from dcv.report.page import Page
 from dcv.report.plot import Plot
 from dcv.report.precision import half_width, mean_interval, too_few
 from dcv.settings import plain
-from dcv.simulation.closed_loop import Runs
+from dcv.simulation.episodes import Runs
 from dcv.storage import replacing
 from dcv.tables import write_table
 

@@ -18,7 +18,7 @@ from dcv.process.variables import Constraint
 from dcv.report import figures
 from dcv.report.plot import Plot
 from dcv.settings import plain, require_positive
-from dcv.simulation.closed_loop import Runs
+from dcv.simulation.episodes import Runs
 from dcv.simulation.simulator import Simulator, run_simulator
 
 _PANELS, _DRAWN = 12, 5

@@ -10,7 +10,7 @@ from dcv.arrays import Array, Mask
 from dcv.process.variables import Constraint, limits
 from dcv.report.headlines import violated
 from dcv.report.precision import significant
-from dcv.simulation.closed_loop import Runs
+from dcv.simulation.episodes import Runs
 
 ROUNDING = 1e-7  # of a constrained quantity's spread: anything less is no violation
 

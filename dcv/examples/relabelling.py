@@ -24,7 +24,8 @@ from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import limits
 from dcv.scales import column_scales
-from dcv.simulation.closed_loop import Runs, simulate
+from dcv.simulation.closed_loop import simulate
+from dcv.simulation.episodes import Runs
 
 _ACTIVE = 0.01  # of its range, the distance from a bound at which a constraint counts as active
 PUSHES = 3  # the most samples in a row that a perturbation lasts

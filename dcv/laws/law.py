@@ -31,6 +31,7 @@ class Law(ABC):
     kind: ClassVar[str]
     combination: Combination | None = None
     has_cv: ClassVar[bool] = True
+    slow: ClassVar[bool] = False  # whether it has too long a step for thousands of runs
     lag: int = 0  # c at step k reads the input of step k - lag
 
     @property

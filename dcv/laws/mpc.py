@@ -33,6 +33,7 @@ class MpcLaw(Law):
 
     kind = "mpc"
     has_cv = False
+    slow = True
     model: Model
     horizon: int
     backoff: dict[str, float]

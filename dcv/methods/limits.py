@@ -58,7 +58,7 @@ def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -
         net = guard_for(case, controller.signals, risk, solved.solver)
         strict = replace(net, deviations=deviations_for(risk / case.steps))
         guards = [replace(net, trusted=True)] * trained + [net, strict]
-    if controller.law.kind == "mpc":  # it rides its limits, and the runs of a check take too long
+    if controller.law.slow:  # it rides its limits, and the runs of a check take too long
         return controller.with_guard(guards[-1])
 
     scenarios, feasible, tried = _trials(job, risk), solved.scenarios[solved.usable[0]], []

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import Bounded
 from dcv.report.figures import COLOURS, panels, text
-from dcv.simulation.closed_loop import Runs
+from dcv.simulation.episodes import Runs
 
 _PANELS, _SENSORS = 6, 6
 

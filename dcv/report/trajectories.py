@@ -11,7 +11,7 @@ from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import names
 from dcv.report import figures
 from dcv.report.plot import Plot
-from dcv.simulation.closed_loop import Runs
+from dcv.simulation.episodes import Runs
 
 _PANELS = 12
 

@@ -15,7 +15,7 @@ from dcv.estimation.readings import PATIENCE
 from dcv.estimation.signals import Signals
 from dcv.process.variables import Constraint, excess, names
 from dcv.progress import progress
-from dcv.simulation.closed_loop import Runs
+from dcv.simulation.episodes import Runs
 
 
 @runtime_checkable

@@ -4,10 +4,11 @@ import pytest
 
 import dcv
 from dcv import Constraint, Input, Parameter, State, Uniform
+from dcv.evaluation.robustness import add_robustness
 from tests.evaluation.laws import stepping, written
 
 
-def test_each_margin_of_a_deadbeat_loop():
+def test_each_margin_of_a_deadbeat_loop(monkeypatch):
     """The first move aims at 1 from 0, and the limit is 1.15. With a lag, it asks for too much."""
     case = stepping(
         states=[State("x", initial=0)],
@@ -17,6 +18,7 @@ def test_each_margin_of_a_deadbeat_loop():
         stage_cost=lambda v: 1e-3 * (v.x - 1) ** 2 + (v.u - 0.3) ** 2,
         constraints=[Constraint("x", bounds=(None, 1.15))],
     )
+    monkeypatch.setattr("dcv.evaluation.dynamic.add_robustness", add_robustness)
     result = dcv.evaluate(written(case, lambda seen: 1 - seen[0]), case, scenarios=4)
     found = result.metrics["robustness"]
     assert found["margins"]["gain of u"] == pytest.approx(0.1)

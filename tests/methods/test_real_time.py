@@ -37,7 +37,9 @@ def test_a_batch_with_limits_a_delay_and_a_rate_follows_its_optimum(tmp_path):
     assert np.max(result.runs.violations) < 1e-3
     controller.export(tmp_path / "mpc.c")
     sources = [tmp_path / "mpc.c", tmp_path / "mpc_check.c"]
-    subprocess.run(["cc", *sources, "-lm", "-o", tmp_path / "check"], check=True, timeout=100)
+    subprocess.run(
+        ["cc", "-DMPC_CHECK", *sources, "-lm", "-o", tmp_path / "check"], check=True, timeout=100
+    )
     subprocess.run([tmp_path / "check"], check=True, timeout=100)
 
 

@@ -22,7 +22,8 @@ from dcv.optimal.sensitivity import Batches
 from dcv.plant.newton import inverses
 from dcv.process.case import Case
 from dcv.process.variables import limits
-from dcv.simulation.closed_loop import Runs, run_policy
+from dcv.simulation.closed_loop import run_policy
+from dcv.simulation.episodes import Runs
 
 
 class Trials:

@@ -15,7 +15,8 @@ from dcv.estimation.kalman import KalmanFilter
 from dcv.plant.dynamic import POINTS, Plant, Segments
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import limits, names
-from dcv.simulation.closed_loop import Runs, run_policy
+from dcv.simulation.closed_loop import run_policy
+from dcv.simulation.episodes import Runs
 from dcv.symbolic.rowwise import Rowwise
 from dcv.training.closed_loop.clipping import Clipping
 from dcv.training.closed_loop.intervals import Intervals, shaped
