@@ -1,20 +1,23 @@
-"""Each kind of memory, and MPC, designed for the worked example and run on plants that differ."""
+"""Controllers of the worked example and of `four_tanks`, on plants that differ from their models.
 
+Fits are kept in the folder of the study `service`.
+"""
+
+import argparse
 from typing import Any
 
+import numpy as np
 from casadi import exp, vertcat
 
 import dcv
 from examples.my_reactor import reactor
-from experiments.intervals import estimate
-from experiments.study import Study
+from experiments.calibration import unknown_reactor
+from experiments.service import fitted
+from experiments.study import SEEDS, Study
 
-DESIGNS: dict[str, dict[str, Any]] = {
-    "window": {"memory": "window"},
-    "Kalman filter": {"memory": "kalman"},
-    "recurrent state": {"memory": "recurrent"},
-    "MPC": {"method": "mpc"},
-}
+STUDY = Study("model_error")
+LONG = 400  # samples, which is ten of the reactor's runs
+ALONE: dict[str, Any] = {"trials": 0, "faults": False, "robustness": False, "duration": 1e-9}
 PLANTS = {
     "as designed": {},
     "reaction 15 % slower": {"activity": 0.85},
@@ -25,7 +28,11 @@ PLANTS = {
 
 
 def plant(
-    activity: float = 1.0, transfer: float = 1.0, lag: float = 0.0, decay: float = 0.0
+    activity: float = 1.0,
+    transfer: float = 1.0,
+    lag: float = 0.0,
+    decay: float = 0.0,
+    steps: int = 40,
 ) -> dcv.DynamicCase:
     design = reactor()
 
@@ -49,27 +56,99 @@ def plant(
             vertcat(v.cA, v.cB, v.T), [], vertcat(v.flow, v.T_jacket), [0, 0], v.t
         ),
         sample_time=design.sample_time,
-        steps=design.steps,
+        steps=steps,
         horizon="infinite",
     )
 
 
-def main() -> None:
-    controllers = [dcv.fit(reactor(), risk=None, **options) for options in DESIGNS.values()]
+def undeclared(seeds: list[int]) -> None:
+    """The loop has settled if no run's jacket moves more, late on, than with the exact model."""
     rows = []
-    for label, errors in PLANTS.items():
-        rows.append([label])
-        for controller in controllers:
-            result = dcv.evaluate(controller, plant(**errors), scenarios=100)
-            metrics, flags = result.metrics, result.metrics["controller_status"]
-            rows[-1].append(
-                f"{estimate(result.scenarios['loss'])}, {metrics['violation_max']['T']:.1f} K, "
-                f"{metrics['failed_scenarios']} failed, "
-                f"{flags['unexplained'] / flags['steps']:.0%} flagged"
+    for method, seed in [*(("dcv", seed) for seed in seeds), ("mpc", 0)]:
+        controller = fitted(reactor(), method, seed)
+        for label, errors in PLANTS.items():
+            loss = dcv.evaluate(controller, plant(**errors), scenarios=100, **ALONE).metrics[
+                "loss_mean"
+            ]
+            runs = dcv.evaluate(
+                controller, plant(**errors | {"steps": LONG}), scenarios=100, **ALONE
+            ).runs
+            assert runs
+            excess, late = np.maximum(runs.excess[..., 0], 0), slice(LONG // 2, None)
+            figures = excess, excess[:, late].mean(axis=1), runs.inputs[:, late, 1].std(axis=1)
+            rows.append([label, method, seed, loss, *map(np.nanmax, figures)])
+    columns = ["largest excess, K", "largest mean excess late on, K", "jacket's scatter late on, K"]
+    STUDY.table("undeclared", ["plant", "method", "seed", "mean loss", *columns], rows)
+
+
+def price(seeds: list[int]) -> None:
+    """What integral action costs on the exact model."""
+    rows = []
+    for method, seed in (("dcv", seeds[0]), ("mpc", 0)):
+        pair = (
+            fitted(reactor(), method, seed),
+            dcv.fit(reactor(), method, seed=seed, integral_action=False),
+        )
+        found = [dcv.evaluate(c, reactor(), **ALONE | {"duration": 1000}).metrics for c in pair]
+        rows.append(
+            [
+                method,
+                *(m["loss_mean"] for m in found),
+                *(m["long_run"]["average_cost"] for m in found),
+            ]
+        )
+    columns = ["loss with it", "without", "long-run cost with it", "without"]
+    STUDY.table("price", ["method", *columns], rows)
+
+
+def declared(seeds: list[int]) -> None:
+    case, rows = unknown_reactor({"transfer": 0.3}), []
+    for seed in seeds:
+        found = dcv.evaluate(fitted(case, "dcv", seed), case, **ALONE | {"trials": 1000}).metrics
+        rows.append([seed, found["loss_mean"], f"{found['risk_events']} of {found['risk_trials']}"])
+    STUDY.table("declared", ["seed", "mean loss", "runs over the limit"], rows)
+
+
+class Tanks:
+    """`four_tanks` by Euler's rule, whose pumps give `gains` times their flow."""
+
+    def __init__(self, gains: tuple[float, float]) -> None:
+        self.case, self.gains = dcv.cases.four_tanks(), np.array(gains)
+
+    def reset(self, seed: int) -> Any:
+        self.rng = np.random.default_rng(seed)
+        self.h, self.leak = np.array([12.6, 13.0, 4.8, 4.9]), self.rng.uniform(-0.5, 0.5)
+        return self.h[:2] + self.rng.normal(0, 0.05, 2)
+
+    def step(self, u: Any) -> Any:
+        for _ in range(2):
+            self.h = (
+                self.h + 5 * self.case.rates(self.h, [], self.gains * u, self.leak, 0).full()[:, 0]
             )
-        print(rows[-1], flush=True)
-    Study("model_error").table("losses", ["plant", *DESIGNS], rows)
+        return self.h[:2] + self.rng.normal(0, 0.05, 2)
+
+
+def pumps(seeds: list[int]) -> None:
+    rows = []
+    for method, seed in [*(("dcv", seed) for seed in seeds), ("mpc", 0)]:
+        controller, offsets = fitted(dcv.cases.four_tanks(), method, seed), []
+        for gains in ((1, 1), (0.8, 0.8), (1.2, 1.2), (0.8, 1.2), (1.2, 0.8)):
+            runs = dcv.evaluate(controller, Tanks(gains), scenarios=8, steps=1500).runs
+            assert runs
+            offsets.append(np.abs(runs.measurements[:, 750:].mean(axis=1) - [12.6, 13]).max())
+        rows.append([method, seed, *offsets])
+    STUDY.table(
+        "pumps",
+        ["method", "seed", "exact", "both low", "both high", "low, high", "high, low"],
+        rows,
+    )
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (undeclared, price, declared, pumps)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(SEEDS))
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        parts[name](arguments.seeds)

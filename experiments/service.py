@@ -27,17 +27,29 @@ def fitted(case: dcv.DynamicCase, method: str, seed: int) -> dcv.Controller:
 
 
 def limits(seeds: list[int]) -> None:
-    """MPC is slow, so it meets fewer scenarios."""
     rows = []
     for case in (heating(), building(), two_tanks()):
         for method, seed in [*(("dcv", seed) for seed in seeds), ("mpc", 0)]:
-            few: dict[str, Any] = {"scenarios": 40, "trials": 40} if method == "mpc" else {}
-            found = dcv.evaluate(
-                fitted(case, method, seed), case, faults=False, duration=1, **few
-            ).metrics
-            broken = f"{found['risk_events']} of {found['risk_trials']}"
-            rows.append([case.name, method, seed, found["loss_mean"], broken])
-    STUDY.table("limits", ["case", "method", "seed", "mean loss", "runs over a limit"], rows)
+            options: dict[str, Any] = {"faults": False, "robustness": False}
+            found = dcv.evaluate(fitted(case, method, seed), case, **options).metrics
+            broken, long = (
+                f"{found['risk_events']} of {found['risk_trials']}",
+                found.get("long_run", {}),
+            )
+            over = max(long.get("violation_time_share", {"": 0.0}).values())
+            rows.append(
+                [
+                    case.name,
+                    method,
+                    seed,
+                    found["loss_mean"],
+                    broken,
+                    long.get("average_cost", ""),
+                    over,
+                ]
+            )
+    columns = ["mean loss", "runs over a limit", "long-run cost", "its share of time over a limit"]
+    STUDY.table("limits", ["case", "method", "seed", *columns], rows)
 
 
 def months(seeds: list[int]) -> None:
@@ -48,7 +60,12 @@ def months(seeds: list[int]) -> None:
         (building(), 8760, {"Tw": [20.5]}),
     ):
         for seed in seeds:
-            options: dict[str, Any] = {"scenarios": start, "trials": 0, "faults": False}
+            options: dict[str, Any] = {
+                "scenarios": start,
+                "trials": 0,
+                "faults": False,
+                "robustness": False,
+            }
             controller = fitted(case, "dcv", seed)
             long = dcv.evaluate(controller, case, duration=duration, **options).metrics["long_run"]
             shares = [
@@ -104,6 +121,9 @@ FAULTS: dict[str, Fault] = {
     "T reads -9999 once": wild(1, -9999),
     "T reads 320 once": wild(1, 320),
     "a fifth are missing": lambda k, y, chance: np.where(chance.uniform(size=2) < 0.2, np.nan, y),
+    "a fifth, but not the first": lambda k, y, chance: np.where(
+        (chance.uniform(size=2) < 0.2) & (k > 0), np.nan, y
+    ),
 }
 
 
@@ -112,7 +132,9 @@ def readings(seeds: list[int]) -> None:
     rows = []
     for seed in seeds:
         controller = fitted(case := reactor(), "dcv", seed)
-        loss = dcv.evaluate(controller, case, trials=0, faults=False).metrics["loss_mean"]
+        loss = dcv.evaluate(
+            controller, case, trials=0, faults=False, robustness=False, duration=1
+        ).metrics["loss_mean"]
         options: dict[str, Any] = {"scenarios": RUNS, "steps": 40, "constraints": LIMIT}
         results = {
             name: dcv.evaluate(controller, Reactor(f), **options) for name, f in FAULTS.items()
@@ -135,11 +157,17 @@ def outside(seeds: list[int]) -> None:
     """Start up to half a range outside the starts of training, where the limits can be kept."""
     rows = []
     for case in (dcv.cases.cstr(), reactor()):
-        rng, starts = np.random.default_rng(0), {}
+        rng, starts = np.random.default_rng(1), {}
         for state in case.states:
             reach = 2 * np.sqrt(3) * state.start.std
             starts[state.name] = (state.start.mean + rng.uniform(-reach, reach, RUNS)).tolist()
-        options: dict[str, Any] = {"scenarios": starts, "trials": 0, "faults": False, "duration": 1}
+        options: dict[str, Any] = {
+            "scenarios": starts,
+            "trials": 0,
+            "faults": False,
+            "robustness": False,
+            "duration": 1,
+        }
         kept = []
         for method, seed in [("mpc", 0), *(("dcv", seed) for seed in seeds)]:
             runs = dcv.evaluate(fitted(case, method, seed), case, **options).runs

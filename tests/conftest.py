@@ -28,7 +28,8 @@ def short_evaluations():
     """A test of the long runs gives their `duration`, and one of robustness puts that back."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("dcv.evaluation.long_run._LENGTH", 1)
-        patch.setattr("dcv.evaluation.dynamic.add_robustness", lambda *_: None)
+        for kind in ("dynamic", "static"):
+            patch.setattr(f"dcv.evaluation.{kind}.add_robustness", lambda *_: None)
         yield
 
 

@@ -1,11 +1,14 @@
 """Evaluate a controller in closed loop on a dynamic case."""
 
+from functools import partial
+
 import numpy as np
 
 from dcv.arrays import Array, Indices, Mask
 from dcv.control.controller import Controller
 from dcv.data.dataset import trajectories
 from dcv.data.examples import Examples
+from dcv.data.scenarios import noise, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.errors import CheckpointError
 from dcv.evaluation.faults import add_faults
@@ -23,7 +26,7 @@ from dcv.optimal.outcome import DynamicOptimum, Optimum
 from dcv.optimal.scaling import constraint_spreads
 from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
-from dcv.process.variables import names
+from dcv.process.variables import limits, names
 from dcv.report.headlines import violated
 from dcv.report.plot import Plot
 from dcv.report.trajectories import trajectories_plot
@@ -68,7 +71,17 @@ def evaluate_dynamic(
     if settings.faults:
         add_faults(evaluation, controller, plant, settings, solved, violations.spreads, slow)
     if settings.robustness and not slow:
-        add_robustness(evaluation, controller, plant, settings, data, solved, violations.spreads)
+        widths = dict(
+            zip(signals.measurements, signals.seen_upper - signals.seen_lower, strict=True)
+        )
+        add_robustness(
+            evaluation,
+            case,
+            data,
+            solved,
+            widths,
+            partial(_with_errors, controller, plant, settings, solved),
+        )
 
     broken = violated(evaluation.metrics)
     evaluation.plots["trajectories"] = trajectories_plot(case, runs, solved.paths, broken)
@@ -85,6 +98,35 @@ def evaluate_dynamic(
         lambda: zero_set(controller, Examples.of(exact, signals.observations)),
     )
     return evaluation
+
+
+def _with_errors(
+    controller: Controller,
+    plant: Plant,
+    settings: EvaluationSettings,
+    solved: Solved,
+    scenarios: Array,
+    count: int,
+    errors: dict[str, Array],
+) -> tuple[Array, Mask]:
+    """A gain acts on the distance from zero, or from the bound nearest to that."""
+    case, gain, lag = plant.case, 1 + errors["gain"], errors["lag"]
+    shown = settings.noise * noise(
+        case.measurements, (count, case.steps), stream("test", settings.seed, 9)
+    )
+    origin, valves = np.clip(0, *limits(case.inputs)), np.tile(case.nominal_point.u, (len(lag), 1))
+    left = np.exp(-1 / np.maximum(lag, 1e-300))
+
+    def sensors(k: int, live: Indices, y: Array) -> Array:
+        return np.asarray(y + shown[live % count, k] + errors["bias"][live])
+
+    def actuators(live: Indices, u: Array) -> Array:
+        gap = valves[live] - u
+        valves[live], mean = u + left[live] * gap, u + gap * lag[live] * (1 - left[live])
+        return np.asarray(origin + gain[live] * (mean - origin))
+
+    runs = simulate(controller, plant, scenarios, None, fault=sensors, actuators=actuators)
+    return runs.cost, safe_runs(case, runs, solved)
 
 
 def _as_optima(case: DynamicCase, runs: Runs, solved: Solved) -> list[Optimum | None]:

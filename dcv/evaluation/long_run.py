@@ -77,6 +77,7 @@ def add_long_run(
 
     unit = 1.0 if case.discrete else case.sample_time
     metrics |= {"failed": 0, "average_cost": np.mean(costs[case.steps :]) / unit}
+    metrics["average_costs"] = np.mean(costs[case.steps :], axis=0) / unit
     if (best := _best_steady(case, long, scenarios)) is not None:
         metrics["best_steady_cost"] = best / unit
     excess = np.array(excesses)  # (steps, loops, points, constraints)

@@ -33,7 +33,7 @@ class EvaluationSettings(CascadeSettings):
     """Whether a dynamic case is also run with a spike, a dropout and a frozen value of each
     sensor."""
     robustness: bool = True
-    """Whether it is also run with wrong gains, lags, biases and parameters, to find how large each
+    """Whether a case is also run with wrong gains, lags, biases and parameters, to find how large each
     may be. An MPC that runs in Python is not."""
 
     def __post_init__(self) -> None:

@@ -17,6 +17,7 @@ from dcv.errors import DesignError, SolveError
 from dcv.evaluation.indices import Response, add_indices
 from dcv.evaluation.result import Evaluation, for_every_scenario, summarise
 from dcv.evaluation.risk import Risk
+from dcv.evaluation.robustness import add_robustness
 from dcv.evaluation.settings import EvaluationSettings
 from dcv.evaluation.suboptimal import corrected
 from dcv.evaluation.violations import ROUNDING, Violations
@@ -75,6 +76,17 @@ def evaluate_static(
     Risk(case, settings, data, stated if settings.cascade else None).add(
         evaluation, solved, kept, keeps
     )
+
+    def with_errors(scenarios: Array, count: int, wrong: dict[str, Array]) -> tuple[Array, Mask]:
+        drawn = np.resize(errors[:count], (len(scenarios), len(sensors)))
+        drawn[:, : len(case.measurements)] += wrong["bias"]
+        state = loop.equilibrium(installed.start, scenarios, drawn, installed.in_use).state
+        return state.cost, safe_states(case, state, optimal)
+
+    if settings.robustness:
+        ranges = zip(names(case.measurements), np.ptp(optimal.measurements, axis=0), strict=True)
+        widths = {name: width for name, width in ranges if name in controller.measurements}
+        add_robustness(evaluation, case, data, solved, widths, with_errors)
     evaluation.notes += ambiguities(case, solved.best)
     evaluation.steady_states = for_every_scenario(equilibria[chosen].state, solved)
     evaluation.metrics["cv_weights"] = installed.in_use.weights.tolist()

@@ -22,8 +22,7 @@ class Method:
 DCV = Method("dcv", "DCV")
 EXPLICIT = Method("explicit", "explicit policy")
 BEST_OPTIMA = Method("explicit", "explicit policy on the best optima", ("case.optima=global",))
-# MPC learns nothing. The suite shows no bound on the risk, so it is spared the trials for one.
-MPC = Method("mpc", "MPC", ("evaluation.trials=0",), seeded=False)
+MPC = Method("mpc", "MPC", seeded=False)  # it learns nothing
 SLOW_MPC = Method("mpc", "MPC", MPC.overrides, seeded=False, few=True)
 DIRECT = Method("direct", "linear `direct`")
 LOCAL = Method("exact_local", "linear `exact_local`", seeded=False)
@@ -53,12 +52,12 @@ CASES = {
         Case("cstr", "unstable", _PERCENT, 20, (EXPLICIT, MPC)),
         Case("luus_cstr", "two optima", _PERCENT, 100, (BEST_OPTIMA, MPC)),
         Case("pendulum", "many optima", _PERCENT, 300, (EXPLICIT, MPC)),
-        Case("masses", "linear", _PERCENT, 400, (EXPLICIT, SLOW_MPC)),
+        Case("masses", "linear", _PERCENT, 400, (EXPLICIT, MPC)),
         Case("semi_batch", "least time", _PERCENT, 125, (EXPLICIT, MPC)),
         Case("polymer", "stiff", _PERCENT, 750, (EXPLICIT, SLOW_MPC)),
         Case("four_tanks", "hidden states", "loss", 45, (EXPLICIT, MPC)),
         Case("column", "32 states", "loss", 200, (EXPLICIT, MPC)),
-        Case("my_reactor", "the worked example", "loss", 330, (EXPLICIT, MPC)),
+        Case("my_reactor", "the worked example", "loss", 80, (EXPLICIT, MPC)),
         Case("fed_batch", "a noisy batch", "loss", 35, (EXPLICIT, MPC, HISTORY)),
         Case("evaporator", "static", "loss", 50, (DIRECT, LOCAL)),
         Case("evaporator_fixed_feed", "static", "loss", 30, (DIRECT, LOCAL)),

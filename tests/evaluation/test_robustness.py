@@ -28,3 +28,17 @@ def test_each_margin_of_a_deadbeat_loop(monkeypatch):
         "The loop is weakest against the lag of u. At 0.2 samples, a limit breaks, or a run fails."
         in result.notes
     )
+
+
+def test_the_bias_that_doubles_a_static_loss(monkeypatch):
+    """The best input is d, which a sensor of the range 2 reads with a deviation of 0.15."""
+    case = dcv.StaticCase(
+        "follow",
+        inputs=[Input("u", bounds=(-5, 5))],
+        disturbances=[dcv.Disturbance("d", distribution=Uniform(-1, 1))],
+        measurements=[dcv.Measurement("d", noise=dcv.Normal(0, 0.15)), dcv.Measurement("u")],
+        cost=lambda v: (v.u - v.d) ** 2,
+    )
+    monkeypatch.setattr("dcv.evaluation.static.add_robustness", add_robustness)
+    found = dcv.evaluate(dcv.fit(case, "exact_local"), case).metrics["robustness"]
+    assert found["margins"]["bias of d"] == pytest.approx(0.1, rel=0.02)

@@ -10,7 +10,7 @@ import yaml
 from scipy import stats
 
 import dcv
-from dcv.report.page import headlines
+from dcv.report.headlines import headlines
 from tests.evaluation.laws import stepping, written
 
 ONE = {"workers": 1}
