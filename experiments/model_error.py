@@ -17,7 +17,8 @@ from experiments.study import SEEDS, Study
 
 STUDY = Study("model_error")
 LONG = 400  # samples, which is ten of the reactor's runs
-ALONE: dict[str, Any] = {"trials": 0, "faults": False, "robustness": False, "duration": 1e-9}
+BARE: dict[str, Any] = {"faults": False, "robustness": False}
+ALONE: dict[str, Any] = BARE | {"trials": 0, "duration": 1}
 PLANTS = {
     "as designed": {},
     "reaction 15 % slower": {"activity": 0.85},
@@ -28,11 +29,11 @@ PLANTS = {
 
 
 def plant(
+    steps: int,
     activity: float = 1.0,
     transfer: float = 1.0,
     lag: float = 0.0,
     decay: float = 0.0,
-    steps: int = 40,
 ) -> dcv.DynamicCase:
     design = reactor()
 
@@ -67,12 +68,10 @@ def undeclared(seeds: list[int]) -> None:
     for method, seed in [*(("dcv", seed) for seed in seeds), ("mpc", 0)]:
         controller = fitted(reactor(), method, seed)
         for label, errors in PLANTS.items():
-            loss = dcv.evaluate(controller, plant(**errors), scenarios=100, **ALONE).metrics[
+            loss = dcv.evaluate(controller, plant(40, **errors), scenarios=100, **ALONE).metrics[
                 "loss_mean"
             ]
-            runs = dcv.evaluate(
-                controller, plant(**errors | {"steps": LONG}), scenarios=100, **ALONE
-            ).runs
+            runs = dcv.evaluate(controller, plant(LONG, **errors), scenarios=100, **ALONE).runs
             assert runs
             excess, late = np.maximum(runs.excess[..., 0], 0), slice(LONG // 2, None)
             figures = excess, excess[:, late].mean(axis=1), runs.inputs[:, late, 1].std(axis=1)
@@ -89,7 +88,7 @@ def price(seeds: list[int]) -> None:
             fitted(reactor(), method, seed),
             dcv.fit(reactor(), method, seed=seed, integral_action=False),
         )
-        found = [dcv.evaluate(c, reactor(), **ALONE | {"duration": 1000}).metrics for c in pair]
+        found = [dcv.evaluate(c, reactor(), duration=1000, **BARE).metrics for c in pair]
         rows.append(
             [
                 method,
@@ -104,7 +103,7 @@ def price(seeds: list[int]) -> None:
 def declared(seeds: list[int]) -> None:
     case, rows = unknown_reactor({"transfer": 0.3}), []
     for seed in seeds:
-        found = dcv.evaluate(fitted(case, "dcv", seed), case, **ALONE | {"trials": 1000}).metrics
+        found = dcv.evaluate(fitted(case, "dcv", seed), case, duration=1, **BARE).metrics
         rows.append([seed, found["loss_mean"], f"{found['risk_events']} of {found['risk_trials']}"])
     STUDY.table("declared", ["seed", "mean loss", "runs over the limit"], rows)
 

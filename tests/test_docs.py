@@ -74,6 +74,10 @@ def test_the_manuals_own_stage_is_short_and_runs_between_two_built_in_ones(reade
     assert plan[1]["gain"] < 0 < plan[2]["gain"]
 
 
+def test_the_way_from_a_log_to_c_is_short():
+    assert len(blocks(ROOT / "docs" / "calibration.md", "python")[0].splitlines()) < 50
+
+
 def test_the_worked_example_is_the_one_in_the_repository():
     page = (ROOT / "docs" / "cases.md").read_text()
     for name in ("my_reactor.py", "run_reactor.py", "my_conf/case/my_reactor.yaml"):

@@ -13,8 +13,8 @@ noise: auto
 trials: auto
 # Whether a dynamic case is also run with a spike, a dropout and a frozen value of each sensor.
 faults: true
-# Whether a case is also run with wrong gains, lags, biases and parameters, to find how large each
-# may be. An MPC that runs in Python is not.
+# Whether the loop is also run with wrong gains, lags, biases and parameters, to find how large each
+# may be. A controller that runs in Python is not.
 robustness: true
 # Whether the headline figures and the run in time use the cascade that guards constraints.
 cascade: true

@@ -33,8 +33,8 @@ class EvaluationSettings(CascadeSettings):
     """Whether a dynamic case is also run with a spike, a dropout and a frozen value of each
     sensor."""
     robustness: bool = True
-    """Whether a case is also run with wrong gains, lags, biases and parameters, to find how large each
-    may be. An MPC that runs in Python is not."""
+    """Whether the loop is also run with wrong gains, lags, biases and parameters, to find how large
+    each may be. A controller that runs in Python is not."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

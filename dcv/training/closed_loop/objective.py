@@ -96,7 +96,10 @@ class Objective:
         size, price = trial.typical_violation, self.penalty.price / self._spread
         moves = self._worst * np.where(self._worst > 0, 1, _GAIN)
         moves[list(trial.equalities)] = 0
-        most = _MOST_MARGIN * max(price / _USUAL, 1) ** 0.25
+        # Where a few runs are far out, a wider margin would only hide them among the rest.
+        most = np.where(
+            self._worst < _MOST_MARGIN, _MOST_MARGIN * max(price / _USUAL, 1) ** 0.25, _WIDEST
+        )
         margin = np.clip(self.penalty.margin + moves, _NARROWEST / 2, most)
         if price < _USUAL:
             price *= 1.4 if self._safe else 2.5
