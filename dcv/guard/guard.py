@@ -39,6 +39,7 @@ class Guard:
         deviations: the margin, in standard deviations of the prediction for the next sample.
         trusted: whether the controller keeps its own margin, as long as it is within its training
             and its readings are sound. The guard then adds none, unless it has just had to act.
+        wary_at_first: whether it adds one at the start of a run too, when little is known.
     """
 
     kalman: KalmanFilter
@@ -49,6 +50,7 @@ class Guard:
     horizon: int
     deviations: float
     trusted: bool = False
+    wary_at_first: bool = False
 
     @property
     def memory_size(self) -> int:
@@ -70,6 +72,7 @@ class Guard:
         arguments = [ca.MX.sym("argument", size) for size in sizes]
         fresh, held, last, k, filtered, memory, u, lower, upper, outside = arguments
         wary, known, backup, own = ca.vertsplit(memory, [0, 1, 2, 2 + n_u, self.memory_size])
+        outside = ca.logic_or(outside, (k == 0) * self.wary_at_first)
         caution = ca.logic_or(outside, wary) if self.trusted else ca.MX(1)
         if self.inverse is not None:
             w, z = self.inverse @ ca.vertcat(1, held), ca.MX(0, 1)

@@ -109,6 +109,9 @@ class Prediction:
         u, backup, w, z, k, now, later, bias = arguments
         sample = self._sample()
         w, z, first = sample(w, z, k, u, bias)
+        # A run that starts beyond a limit is infeasible, so the first margin need not cover that.
+        needless = (k == 0) * ca.fmin(ca.fmax(now + first[:, 0], 0), now)
+        now, later = now - needless, ca.fmax(later - needless, 0)
         shares = np.linspace(0, 1, self._parts + 1)[None]
         rows, margins = [first], [now @ (1 - shares) + later @ shares]
         rates = np.array([v.rate or np.inf for v in case.inputs])

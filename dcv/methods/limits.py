@@ -50,14 +50,16 @@ def keeping_limits(job: Job, controller: Controller, risk: float) -> Controller:
 def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -> Controller:
     """Return the controller with the least cautious guard that keeps the risk on new scenarios."""
     job.record.metrics["risk"], solved = risk, job.data.validation
-    trained = job.record.metrics.get("closed_loop", {}).get("risk_met", False)
+    training = job.record.metrics.get("closed_loop", {})
+    trained = training.get("risk_met", False)
     guards: Sequence[Guard | None] = [None]
     if objection := guard_objection(case):
         job.record.notes.append(f"{case.name!r} gets no guard, as {objection}.")
     else:
         net = guard_for(case, controller.signals, risk, solved.solver)
         strict = replace(net, deviations=deviations_for(risk / case.steps))
-        guards = [replace(net, trusted=True)] * trained + [net, strict]
+        trusted = [replace(net, trusted=True, wary_at_first=first) for first in (False, True)]
+        guards = [*(trusted[1 - trained :] if training else ()), net, strict]
     if controller.law.slow:  # it rides its limits, and the runs of a check take too long
         return controller.with_guard(guards[-1])
 

@@ -158,7 +158,7 @@ class DynamicLoop:
         V_s, V_ss = np.zeros((len(scenarios), size)), np.zeros((len(scenarios), size, size))
         middle = np.nan_to_num(np.mean(limits(case.constraints), axis=0))
         moves, sound, usual = [], _sound(runs), penalty.usual_slope(excess)
-        learnt = case.steps / 2 if case.endless and not usual else case.steps
+        learnt = case.steps / 2 if case.endless and not usual.any() else case.steps
         points = np.concatenate([runs.states[:, :-1], runs.applied], axis=2)
         clipping = Clipping(np.where(sound[:, None, None], points, np.nan))
         for k, step in reversed(list(enumerate(steps))):

@@ -2,7 +2,7 @@
 
 The constraints enter as shifted quadratic penalties, which is the augmented Lagrangian in Powell's
 form (Nocedal and Wright, chapter 17). Each margin stands for a multiplier, and moves by how far the
-worst runs pass that limit or stay within it. The price rises while that does not help.
+worst runs pass that limit or stay within it. Its price rises while that does not help.
 """
 
 import math
@@ -43,22 +43,14 @@ class Objective:
     def __init__(
         self, start: Trial, spread: float, risk: float | None, check: Callable[[], Iterator[Trial]]
     ) -> None:
-        self._size, self._spread, self._risk, self._check = (
-            start.typical_violation,
-            spread,
-            risk,
-            check,
-        )
+        self._sizes, self._spread, self._risk, self._check = _sizes(start), spread, risk, check
         # A limit that is broken for many samples is penalised for each, so each is penalised less.
         samples = start.share * int(np.sum(start.excess > 0))
         samples /= max(int(np.sum(start.violations > 0)), 1)
         self._least_price = spread / max(samples, 1)
-        width = np.clip(self._size / 4 if risk else self._size, _NARROWEST, _WIDEST)
-        widths = np.full(start.excess.shape[-1], width)
-        self.penalty, self._worst = (
-            Penalty(self._least_price, widths, widths * bool(risk)),
-            0 * widths,
-        )
+        width = np.clip(start.typical_violation / (4 if risk else 1), _NARROWEST, _WIDEST)
+        widths, self._worst = np.full_like(self._sizes, width), np.zeros_like(self._sizes)
+        self.penalty = Penalty(np.full_like(widths, self._least_price), widths, widths * bool(risk))
         self._safe, self._cheapest, self.checked, self.stuck = False, math.inf, False, False
 
     @staticmethod
@@ -89,27 +81,23 @@ class Objective:
 
     def adapt(self, trial: Trial) -> None:
         """Choose the penalty of the next step, after `rank`."""
-        still = abs(trial.typical_violation - self._size) < _STILL * self._size
-        self.stuck = bool(self._risk) and still and not self._safe
+        now, before = (float(np.linalg.norm(sizes)) for sizes in (_sizes(trial), self._sizes))
+        self.stuck = bool(self._risk) and abs(now - before) < _STILL * before and not self._safe
         if not self.binds(trial):
             return
-        size, price = trial.typical_violation, self.penalty.price / self._spread
+        sizes, price = _sizes(trial), self.penalty.price / self._spread
         moves = self._worst * np.where(self._worst > 0, 1, _GAIN)
         moves[list(trial.equalities)] = 0
         # Where a few runs are far out, a wider margin would only hide them among the rest.
-        most = np.where(
-            self._worst < _MOST_MARGIN, _MOST_MARGIN * max(price / _USUAL, 1) ** 0.25, _WIDEST
-        )
+        most = _MOST_MARGIN * np.maximum(price / _USUAL, 1) ** 0.25
+        most = np.where(self._worst < _MOST_MARGIN, most, _WIDEST)
         margin = np.clip(self.penalty.margin + moves, _NARROWEST / 2, most)
-        if price < _USUAL:
-            price *= 1.4 if self._safe else 2.5
-        elif self._safe:
-            price = math.sqrt(_USUAL * price)
-        elif size >= _FALLING * self._size and (self._worst > margin / 4).any():
-            price *= 2
+        cheap = (sizes >= _FALLING * self._sizes) & ((price < _USUAL) | (self._worst > margin / 4))
+        usual = np.minimum(1.4 * price, np.sqrt(_USUAL * price))
+        price = np.where(self._safe | (self._worst <= 0), usual, np.where(cheap, 2.5, 1) * price)
         width = np.clip(np.maximum(margin, price / _STIFFEST), _NARROWEST, _WIDEST)
-        price = float(np.clip(price * self._spread, self._least_price, _DEAREST * self._spread))
-        self.penalty, self._size = Penalty(price, width, margin), size
+        price = np.clip(price * self._spread, self._least_price, _DEAREST * self._spread)
+        self.penalty, self._sizes = Penalty(price, width, margin), sizes
 
     def _note_worst(self, peaks: Array) -> None:
         assert self._risk
@@ -129,6 +117,11 @@ class Objective:
             if upper_bound(events, self.checks(self._risk)) > limit:
                 return False
         return not events or upper_bound(events, trials) <= limit
+
+
+def _sizes(trial: Trial) -> Array:
+    """Return the root mean square of the runs' violations, by constraint."""
+    return np.sqrt(np.mean(np.maximum(trial.peaks, 0) ** 2, axis=0))
 
 
 def _events(trial: Trial) -> int:

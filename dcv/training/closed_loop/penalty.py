@@ -15,10 +15,10 @@ _FAR = 10  # widths, beyond which the penalty grows only in proportion
 class Penalty:
     """A squared hinge on each scaled excess, which starts a `margin` inside the bound.
 
-    Its slope has grown to `price` one `width` further out. Both are by constraint.
+    Its slope has grown to `price` one `width` further out. All three are by constraint.
     """
 
-    price: float
+    price: Array
     width: Array
     margin: Array
 
@@ -29,7 +29,7 @@ class Penalty:
         penalties[near] = limited * (depth - limited / 2)
         return self.price * self.width * penalties
 
-    def derivatives(self, excess: Array, usual: float) -> tuple[Array, Array]:
+    def derivatives(self, excess: Array, usual: Array) -> tuple[Array, Array]:
         """Return the slope, and a curvature with which a Newton step ends near the hinge.
 
         That holds from inside too, for a pull half as strong as the `usual` slope.
@@ -40,12 +40,12 @@ class Penalty:
         curvature = self.price * rising * _FAR / np.maximum(depth, _FAR)
         return slope, (curvature + usual / 2 / (_ROUNDING + np.abs(inside))) / self.width
 
-    def usual_slope(self, excess: Array) -> float:
-        """Return the median slope where the penalty bites, or 0 if it never does."""
-        beyond = (excess + self.margin) / self.width
-        biting = beyond[beyond > -_ROUNDING]
-        slopes = self.price * np.minimum(_hinge(biting), _FAR) * expit(biting / _ROUNDING)
-        return float(np.median(slopes)) if biting.size else 0.0
+    def usual_slope(self, excess: Array) -> Array:
+        """Return each constraint's median slope where the penalty bites, or 0 if it never does."""
+        columns = np.moveaxis((excess + self.margin) / self.width, -1, 0)
+        biting = (beyond[beyond > -_ROUNDING] for beyond in columns)
+        slopes = (np.minimum(_hinge(beyond), _FAR) * expit(beyond / _ROUNDING) for beyond in biting)
+        return self.price * [np.median(some) if some.size else 0.0 for some in slopes]
 
 
 def _hinge(beyond: Array) -> Array:
