@@ -18,6 +18,7 @@ from dcv.process.defaults import section_for
 from dcv.process.static import StaticCase
 from dcv.settings import checked_seed, configured, given, plain, recordable, spelt_out
 from dcv.tables import table_path
+from dcv.threads import one_thread
 
 if TYPE_CHECKING:
     from lightning import Callback
@@ -88,13 +89,16 @@ def fit(
     job = Job(optimal.case, optimal, training, seed, record)
 
     started = time.perf_counter()
-    controller = chosen.fit(job)
-    if not isinstance(controller, Controller):
-        raise ConfigError(f"fit() of {chosen.name!r} must return a controller, not {controller!r}.")
-    if chosen.integral_action:
-        controller = with_integral_action(job, controller)
-    if chosen.risk and case.constraints and getattr(chosen, "cascade", True):
-        controller = keeping_limits(job, controller, chosen.risk)
+    with one_thread():
+        controller = chosen.fit(job)
+        if not isinstance(controller, Controller):
+            raise ConfigError(
+                f"fit() of {chosen.name!r} must return a controller, not {controller!r}."
+            )
+        if chosen.integral_action:
+            controller = with_integral_action(job, controller)
+        if chosen.risk and case.constraints and getattr(chosen, "cascade", True):
+            controller = keeping_limits(job, controller, chosen.risk)
     record.seconds = time.perf_counter() - started
     if job.data.was_solved:
         record.dataset = job.data.training.key

@@ -8,7 +8,7 @@ import dcv
 
 ROOT = Path(dcv.__file__).parent
 LAYERS = [
-    "arrays errors",
+    "arrays errors threads",
     "storage progress settings scales",
     "tables symbolic checkpoint networks losses",
     "process tracing logs",

@@ -59,15 +59,21 @@ def test_every_case_is_there_with_baselines_that_suit_it():
     assert set(CASES) == {*dcv.cases.__all__, "my_reactor"}
     for name, case in CASES.items():
         suited = suiting(getattr(dcv.cases, name, reactor)())
-        assert {method.name for method in case.baselines} <= set(suited)
+        assert {method.name for method in case.baselines if not method.function} <= set(suited)
 
 
 def test_jobs_go_longest_first_and_what_no_seed_affects_runs_once():
-    names = [job.name for job in jobs_of([CASES["jump"], CASES["masses"]], [0, 1])]
+    names = [job.name for job in jobs_of([CASES["jump"], CASES["polymer"]], [0, 1])]
     assert names == [
-        *("masses-dcv-0", "jump-dcv-0", "masses-explicit-0", "masses-mpc-0", "masses-dcv-0-few"),
-        *("jump-explicit-0", "masses-dcv-1", "jump-dcv-1", "masses-explicit-1"),
-        *("masses-dcv-1-few", "jump-explicit-1"),
+        *(
+            "polymer-dcv-0",
+            "jump-dcv-0",
+            "polymer-explicit-0",
+            "polymer-mpc-0",
+            "polymer-dcv-0-few",
+        ),
+        *("jump-explicit-0", "polymer-dcv-1", "jump-dcv-1", "polymer-explicit-1"),
+        *("polymer-dcv-1-few", "jump-explicit-1"),
     ]
 
 
@@ -132,11 +138,11 @@ def test_a_bad_seed_does_not_hide_behind_a_wide_interval(bad_seed, better, tmp_p
 
 
 def test_a_slow_mpc_stands_beside_the_dcv_on_its_own_scenarios(tmp_path):
-    made(tmp_path, "masses-dcv-0", np.full(30, 0.01))
-    made(tmp_path, "masses-explicit-0", np.full(30, 0.02))
-    made(tmp_path, "masses-dcv-0-few", np.full(20, 0.04))
-    made(tmp_path, "masses-mpc-0", np.full(20, 0.03))
-    assert headline(collected(tmp_path), "masses") == [
+    made(tmp_path, "polymer-dcv-0", np.full(30, 0.01))
+    made(tmp_path, "polymer-explicit-0", np.full(30, 0.02))
+    made(tmp_path, "polymer-dcv-0-few", np.full(20, 0.04))
+    made(tmp_path, "polymer-mpc-0", np.full(20, 0.03))
+    assert headline(collected(tmp_path), "polymer") == [
         "% above the optimum, first 20 scenarios",
         *("4", "MPC: 3", "**baseline**"),
     ]
@@ -165,3 +171,20 @@ def test_only_figures_that_moved_by_more_than_their_spread_are_named(tmp_path, c
     old.write_text('{"format": 99}')
     with pytest.raises(SystemExit, match="not a results file of format 1"):
         main(["--no-run", "--results", str(new), "--against", str(old)])
+
+
+def held_still(case, seed):
+    return lambda y: [0.5, 0.5]
+
+
+def test_one_command_adds_a_method_to_the_leaderboard_and_keeps_the_others(tmp_path):
+    made(tmp_path / "old", "boilers-dcv-0", LOSSES / 1000)
+    path = collected(tmp_path / "old")
+    words = ["--add", "tests.test_suite.held_still", "--cases", "boilers", "--seeds", "0"]
+    assert main([*words, "--runs", str(tmp_path / "runs"), "--results", str(path)]) == 0
+    (page := tmp_path / "page.md").write_text("<!-- suite: leaderboard -->\n<!-- end -->")
+    best, own = (
+        line.split(" | ") for line in tables.filled(page, results.read(path)).splitlines()[4:6]
+    )
+    assert (best[1], best[3], own[1]) == ("**`dcv`**", "0.2", "`held_still`")
+    assert float(own[3]) > 10

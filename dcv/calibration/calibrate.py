@@ -15,8 +15,10 @@ from dcv.logs.series import LogSettings
 from dcv.process.case import Case
 from dcv.progress import progress
 from dcv.settings import checked_seed
+from dcv.threads import one_thread
 
 
+@one_thread()
 def calibrate(
     case: Case, log: Any, *, starts: int = 6, seed: int = 0, **options: Any
 ) -> Calibration:

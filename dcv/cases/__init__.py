@@ -1,7 +1,9 @@
-"""The published processes. Each function here returns a case."""
+"""The built-in processes. Each function here returns a case."""
 
+from dcv.cases.boilers import boilers
 from dcv.cases.column import column
 from dcv.cases.cstr import cstr
+from dcv.cases.detour import detour
 from dcv.cases.evaporator import evaporator, evaporator_fixed_feed
 from dcv.cases.exothermic_cstr import exothermic_cstr
 from dcv.cases.fed_batch import fed_batch
@@ -15,8 +17,10 @@ from dcv.cases.semi_batch import semi_batch
 from dcv.cases.toys import toy_constrained, toy_quadratic
 
 __all__ = [
+    "boilers",
     "column",
     "cstr",
+    "detour",
     "evaporator",
     "evaporator_fixed_feed",
     "exothermic_cstr",

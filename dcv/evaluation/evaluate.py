@@ -27,6 +27,7 @@ from dcv.process.static import StaticCase
 from dcv.process.variables import names
 from dcv.report import figures
 from dcv.report.plot import Plot
+from dcv.threads import one_thread
 
 _TIMED = 100  # the most runs that steps are timed on
 _BY_KIND: dict[str, Callable[..., Evaluation]] = {
@@ -37,6 +38,7 @@ _BY_KIND: dict[str, Callable[..., Evaluation]] = {
 }
 
 
+@one_thread()
 def evaluate_on(
     controller: Controller, case: Case, settings: EvaluationSettings, data: DataSettings
 ) -> Evaluation:

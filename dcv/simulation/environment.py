@@ -27,14 +27,18 @@ Step = tuple[Array, Array, Mask, Mask, dict[str, Any]]
 class VectorEnvironment(VectorEnv[Array, Array, Any]):
     """So many copies of `Environment`, which are integrated together.
 
-    One whose run has ended starts anew at the next step, and ignores that step's action.
+    One whose run has ended starts anew at the next step, and ignores that step's action. With
+    `same_step` it starts anew at once, and `info["final_obs"]` has the observations before that.
     """
 
-    def __init__(self, case: Case, num_envs: int = 1, noise: bool = True) -> None:
+    def __init__(
+        self, case: Case, num_envs: int = 1, noise: bool = True, same_step: bool = False
+    ) -> None:
         if not isinstance(case, DynamicCase):
             raise CaseError(f"An environment needs a dynamic case, not {case!r}.")
         self.case, self.num_envs, self._noisy = continued(case), num_envs, noise
-        self.metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}
+        mode = AutoresetMode.SAME_STEP if same_step else AutoresetMode.NEXT_STEP
+        self.metadata, self._same_step = {"autoreset_mode": mode}, same_step
         size, bounds, useful = (
             len(case.measurements) + needs_clock(case),
             np.array(limits(case.inputs)),
@@ -93,9 +97,12 @@ class VectorEnvironment(VectorEnv[Array, Array, Any]):
             violations[rows] = np.fmax(runs.excess[rows, runs.lengths[rows] - 1], 0)
             self._observe(np.flatnonzero(~self._ended & ~failed))
         self._start(waiting)
-        self._ended, stops = ended, failed | (case.horizon != "infinite")
+        self._ended, stops = ended.copy(), failed | (case.horizon != "infinite")
         titles = (constraint.title for constraint in case.constraints)
         info = {"violations": dict(zip(titles, violations.T, strict=True)), "failed": failed}
+        if self._same_step:
+            info |= {"final_obs": self._seen.copy(), "_final_obs": ended}
+            self._start(np.flatnonzero(ended))
         return self._seen.copy(), -costs, ended & stops, ended & ~stops, info
 
     def _start(self, rows: Indices, scenario: Array | None = None) -> None:

@@ -88,14 +88,22 @@ class _Judge:
         self._sizes = column_scales(np.concatenate([optimum.constrained for optimum in optima]))
 
     def loss(self, controller: Controller) -> float:
-        """Return the mean loss on the training and validation scenarios."""
-        return float(np.maximum(self._penalised(controller, self._solved, self._optimal), 0).mean())
+        """Return the mean loss on the training and validation scenarios.
+
+        Violations are left out, as more optimal examples give no margin from a limit.
+        """
+        losses = self._penalised(controller, self._solved, self._optimal, 0)
+        return float(np.maximum(losses, 0).mean())
 
     def cost(self, controller: Controller) -> float:
         """Return the mean cost, less a constant, on scenarios that no network has learnt from."""
-        return float(self._penalised(controller, self._new, self._optimal.mean()).mean())
+        return float(
+            self._penalised(controller, self._new, self._optimal.mean(), self._penalty).mean()
+        )
 
-    def _penalised(self, controller: Controller, scenarios: Array, base: Array | float) -> Array:
+    def _penalised(
+        self, controller: Controller, scenarios: Array, base: Array | float, price: float
+    ) -> Array:
         runs = simulate(controller, self._plant, scenarios, stream("calibration", self._seed))
-        penalties = self._penalty * (runs.violations / self._sizes).sum(axis=1)
+        penalties = price * (runs.violations / self._sizes).sum(axis=1)
         return np.nan_to_num((runs.cost - base) / self._spread + penalties, nan=self._penalty)

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import joblib
 
-from experiments.suite import results, tables
+from experiments.suite import leaderboard, results, tables
 from experiments.suite.changes import changes
-from experiments.suite.jobs import CASES, Job, jobs_of
+from experiments.suite.jobs import CASES, Job, Method, jobs_of
 from experiments.suite.running import ROOT, left_to_do, run
 
 RESULTS = ROOT / "experiments" / "results.json"
@@ -45,7 +45,8 @@ def main(words: list[str]) -> int:
     elif not (options.no_run or options.tables):
         _run(_selected(options), options)
     new = results.read(options.results)
-    if options.tables:
+    if options.tables or (options.add and options.results == RESULTS):
+        leaderboard.figure(new).savefig(ROOT / "docs" / "images" / "leaderboard.png", dpi=100)
         for page in tables.PAGES:
             page.write_text(tables.filled(page, new), encoding="utf-8")
     print(f"Results: {options.results}. Failed jobs: {', '.join(new['failed']) or 'none'}.")
@@ -61,10 +62,16 @@ def _selected(options: argparse.Namespace) -> list[Job]:
     names = options.cases or (_QUICK if options.quick else CASES)
     seeds = options.seeds or (tables.SEEDS[:1] if options.quick else tables.SEEDS)
     jobs = jobs_of([CASES[name] for name in names], seeds)
-    if options.methods:
+    if options.add:
+        name = options.add.rpartition(".")[2]
+        if name in {job.method.name for job in jobs}:
+            raise SystemExit(f"The suite has a method {name!r}. Give your function another name.")
+        own = Method(name, name, function=options.add)
+        jobs = [Job(CASES[case], own, seed) for seed in seeds for case in names]
+    elif options.methods:
         jobs = [job for job in jobs if job.method.name in options.methods]
     elif options.quick:
-        jobs = [job for job in jobs if job.method.name not in ("mpc", "explicit")]
+        jobs = [job for job in jobs if job.method.name not in ("mpc", "explicit", "ppo")]
     if not jobs:
         raise SystemExit("None of these cases is run with any of these methods.")
     return jobs
@@ -76,12 +83,12 @@ def _run(jobs: list[Job], options: argparse.Namespace) -> None:
     entries = results.read(path)["cases"] if path.exists() else {}
     left = left_to_do(folder, jobs, options.keep)
     print(f"{len(left)} of {len(jobs)} jobs are left to run, in {folder}.", flush=True)
-    for case in {job.case for job in jobs if job not in left}:
-        entries[case.name] = results.entry_of(case, folder)
+    for job in (job for job in jobs if job not in left):
+        results.add(entries, job, folder)
         results.write(path, entries)
     with closing(run(folder, left, options.cores)) as ended:
         for count, job in enumerate(ended, 1):
-            entries[job.case.name] = results.entry_of(job.case, folder)
+            results.add(entries, job, folder)
             results.write(path, entries)
             own = entries[job.case.name]["jobs"][job.name]
             outcome = (
@@ -99,6 +106,7 @@ def _parsed(words: list[str]) -> argparse.Namespace:
     add("--cases", nargs="+", choices=CASES, metavar="CASE")
     add("--methods", nargs="+", choices=methods, metavar="METHOD")
     add("--seeds", nargs="+", type=int, metavar="SEED")
+    add("--add", metavar="MODULE.FUNCTION", help="run your own method, for the leaderboard")
     add("--cores", type=int, default=joblib.cpu_count(), help="the jobs that run at once")
     add("--keep", action="store_true", help="keep finished jobs even if the code has changed")
     add("--runs", type=Path, metavar="FOLDER", help="where the runs and their cache go")

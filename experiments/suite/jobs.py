@@ -17,6 +17,7 @@ class Method:
     overrides: tuple[str, ...] = ()
     seeded: bool = True  # whether it is run for every seed, or only for 0
     few: bool = False  # whether it meets only the first test scenarios
+    function: str = ""  # the dotted name of what trains it, if it is no method of the command
 
 
 DCV = Method("dcv", "DCV")
@@ -24,6 +25,7 @@ EXPLICIT = Method("explicit", "explicit policy")
 BEST_OPTIMA = Method("explicit", "explicit policy on the best optima", ("case.optima=global",))
 MPC = Method("mpc", "MPC", seeded=False)  # it learns nothing
 SLOW_MPC = Method("mpc", "MPC", MPC.overrides, seeded=False, few=True)
+PPO = Method("ppo", "PPO", function="experiments.suite.ppo.ppo")
 DIRECT = Method("direct", "linear `direct`")
 LOCAL = Method("exact_local", "linear `exact_local`", seeded=False)
 HISTORY = Method("gdsoc", "linear `gdsoc` on the whole history", ("method.structure=1",))
@@ -49,15 +51,17 @@ CASES = {
     for case in (
         Case("hyperbola", "two branches", "mean error", 40, (EXPLICIT,)),
         Case("jump", "a discontinuity", "mean error", 20, (EXPLICIT,)),
-        Case("cstr", "unstable", _PERCENT, 20, (EXPLICIT, MPC)),
+        Case("cstr", "unstable", _PERCENT, 20, (EXPLICIT, MPC, PPO)),
         Case("luus_cstr", "two optima", _PERCENT, 100, (BEST_OPTIMA, MPC)),
         Case("pendulum", "many optima", _PERCENT, 300, (EXPLICIT, MPC)),
+        Case("detour", "two ways round", _PERCENT, 300, (EXPLICIT, MPC, PPO)),
+        Case("boilers", "two optima, noisy", _PERCENT, 100, (EXPLICIT, MPC, PPO)),
         Case("masses", "linear", _PERCENT, 400, (EXPLICIT, MPC)),
         Case("semi_batch", "least time", _PERCENT, 125, (EXPLICIT, MPC)),
         Case("polymer", "stiff", _PERCENT, 750, (EXPLICIT, SLOW_MPC)),
-        Case("four_tanks", "hidden states", "loss", 45, (EXPLICIT, MPC)),
+        Case("four_tanks", "hidden states", "loss", 45, (EXPLICIT, MPC, PPO)),
         Case("column", "32 states", "loss", 200, (EXPLICIT, MPC)),
-        Case("my_reactor", "the worked example", "loss", 80, (EXPLICIT, MPC)),
+        Case("my_reactor", "the worked example", "loss", 80, (EXPLICIT, MPC, PPO)),
         Case("fed_batch", "a noisy batch", "loss", 35, (EXPLICIT, MPC, HISTORY)),
         Case("evaporator", "static", "loss", 50, (DIRECT, LOCAL)),
         Case("evaporator_fixed_feed", "static", "loss", 30, (DIRECT, LOCAL)),

@@ -22,6 +22,7 @@ _METRICS = (
     "loss_accuracy",
     "violation_max",
 )
+_WHERE_KNOWN = ("risk_events", "risk_trials", "fit_seconds", "step_seconds", "long_run")
 
 
 def read(path: Path) -> Results:
@@ -71,6 +72,19 @@ def entry_of(case: Case, folder: Path, commit: str = "unknown") -> dict[str, Any
     return {"machine": _machine(), "comparison": rows, "jobs": jobs}
 
 
+def add(entries: dict[str, Any], job: Job, folder: Path) -> None:
+    """Put a job that has ended among the entries. One of a user's method changes no other."""
+    empty = {"machine": _machine(), "comparison": [], "jobs": {}}
+    entry, planned = entries.setdefault(job.case.name, empty), (DCV, *job.case.baselines)
+    if job.method not in planned:
+        entry["jobs"][job.name] = _figures(job, folder, "unknown")
+        return
+    names = {method.name for method in planned}
+    added = {name: own for name, own in entry["jobs"].items() if own["method"] not in names}
+    entry |= entry_of(job.case, folder)
+    entry["jobs"] |= added
+
+
 def _compared(runs: list[Path]) -> list[dict[str, Any]]:
     """Return the rows of a comparison, with differences from the DCV if that has run."""
     rows = dcv.compare(*runs).rows if runs else []
@@ -97,6 +111,9 @@ def _figures(job: Job, folder: Path, commit: str) -> dict[str, Any]:
         return figures | {"error": f"exit status {lines.get('status', 'unknown')}: {last}"}
     metrics = json.loads((own / "metrics.json").read_bytes())
     figures |= {key: metrics[key] for key in _METRICS}
+    if (timing := own / "timing.json").exists():
+        metrics |= json.loads(timing.read_bytes())
+    figures |= {key: metrics[key] for key in _WHERE_KNOWN if key in metrics}
     if not job.again and (solver := (metrics.get("design", {}) | metrics).get("solver")):
         figures["solver"] = solver
     if not job.again and (plan := metrics.get("design", {}).get("plan")):

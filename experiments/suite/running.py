@@ -120,9 +120,13 @@ def _used(wall: float, usage: resource.struct_rusage) -> dict[str, str]:
 def _start(folder: Path, job: Job) -> subprocess.Popen[bytes]:
     paths = os.pathsep.join([str(ROOT), str(ROOT / "examples")])
     own = {"PYTHONPATH": paths, "DCV_CACHE_DIR": str(folder.absolute() / "cache")}
+    command = [*COMMAND, *job.overrides()]
+    if job.method.function:
+        words = job.method.function, job.case.name, str(job.seed), job.name
+        command = [sys.executable, "-m", "experiments.suite.own_method", *words]
     with (folder / f"{job.name}.log").open("wb") as log:
         return subprocess.Popen(
-            [*COMMAND, *job.overrides()],
+            command,
             cwd=folder,
             env=os.environ | _ONE_THREAD | own,
             stdout=log,

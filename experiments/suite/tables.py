@@ -7,10 +7,11 @@ from statistics import fmean, median
 from typing import Any
 
 from experiments.suite.jobs import CASES, DCV, FEW_SCENARIOS, Case, jobs_of
+from experiments.suite.leaderboard import standings
 from experiments.suite.results import Results
 from experiments.suite.running import ROOT
 
-PAGES = (ROOT / "README.md", ROOT / "docs" / "results" / "suite.md")
+PAGES = (ROOT / "README.md", *(ROOT / "docs/results" / f"{n}.md" for n in ("suite", "leaderboard")))
 SEEDS = (0, 1, 2)
 Row = dict[str, Any]  # of a comparison
 # From the worst for the DCV to the best.
@@ -116,6 +117,32 @@ def _times(results: Results) -> str:
     return _markdown([*columns, "Step, µs", "Stages"], lines)
 
 
+def _leaderboard(results: Results) -> str:
+    lines = []
+    for name, ranked in standings(results).items():
+        for one in ranked:
+            first = one is ranked[0]
+            figures = one.losses, [100 * risk for risk in one.risks]
+            times = one.times("fit_seconds"), one.times("step_seconds", 1e-6)
+            lines.append(
+                [
+                    f"`{name}`, {one.case.measure}" * first,
+                    f"**`{one.method}`**" if first else f"`{one.method}`",
+                    str(len(one.jobs)),
+                    *map(_over_seeds, (*figures, *times), (3, 2, 2, 2)),
+                ]
+            )
+    columns = ["Case", "Method", "Seeds", "Mean loss", "Runs over a limit, %", "Fit, s", "Step, µs"]
+    return _markdown(columns, lines)
+
+
+def _over_seeds(values: list[float], digits: int) -> str:
+    if not values:
+        return ""
+    mean, low, high = (_number(of(values), digits) for of in (fmean, min, max))
+    return mean if low == high else f"{mean} ({low} to {high})"
+
+
 def _solver(results: Results) -> str:
     if not (counts := results["solver"]):
         return "These runs did not record the solver's counts."
@@ -216,6 +243,7 @@ def _markdown(columns: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
 _TABLES: dict[str, Callable[[Results], str]] = {
     "headlines": _headlines,
     "origin": _origin,
+    "leaderboard": _leaderboard,
     "losses": _losses,
     "times": _times,
     "solver": _solver,

@@ -76,6 +76,14 @@ def test_the_vector_form_starts_each_run_anew_as_it_ends():
         assert -rewards[: k + 1, i].sum() == pytest.approx((1.2 - first[i]) / 0.5)
         assert (seen[k + 1, i, 1], rewards[k + 1, i], seen[k + 2, i, 1]) == (0, 0, 1)
 
+    at_once = dcv.VectorEnvironment(case, 8, same_step=True)
+    at_once.reset(seed=0)
+    for k in range(ended.argmax(axis=0).min() + 1):
+        after, _, done, _, info = at_once.step(np.full((8, 1), 0.5))
+        assert info["final_obs"] == pytest.approx(seen[k])
+    assert done.any()
+    assert ((after[:, 1] == 0) == done).all()
+
 
 class Counting:
     def reset(self):

@@ -1,0 +1,2 @@
+_target_: dcv.cases.boilers
+noise: 0.02

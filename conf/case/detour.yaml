@@ -1,0 +1,2 @@
+_target_: dcv.cases.detour
+noise: 0.0
