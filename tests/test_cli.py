@@ -58,7 +58,7 @@ def command(folder, monkeypatch):
     def run(arguments):
         monkeypatch.setattr(sys, "argv", ["dcv", *arguments.split()])
         monkeypatch.setattr(sys, "path", list(sys.path))
-        monkeypatch.setattr(job, "_speak", lambda: None)
+        monkeypatch.setattr(job, "speak", lambda: None)
         monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
         cli.main()
 
@@ -95,6 +95,7 @@ def test_the_configuration_has_exactly_the_parts_and_cases_that_the_code_has():
         "_target_",
         "optima",
         "local_share",
+        "calibration",
         *inspect.signature(dcv.TableCase).parameters,
     }
 

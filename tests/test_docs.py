@@ -114,7 +114,7 @@ def test_the_notebook_is_the_tutorial_and_has_been_run():
 
 def test_every_command_names_real_settings_and_studies():
     text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
-    commands = re.findall(r"^(?: {4})?dcv (.*=.*)$", text, re.M)
+    commands = re.findall(r"^(?: {4})?dcv (?!calibrate)(.*=.*)$", text, re.M)
     assert len(commands) > 10
     own = f"hydra.searchpath=[file://{ROOT / 'examples' / 'my_conf'}]"
     with initialize_config_dir(str(CONF), version_base="1.3"):

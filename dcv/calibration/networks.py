@@ -26,8 +26,8 @@ def with_networks(
 ) -> Solution:
     """Fit from the networks' own weights, and from shuffles of those. Return the most typical fit.
 
-    All of them follow the logs, and some go astray elsewhere. So each is simulated under the inputs
-    in reverse order, and the one that is nearest to the others is taken.
+    Of those that follow the logs about as well as the best, some go astray elsewhere. So each is
+    simulated under the inputs in reverse order, and the one that is nearest to the others is taken.
     """
     learnt, n, first = search.case.learnt, len(search.case.parameters), _scaled(search, without)
     assert learnt
@@ -48,7 +48,8 @@ def with_networks(
             fits.append(search.descended(fit, last))
             advance(1)
     fits.sort(key=lambda fit: fit.misfit)
-    fits = [fit for fit in fits if fit.passes] or fits[:1]
+    chance = search.size * fits[0].redundancy.mean()  # a misfit of 1 for each unknown
+    fits = [fit for fit in fits if fit.misfit < fits[0].misfit + chance] or fits[:1]
     runs = np.array([_reversed(search, fit) for fit in fits]) / np.sqrt(fits[0].noise)
     with np.errstate(all="ignore"):
         gaps = np.sqrt(np.mean((runs[:, None] - runs) ** 2, axis=(2, 3)))

@@ -35,10 +35,11 @@ def posterior(search: Search, solution: Solution, rng: np.random.Generator) -> P
         return Posterior(np.empty((SAMPLES, 0)), {})
     scores, best = solution.unknowns[:n], priors.values(solution.unknowns[:n])
     normal, gradient = search.normal_equations(solution)
-    others = normal[n:, n:] + np.eye(len(normal) - n)
+    prior = search.precisions(solution)
+    others = normal[n:, n:] + np.diag(prior[n:])
     following = -np.linalg.solve(others, normal[n:, :n])
     information = normal[:n, :n] + normal[:n, n:] @ following
-    slope = gradient[:n] + following.T @ (gradient + solution.unknowns)[n:]
+    slope = gradient[:n] + following.T @ (gradient + prior * solution.unknowns)[n:]
     # From here on a move is in standard deviations of the prior, as it is at the best values.
     per_move = priors.deviations / np.maximum(priors.slopes(scores), 1e-300)
     information, slope = information * np.outer(per_move, per_move), slope * per_move

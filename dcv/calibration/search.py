@@ -34,6 +34,8 @@ class Solution:
         noise: the variance of each sensor's errors.
         redundancy: for each sensor, the samples that tell as much as one independent one.
         white: the share of that variance that earlier errors do not predict.
+        weights: the variance of the prior of the networks' weights. It is their mean square, as in
+            MacKay (1992), but at least 1. A fixed one would keep a network from doing a large job.
         misfit: twice the negative logarithm of the posterior, to compare solutions by.
         passes: one for each series.
         settled: whether the iterations converged.
@@ -44,6 +46,7 @@ class Solution:
     noise: Array
     redundancy: Array
     white: Array
+    weights: float = 1.0
     misfit: float = np.inf
     passes: Sequence[Pass] = ()
     settled: bool = False
@@ -96,7 +99,8 @@ class Search:
         now = self._renewed(now, correction, last)
         for _ in range((_LAST if last else _EARLY) * bool(now.passes)):
             normal, gradient = self.normal_equations(now)
-            normal, gradient = normal + np.eye(self.size), gradient + now.unknowns
+            prior = self.precisions(now)
+            normal, gradient = normal + np.diag(prior), gradient + prior * now.unknowns
             normal, gradient, before = normal[held:, held:], gradient[held:], self.squares(now)
             sizes = np.sqrt(normal.diagonal())
             while damping < 1e8:
@@ -117,7 +121,7 @@ class Search:
 
     def squares(self, solution: Solution) -> float:
         """Return the sum of squares at its unknowns, with the gains and weights of its passes."""
-        total = float(solution.unknowns @ solution.unknowns)
+        total = float(self.precisions(solution) @ solution.unknowns**2)
         for i, (series, run) in enumerate(zip(self.logs, solution.passes, strict=True)):
             errors = self.predictor.errors(series, self.values(solution, i), run.gains)
             with np.errstate(over="ignore"):
@@ -125,6 +129,12 @@ class Search:
                     errors**2 / run.variances / solution.redundancy, where=self._read[i]
                 )
         return total if np.isfinite(total) else np.inf
+
+    def precisions(self, solution: Solution) -> Array:
+        """Return the inverse variance of each unknown's prior."""
+        precisions = np.ones(self.size)
+        precisions[len(self.case.parameters) : self.shared] /= solution.weights
+        return precisions
 
     def normal_equations(self, solution: Solution) -> tuple[Array, Array]:
         """Return J'J and J'r of the logs alone."""
@@ -171,7 +181,11 @@ class Search:
             )
         white, redundancy = np.transpose([_autoregression(c) if last else (1, 1) for c in columns])
         spreads = np.vstack([np.log(run.variances) for run in passes])
-        misfit = np.sum((errors**2 + spreads), where=read) + now.unknowns @ now.unknowns
+        weights = now.unknowns[len(self.case.parameters) : self.shared]
+        now = replace(now, weights=max(weights @ weights / max(len(weights), 1), 1))
+        prior = self.precisions(now)
+        misfit = np.sum((errors**2 + spreads), where=read)
+        misfit += np.sum(prior * now.unknowns**2 - np.log(prior))
         return replace(
             now, redundancy=redundancy, white=white, misfit=misfit, passes=passes, settled=False
         )

@@ -239,7 +239,7 @@ def test_a_network_is_the_whole_model_and_leads_to_a_controller(tmp_path):
         stage_cost=lambda v: (v.x - 304) ** 2 + 0.1 * (v.u - 50.64) ** 2,
     )
     found = dcv.calibrate(case, log(0), starts=2)
-    assert np.sqrt(np.mean((found.predict(log(1))["x"] - log(1)["true"]) ** 2)) < 0.15
+    assert np.sqrt(np.mean((found.predict(log(1))["x"] - log(1)["true"]) ** 2)) < 0.05
     assert torch.equal(module[0].weight, network()[0].weight)
     found.save(tmp_path, log(1))
     again = pickle.loads(pickle.dumps(dcv.calibrated(case, tmp_path)))

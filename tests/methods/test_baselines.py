@@ -52,8 +52,8 @@ def test_mpc_has_soft_constraints_and_takes_a_back_off():
     assert dcv.Status.NOT_CONVERGED not in controller.status
 
 
-def test_mpc_is_saved_but_not_exported(tmp_path):
-    controller = dcv.fit(leaking(), "mpc", data=FEW, horizon=6)
+def test_an_mpc_in_python_is_saved_but_not_exported(tmp_path):
+    controller = dcv.fit(leaking(), "mpc", data=FEW, horizon=6, real_time=False)
     controller.save(tmp_path / "model.ckpt")
     loaded, readings = dcv.load(tmp_path / "model.ckpt"), [[0.5], [0.45], [0.3]]
     assert_allclose(list(map(loaded.step, readings)), list(map(controller.step, readings)))

@@ -58,7 +58,8 @@ def test_the_slope_of_the_closed_loop_cost_is_that_of_finite_differences(
     case = leaking(**{"horizon": "fixed"} | changes)
     settings = {"data": FEW, "trainer": {"max_epochs": 8}, "examples": 300, "rounds": 0}
     controller = dcv.fit(case, network=Smooth, closed_loop=0, perturbed=0, **settings | options)
-    count, module, penalty = len(case.constraints), controller.module, Penalty(3.0, 0.2)
+    count, module = len(case.constraints), controller.module
+    penalty = Penalty(*(np.full(count, value) for value in (3.0, 0.2, 0.05)))
     loop = DynamicLoop(controller, module, case, np.ones(count), np.zeros(count), "auto")
     scenarios = draw(case, 24, "random", np.random.default_rng(0))
 
