@@ -153,11 +153,9 @@ def data(name: str) -> list[Any]:
     )
     solved = [i for i, solution in enumerate(found) if solution.status == "optimal"]
     scales = np.where(points.std(axis=0) > 0, points.std(axis=0), 1)
-    for i in solved[1:]:
-        earlier = [j for j in solved if j < i]
-        near = found[
-            earlier[np.linalg.norm((points[earlier] - points[i]) / scales, axis=1).argmin()]
-        ].best
+    for place, i in enumerate(solved[1:], 1):
+        gap = np.linalg.norm((points[solved[:place]] - points[i]) / scales, axis=1)
+        near = found[solved[gap.argmin()]].best
         solver.reset()
         start(
             solver, found[i].best.states[0], points[i, len(case.states) :], near.states, near.inputs

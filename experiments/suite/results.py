@@ -114,6 +114,8 @@ def _figures(job: Job, folder: Path, commit: str) -> dict[str, Any]:
     if (timing := own / "timing.json").exists():
         metrics |= json.loads(timing.read_bytes())
     figures |= {key: metrics[key] for key in _WHERE_KNOWN if key in metrics}
+    if figures.get("fit_seconds"):  # less the share of the time in which other work had the core
+        figures["fit_seconds"] *= min(figures["processor_seconds"] / figures["wall_seconds"], 1)
     if not job.again and (solver := (metrics.get("design", {}) | metrics).get("solver")):
         figures["solver"] = solver
     if not job.again and (plan := metrics.get("design", {}).get("plan")):
