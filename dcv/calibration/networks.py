@@ -6,10 +6,14 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.calibration.search import Search, Solution
+from dcv.logs.series import Series
 from dcv.progress import progress
 from dcv.symbolic.rowwise import Rowwise
 
 _SCALED_AT = 0.1  # the correction at which a learnt part is scaled to what the model misses
+_PEER = 3  # times the best fit's variance of the errors, up to which another fit has a say
+_MADE_UP, _DISTILLING = 3, 30  # runs under other inputs, and the iterations of the fit to them
+_AGREED = 6  # standard deviations of a sensor: fits that differ by more have no consensus
 
 
 def switched_off(search: Search, solution: Solution) -> Solution:
@@ -24,11 +28,7 @@ def switched_off(search: Search, solution: Solution) -> Solution:
 def with_networks(
     search: Search, without: Solution, starts: int, rng: np.random.Generator
 ) -> Solution:
-    """Fit from the networks' own weights, and from shuffles of those. Return the most typical fit.
-
-    Of those that follow the logs about as well as the best, some go astray elsewhere. So each is
-    simulated under the inputs in reverse order, and the one that is nearest to the others is taken.
-    """
+    """Fit from the networks' own weights, and from shuffles of those. Return their consensus."""
     learnt, n, first = search.case.learnt, len(search.case.parameters), _scaled(search, without)
     assert learnt
     sizes = [np.prod(shape) for shapes in learnt.shapes.values() for shape in shapes.values()]
@@ -48,25 +48,45 @@ def with_networks(
             fits.append(search.descended(fit, last))
             advance(1)
     fits.sort(key=lambda fit: fit.misfit)
-    chance = search.size * fits[0].redundancy.mean()  # a misfit of 1 for each unknown
-    fits = [fit for fit in fits if fit.misfit < fits[0].misfit + chance] or fits[:1]
-    runs = np.array([_reversed(search, fit) for fit in fits]) / np.sqrt(fits[0].noise)
-    with np.errstate(all="ignore"):
-        gaps = np.sqrt(np.mean((runs[:, None] - runs) ** 2, axis=(2, 3)))
-    return fits[np.median(np.nan_to_num(gaps, nan=np.inf, posinf=np.inf), axis=1).argmin()]
+    peers = [fit for fit in fits if fit.passes and (fit.noise < _PEER * fits[0].noise).all()]
+    return _distilled(search, peers, rng) if len(peers) > 2 else fits[0]
 
 
-def _reversed(search: Search, fit: Solution) -> Array:
-    series, predictor = search.logs[0], search.predictor
-    values = {
-        name: column[::-1]
-        for name, column in series.values.items()
-        if name not in predictor.sensors
-    }
-    blind = replace(series, values=values)
-    return predictor.run(
-        blind, search.values(fit, 0), fit.noise, predictor.corrections[-1]
-    ).predicted
+def _distilled(search: Search, fits: list[Solution], rng: np.random.Generator) -> Solution:
+    """Fit one network to the logs, and to the median of these fits under other inputs.
+
+    All of them follow the logs, and each goes astray somewhere else, where their median does not.
+    This is the distillation of an ensemble (Bucilua, Caruana and Niculescu-Mizil, 2006).
+    """
+    predictor, series, last = search.predictor, search.logs[0], search.predictor.corrections[-1]
+    seen, made, misses = series.matrix(predictor.sensors), [], np.zeros(len(fits))
+    for _ in range(_MADE_UP):
+        blind = _mixed(series, predictor.sensors, int(rng.uniform(0.1, 0.9) * len(series)))
+        runs = [predictor.run(blind, search.values(f, 0), f.noise, last).predicted for f in fits]
+        with np.errstate(all="ignore"):
+            median = np.median(runs, axis=0)
+            gaps = np.abs(runs - median) / np.sqrt(fits[0].noise)
+        known = np.isfinite(seen) & (np.median(gaps, axis=0) < _AGREED)
+        misses += np.fmin(gaps, _AGREED).sum(axis=(1, 2), where=known)
+        readings = dict(zip(predictor.sensors, np.where(known, median, np.nan).T, strict=True))
+        made.append(replace(blind, values=blind.values | readings))
+    typical, wider = fits[misses.argmin()], search.with_more(made)
+    firsts = typical.unknowns[search.shared :][: len(predictor.first_names)]
+    unknowns = np.concatenate([typical.unknowns, *[firsts] * len(made)])
+    fit = wider.descended(replace(typical, unknowns=unknowns), last, most=_DISTILLING)
+    fit = search.descended(replace(fit, unknowns=fit.unknowns[: search.size]), last, search.shared)
+    return fit if fit.passes else typical
+
+
+def _mixed(series: Series, sensors: list[str], shift: int) -> Series:
+    """Return no readings, and other inputs of the same mean, spectrum and range."""
+    values = {}
+    for name, column in series.values.items():
+        if name not in sensors and (known := column[np.isfinite(column)]).size:
+            mixed = (np.roll(column, shift) + column[::-1] - 2 * known.mean()) / np.sqrt(2)
+            mixed = np.clip(known.mean() + mixed, known.min(), known.max())
+            values[name] = np.where(np.isnan(mixed), column, mixed)
+    return replace(series, values=values | {name: np.full(len(series), np.nan) for name in sensors})
 
 
 def _scaled(search: Search, solution: Solution) -> Solution:

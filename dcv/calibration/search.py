@@ -75,6 +75,12 @@ class Search:
         columns = (column[np.isfinite(column), None] for column in np.vstack(readings).T)
         self._variances = np.array([column_scales(c)[0] if c.size else 1 for c in columns]) ** 2
 
+    def with_more(self, logs: list[Series]) -> "Search":
+        """Return the search on further series too, whose prior is that of the first."""
+        wider = Search(self.case, self.predictor, self.logs + logs)
+        wider._firsts = self._firsts + self._firsts[:1] * len(logs)
+        return wider
+
     def start(self, scores: Array) -> Solution:
         numbers, ones = (
             self.case.learnt.numbers if self.case.learnt else np.empty(0),
@@ -93,11 +99,13 @@ class Search:
         numbers[self._trained] = weights
         return np.concatenate([self.priors.values(scores), numbers, mean + deviation * first])
 
-    def descended(self, now: Solution, correction: float, held: int = 0) -> Solution:
+    def descended(
+        self, now: Solution, correction: float, held: int = 0, most: int = _LAST
+    ) -> Solution:
         """Iterate with this correction. The first `held` unknowns stay as they are."""
         last, damping = correction == self.predictor.corrections[-1], 1e-3
         now = self._renewed(now, correction, last)
-        for _ in range((_LAST if last else _EARLY) * bool(now.passes)):
+        for _ in range((most if last else _EARLY) * bool(now.passes)):
             normal, gradient = self.normal_equations(now)
             prior = self.precisions(now)
             normal, gradient = normal + np.diag(prior), gradient + prior * now.unknowns

@@ -16,8 +16,8 @@ class PolicyOptimisation(ClosedLoopSettings, Stage):
     """Lowers the simulated cost of the closed loop itself, within the risk of violations."""
 
     steps: int | Auto = None
-    """The most steps. By default 60, down to 30 for runs of over 100 samples (45 if limits are
-    at stake), and at most `trainer.max_epochs`."""
+    """The most steps. By default 60, down to 30 for runs of over 100 samples unless limits are
+    at stake, and at most `trainer.max_epochs`."""
     width: int | None = None
     """If given, the built-in MLP first gets this many units in each layer."""
     brief_epochs: int = 0
@@ -69,9 +69,8 @@ class PolicyOptimisation(ClosedLoopSettings, Stage):
 
 def _usual_steps(fit: Fit, far_to_go: bool) -> int:
     steps, epochs = 60, fit.training.settings["max_epochs"] or -1
-    if isinstance(fit.case, DynamicCase):
-        share = max(100 / fit.case.steps, 0.75 if far_to_go else 0.5)
-        steps = round(min(share, 1) * steps)
+    if isinstance(fit.case, DynamicCase) and not far_to_go:
+        steps = round(min(max(100 / fit.case.steps, 0.5), 1) * steps)
     return min(steps, epochs) if epochs > 0 else steps
 
 
