@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import casadi as ca
+import numpy as np
 from filelock import FileLock
 
 from dcv.errors import DataError
@@ -88,19 +89,25 @@ def compiled(function: ca.Function) -> ca.Function:
 
 def library(function: ca.Function, load: Callable[[str], Loaded], more: str = "") -> Loaded | None:
     """Compile a function with `more` C after it, and `load` that file. None means "interpret"."""
-    command = compiler()
-    if not command or _has_no_code(function):
+    if not compiler() or _has_no_code(function):
         return None
-    source = c_source(function, "source") + more
-    if source.count(";\n") > _LARGEST:
+    return library_of(c_source(function, "source") + more, load)
+
+
+def library_of(source: str, load: Callable[[str], Loaded], native: bool = False) -> Loaded | None:
+    """Compile C and `load` it. If `native`, it may use all of this processor's instructions."""
+    if not (command := compiler()) or source.count(";\n") > _LARGEST:
         return None
-    key = "\0".join([source, *command, *_FLAGS, platform.machine(), platform.system()])
+    machine, flags = [platform.machine(), platform.system()], ["-march=native"] * native
+    if native:  # machines that share a cache need not have the same ones
+        machine += np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])
+    key = "\0".join([source, *command, *_FLAGS, *machine])
     path = cache_directory() / "compiled" / f"{_digest(key.encode())[:32]}.so"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(path.with_suffix(".lock")):
             if not _intact(path):
-                build(command, source, path)
+                build(command, source, path, *flags)
                 with replacing(path.with_suffix(".sha256")) as partial:
                     partial.write_text(_digest(path.read_bytes()))
         return load(str(path))

@@ -1,7 +1,8 @@
 """Call a CasADi function on each row of some arrays in turn, with no Python between the rows.
 
 A loop is bound to C-contiguous arrays with a row for each call, and then run as often as needed
-while the caller keeps them. Rows go in order, so one may read what the row before has written.
+while the caller keeps them. Unless they are independent, rows go in order, so one may read what the
+row before has written.
 """
 
 import ctypes
@@ -13,7 +14,8 @@ from typing import Any
 import casadi as ca
 
 from dcv.arrays import Array
-from dcv.symbolic.compiler import library
+from dcv.symbolic.compiler import compiler, library, library_of
+from dcv.symbolic.lanes import lanes_source
 
 Run = Callable[[], None]
 Loop = Callable[[int, Sequence[Array], Sequence[Array]], Run]  # of the rows, arguments and results
@@ -81,7 +83,7 @@ def interpreted_loop(function: ca.Function, independent: bool) -> Loop:
     return bind
 
 
-def compiled_loop(function: ca.Function, repeated: bool = False) -> Loop | None:
+def compiled_loop(function: ca.Function, independent: bool, repeated: bool = False) -> Loop | None:
     """Return a loop in machine code that gives the same values, if it can be compiled.
 
     A `repeated` function is called on a row until its last output is zero, the first one replacing
@@ -90,8 +92,11 @@ def compiled_loop(function: ca.Function, repeated: bool = False) -> Loop | None:
     n_in, n_out = function.n_in(), function.n_out()
     widths = [*map(function.nnz_in, range(n_in)), *map(function.nnz_out, range(n_out))]
     sizes = {"n_in": n_in, "n_out": n_out, "widths": ", ".join(map(str, widths))}
-    source = _LOOP.substitute(sizes, name=function.name(), repeated=int(repeated))
-    loop = library(function, lambda path: ctypes.CDLL(path).dcv_loop, source)
+    if independent and compiler() and (source := lanes_source(function, repeated)):
+        loop = library_of(source, _loaded, native=True)
+    else:
+        source = _LOOP.substitute(sizes, name=function.name(), repeated=int(repeated))
+        loop = library(function, _loaded, source)
     if loop is None:
         return None
 
@@ -107,6 +112,10 @@ def compiled_loop(function: ca.Function, repeated: bool = False) -> Loop | None:
         return run
 
     return bind
+
+
+def _loaded(path: str) -> Any:
+    return ctypes.CDLL(path).dcv_loop
 
 
 def _memory(array: Array, block: slice, count: int) -> memoryview:

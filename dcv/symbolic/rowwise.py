@@ -26,7 +26,9 @@ class Rowwise:
         self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
         self._widths = [function.nnz_in(i) for i in range(function.n_in())]
         self._work = function.sz_w()
-        self._loop = (compiled and compiled_loop(function)) or interpreted_loop(function, True)
+        self._loop = (compiled and compiled_loop(function, True)) or interpreted_loop(
+            function, True
+        )
         self._per_row, self._kept = sum(self._widths + self._sizes), lru_cache(16)(self._bind)
 
     def __call__(self, *arguments: ArrayLike) -> Array:
@@ -61,7 +63,7 @@ class Repeated(Rowwise):
 
     def __init__(self, function: ca.Function) -> None:
         super().__init__(function)
-        self._compiled = compiled_loop(function, repeated=True)
+        self._compiled = compiled_loop(function, True, repeated=True)
         self._loop = self._compiled or self._loop
 
     def __call__(self, *arguments: ArrayLike) -> Array:
@@ -81,7 +83,9 @@ class Scan:
 
     def __init__(self, function: ca.Function, compiled: bool = False) -> None:
         self._function, self._bound = function, lru_cache(256)(self._bind)
-        self._loop = (compiled and compiled_loop(function)) or interpreted_loop(function, False)
+        self._loop = (compiled and compiled_loop(function, False)) or interpreted_loop(
+            function, False
+        )
 
     def __call__(self, first: Array, rows: Array) -> list[Array]:
         """Return both outputs, with a row for each of `rows`."""
