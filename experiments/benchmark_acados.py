@@ -1,6 +1,6 @@
 """Beside acados, in processor time on one core: a converged scenario, and a step of MPC in C.
 
-docs/benchmarks.md says how to install acados. Both sides get the same integral of the same cost.
+docs/benchmarks.md says how to install acados. Both sides get the same problem.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import psutil
 
 import dcv
 from experiments.study import Array, Study
@@ -20,11 +21,11 @@ from experiments.study import Array, Study
 # By case: the scenarios, and acados's steps of Runge-Kutta in a sample and stages in a block.
 SIZES = {
     "cstr": (1600, 2, 6),
-    "masses": (200, 2, 4),
-    "four_tanks": (400, 1, 5),
-    "column": (48, 8, 1),
+    "masses": (800, 2, 4),
+    "four_tanks": (800, 1, 5),
+    "column": (48, 1, 1),
 }
-FEW = 16  # scenarios, whose time stands for the set-up
+STIFF = ("column",)  # acados gets its own implicit steps there, and the cost at the samples alone
 TIMER = """#include <stdio.h>
 #include <time.h>
 #include "mpc.h"
@@ -93,6 +94,11 @@ def acados(case: dcv.DynamicCase, horizon: int, kind: str) -> Any:
         state,
     )
     rows = ca.vertcat(*residuals)
+    if case.name in STIFF:
+        model.xdot, rows = ca.SX.sym("xdot", x.numel()), np.sqrt(h) * root * (v[used] - target)
+        model.f_impl_expr = model.xdot - h * case.rates(x, [], u, d, 0)
+        options.sim_method_num_stages, options.collocation_type = 2, "GAUSS_RADAU_IIA"
+        options.sim_method_jac_reuse = True
     if ca.is_linear(rows, v):  # then a square root of the Hessian is the same cost, in fewer rows
         J, offset = (
             ca.evalf(ca.jacobian(rows, v)).full(),
@@ -110,7 +116,8 @@ def acados(case: dcv.DynamicCase, horizon: int, kind: str) -> Any:
     if case.constraints:
         limits.lbx, limits.ubx = np.transpose([(s.lower, s.upper) for s in case.states])
         limits.idxbx = np.arange(x.numel())
-    options.tf, options.nlp_solver_type, options.integrator_type = horizon, kind, "DISCRETE"
+    options.tf, options.nlp_solver_type = horizon, kind
+    options.integrator_type = "IRK" if case.name in STIFF else "DISCRETE"
     options.qp_solver, options.hessian_approx = "PARTIAL_CONDENSING_HPIPM", "GAUSS_NEWTON"
     options.qp_solver_cond_N, options.nlp_solver_max_iter, options.tol = (
         -(-horizon // block),
@@ -136,16 +143,17 @@ def start(
 
 
 def busy() -> float:
-    dcv.stop_solvers()  # a child's time is known once it has ended
-    return sum(os.times()[:4])
+    """Return the processor time of this process and of the solver's."""
+    own = psutil.Process()
+    return sum(sum(one.cpu_times()[:2]) for one in (own, *own.children()))
 
 
 def data(name: str) -> list[Any]:
     """acados starts from the optimum of the nearest earlier scenario. Only its successes count."""
     case, count, seconds = batch_of(getattr(dcv.cases, name)()), SIZES[name][0], []
-    for seed, size in enumerate((FEW, FEW, FEW + count)):  # the first one compiles
+    for seed in range(3):  # the first ones survey and compile, which is the set-up
         before = busy()
-        found = dcv.solve(case, size, seed=seed, data={"workers": 1})
+        found = dcv.solve(case, count, seed=seed, data={"workers": 1})
         seconds.append(busy() - before)
     solver, spent, gaps = acados(case, case.steps, "SQP"), 0.0, []
     points = np.array(
@@ -163,7 +171,7 @@ def data(name: str) -> list[Any]:
         before, failed = time.process_time(), solver.solve()
         spent += (time.process_time() - before) * (not failed)
         gaps.append(np.nan if failed else abs(solver.get_cost() / found[i].best.cost - 1))
-    own = 1e3 * (seconds[2] - seconds[1]) / count
+    own = 1e3 * seconds[-1] / count
     return [
         name,
         own,

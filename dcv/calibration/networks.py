@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcv.arrays import Array
 from dcv.calibration.search import Search, Solution
 from dcv.logs.series import Series
 from dcv.progress import progress

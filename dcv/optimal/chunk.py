@@ -13,10 +13,12 @@ Examples = tuple[tuple[Array, Outcome], ...]
 class Chunk:
     """Scenarios, each solved from the nearest optimum among `examples` and those before it.
 
-    Each has its own search. `guesses`, if given, hold a run for each to start from instead.
+    Each has its own search. `guesses`, if given, hold a run for each to start from instead. If
+    `batched`, the easy ones are first solved together, from the examples alone.
     """
 
     scenarios: Array
     searches: tuple[Search, ...]
     examples: Examples = ()
     guesses: tuple[Optimum, ...] = ()
+    batched: bool = True

@@ -5,7 +5,7 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.process.dynamic import DynamicCase
-from dcv.symbolic.rowwise import Rowwise
+from dcv.symbolic.jit import Jit
 
 _LEAST_MOVE = 0.03  # of its scale: a variable that stays put counts as moving by so much
 _ROUNDING = 1e-10  # of the cost itself: a smaller scale would tell rounding errors apart
@@ -26,13 +26,13 @@ class CostScale:
         # If the end time is free, the cost of going on is at stake too.
         waiting = (stage + ca.gradient(end, t)) * (case.horizon == "free")
         outputs = [ca.densify(ca.fabs(output)) for output in (*slopes, waiting)]
-        self._slopes = Rowwise(ca.Function("slopes", point, outputs))
+        self._slopes = Jit(ca.Function("slopes", point, outputs))
 
     def __call__(self, x: Array, z: Array, u: Array, d: Array, t: Array, cost: float = 0) -> float:
         """Return the scale of a run of n samples, whose states `x` have one more row."""
         rows = np.minimum(np.arange(len(x)), len(u) - 1)
         z, u = z[rows], u[rows]
-        stage, end, waiting = self._slopes.outputs(x, z, u, d[rows], t[rows, None])
+        stage, end, waiting = self._slopes(x, z, u, d[rows], t[rows, None])
         w = np.hstack([x, z, u])
         moves = np.abs(w - np.sort(w, axis=0)[len(w) // 2]) + self._least
         length = 1 if self._case.discrete else self._case.sample_time

@@ -12,11 +12,12 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.jit import Jit
 from dcv.optimal.program import FINAL_BARRIER, Program
 from dcv.optimal.symbolic_stage import SymbolicStage
+from dcv.symbolic.jit import Jit
 
 _ROUGH = 4  # first iterations, which leave out the curvature of the dynamics if it misleads
+_TOGETHER = 10  # the most iterations of a batch
 _STEPS = (1.0, 0.5, 0.2, 0.05)  # shares of the Newton step that the line search tries
 _TOLERANCE = 2e-4  # on a scaled Newton step, its slope and its gain; the step is then still taken
 _ROUNDING = 1e-13  # of the cost: a change that is only floating-point error
@@ -28,11 +29,52 @@ class DDP:
 
     def __init__(self, stage: SymbolicStage) -> None:
         self._stage = stage
-        self._backward, self._forward = Jit(_backward(stage), True), Jit(_forward(stage), True)
+        passes = _backward(stage), _forward(stage)
+        self._backward, self._forward = (Jit(one, scan=True) for one in passes)
+        self._batched = [Jit(one, scan=True, batched=True) for one in passes]
 
     def compile(self) -> None:
-        self._backward.compile()
-        self._forward.compile()
+        for one in (*self._batched, self._backward, self._forward):
+            one.compile()
+
+    @np.errstate(all="ignore")
+    def solve_together(self, programs: list[Program], guesses: Array) -> tuple[Array, Array]:
+        """Solve programs of one length in step, in the lanes of vector instructions.
+
+        Returns the paths and their costs. There is no damping, and the cost of a program that
+        would need some is infinite. No result depends on the other programs.
+        """
+        (backward, forward), n_x, n = self._batched, self._stage.n_x, self._stage.n_w
+        w, p = guesses.swapaxes(0, 1).copy(), [one.parameters_at(FINAL_BARRIER) for one in programs]
+        rows = np.dstack([w[:-1], np.stack(p, axis=1), np.zeros((*w[:-1].shape[:2], 2))])
+        (costs, found), live = np.full((2, len(programs)), np.inf), np.arange(len(programs))
+        for iteration in range(_TOGETHER):
+            rows[..., -2] = iteration > 0  # a guess is too far off for the dynamics' curvature
+            policy = backward(np.zeros(n_x + n_x**2), rows[::-1])[1][::-1]
+            settled = (policy[..., 0].max(axis=0) < 1 + _TOLERANCE) & (iteration > 0)
+            steered = np.dstack([rows[..., :-2], policy[..., 1:], rows[..., -1:]])
+            waiting, going = (
+                np.flatnonzero(policy[..., 0].min(axis=0) > 0),
+                np.zeros(len(live), bool),
+            )
+            for step in _STEPS:
+                if not waiting.size:
+                    break
+                steered[..., -1] = step
+                states, moved = forward(rows[0, waiting, :n_x], steered[:, waiting])
+                stages, before = np.ascontiguousarray(moved[..., 0].T), costs[live[waiting]]
+                cost = stages.sum(axis=1)
+                taken = np.isfinite(cost) & (settled[waiting] | (cost < before))
+                done = taken & settled[waiting] & (before - cost < _small(stages, cost))
+                own = live[waiting[taken]]
+                w[1:, own, :n_x], w[:-1, own, n_x:] = states[:, taken], moved[:, taken, 1:]
+                costs[own], found[live[waiting[done]]] = cost[taken], cost[done]
+                going[waiting[taken & ~done]], waiting = True, waiting[~taken]
+            if not (live := live[going]).size:
+                break
+            rows = rows[:, going]
+            rows[..., :n] = w[:-1, live]
+        return w.swapaxes(0, 1), found
 
     def solve(
         self, program: Program, guess: Array, iterations: int, stall: float = 0.0
@@ -44,7 +86,7 @@ class DDP:
         share `stall` of it, or next to none is left.
         """
         n_x, n, count = self._stage.n_x, self._stage.n_w, len(guess) - 1
-        w, cost, scale, damping = guess.copy(), np.inf, 1.0, 0.0
+        w, cost, small, damping = guess.copy(), np.inf, 0.0, 0.0
         rows = np.column_stack([w[:-1], program.parameters_at(FINAL_BARRIER), np.zeros((count, 2))])
         for iteration in range(iterations):
             # Far from a minimum, leave out the curvature of the dynamics, and then damp.
@@ -53,7 +95,7 @@ class DDP:
                 rows[:, -2:] = exact, damping
                 policy = self._backward(np.zeros(n_x + n_x**2), rows[::-1])[1][::-1]
                 settled = iteration > 0 and policy[:, 0].max() < 1 + _TOLERANCE
-                limit = np.inf if settled else cost + _ROUNDING * (scale + abs(cost))
+                limit = np.inf if settled else cost + _ROUNDING * (small / _TOLERANCE + abs(cost))
                 if policy[:, 0].min() > 0 and (
                     moved := self._moved(rows, policy, limit, iteration)
                 ):
@@ -66,12 +108,9 @@ class DDP:
                 break
             w[1:, :n_x], w[:-1, n_x:] = moved[0], moved[1][:, 1:]
             cost, before = moved[1][:, 0].sum(), cost
-            # Gains are judged by how much the stage costs vary, which no offset changes.
-            stages = moved[1][:-1, 0]
-            scale = (stages - stages.min(initial=np.inf)).sum() or 1.0
+            small = _small(moved[1][:, 0], cost)
             if stall and (cost < stall**2 or (not damping and before - cost < stall * cost)):
                 return w, cost, True
-            small = _TOLERANCE * scale + _ROUNDING * abs(cost) + 1e-14
             if settled and not damping and before - cost < small:
                 return w, cost, exact
             rows[:, :n], damping = w[:-1], damping / 5 if damping > _DAMPING[0] else 0.0
@@ -93,6 +132,13 @@ class DDP:
                 if iteration:
                     break
         return min(trials)[2] if trials else None
+
+
+def _small(stages: Array, cost: Array | float) -> Array:
+    """Return the gain that counts as none. It follows how much the stages' costs (..., n) vary."""
+    varying = stages[..., :-1] - stages[..., :-1].min(axis=-1, keepdims=True, initial=np.inf)
+    scale = varying.sum(axis=-1)
+    return _TOLERANCE * (scale + (scale == 0)) + _ROUNDING * np.abs(cost) + 1e-14
 
 
 def _symbols(stage: SymbolicStage) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]:

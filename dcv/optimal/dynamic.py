@@ -11,6 +11,7 @@ from dcv.optimal.attempts import Attempt, trying
 from dcv.optimal.cross_entropy import CrossEntropy, scaling_for
 from dcv.optimal.dead_zones import DeadZones
 from dcv.optimal.feasibility import Feasibility
+from dcv.optimal.neighbours import NearestSolutions
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome, of_kind
 from dcv.optimal.paths import Path, following, stages
 from dcv.optimal.problem import DIFFERENT, ONE_START, Problem, Search
@@ -69,6 +70,34 @@ class DynamicSolver:
 
     def compile(self) -> None:
         self._shooting.compile()
+
+    def solve_together(self, scenarios: Array, known: NearestSolutions) -> dict[int, Outcome]:
+        """Return the optima of the easy scenarios, by number, as a search of one start would.
+
+        They are those that undamped DDP solves from the nearest known run, and that meet no limit.
+        """
+        case, shooting, outcomes = self._case, self._shooting, {}
+        rows = [i for i, scenario in enumerate(scenarios) if stages(case, scenario) == case.steps]
+        if not (rows and shooting.uses_ddp and case.starts == 1 and case.horizon != "free"):
+            return {}
+        runs = of_kind([*filter(None, map(known.nearest, scenarios[rows]))], DynamicOptimum)
+        guesses = [
+            following(case, scenario, run).by(Attempt.WARM_START)
+            for scenario, run in zip(scenarios[rows], runs, strict=False)
+        ]
+        ends = shooting.together(scenarios[rows], guesses) if guesses else []
+        for i, guess, (path, cost) in zip(rows, guesses, ends, strict=False):
+            scenario, found = scenarios[i], _Findings(self._scaling.inputs.span)
+            if cost == np.inf or self._verifier.starts_outside(scenario):
+                continue
+            clear = not self._verifier.breaks(scenario, path)
+            descent = Descent(guess, path, shooting.schemes[0], cost, found=True, clear=clear)
+            if clear and not self._refinement.retried(scenario, descent):
+                outcome = self._refinement.unconstrained(scenario, descent, found.known)
+                if isinstance(outcome, Outcome) and outcome.optima:
+                    found.add(outcome)
+                    outcomes[i] = self._ranked(scenario, found)
+        return outcomes
 
     def solve(
         self, scenario: Array, neighbour: Optimum | None, search: Search = ONE_START

@@ -19,12 +19,17 @@ class NearestSolutions:
     def __init__(self, case: Case) -> None:
         self._case = case
         self._entries: list[tuple[Optimum, int]] = []  # each with its first row in the table
+        self._waiting: list[tuple[Array, Optimum]] = []  # until an optimum is asked for
         self._table: Array | None = None
         self._scales: Array | None = None
         self._scaling_rows = 0  # the scales come from so many first rows of the table
 
     def add(self, scenario: Array, outcome: Outcome) -> None:
-        for optimum in outcome.optima[:1]:
+        self._waiting += [(scenario, optimum) for optimum in outcome.optima[:1]]
+
+    def _enter(self) -> None:
+        while self._waiting:
+            scenario, optimum = self._waiting.pop(0)
             rows = scenario[None]
             if isinstance(self._case, DynamicCase) and isinstance(optimum, DynamicOptimum):
                 count = len(optimum.inputs)
@@ -38,6 +43,7 @@ class NearestSolutions:
 
     def nearest(self, scenario: Array) -> Optimum | None:
         """Return the rest of the optimum that passes nearest to where a scenario starts."""
+        self._enter()
         if self._table is None:
             return None
         if self._scales is None:

@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from dcv.arrays import Array
-from dcv.optimal.jit import Jit
 from dcv.optimal.stage import Stage
+from dcv.symbolic.jit import Jit
 
 
 class Riccati:

@@ -144,6 +144,24 @@ class Shooting:
         path = self._path(program.stage, Iterate(w, _WARM), whole)
         return path.by(*_apart_from_method(guess), Attempt.DDP), cost * self._scaling.cost, found
 
+    def together(self, scenarios: Array, guesses: list[Path]) -> list[tuple[Path, float]]:
+        """Do as `unconstrained` for many scenarios. A cost is finite only at a local minimum."""
+        tasks, whole = (
+            [Task(s, self.schemes[0]) for s in scenarios],
+            np.ones(len(guesses[0].inputs)),
+        )
+        starts = np.array([self._iterate(*pair, 0).w for pair in zip(tasks, guesses, strict=True)])
+        programs, stage = (
+            [self._program(task, whole, 0) for task in tasks],
+            self.stage(self.schemes[0]),
+        )
+        with trying(Attempt.DDP):
+            ends, costs = self._ddp(stage).solve_together(programs, starts)
+        return [
+            (self._path(stage, Iterate(w, _WARM), whole).by(*guess.via, Attempt.DDP), cost)
+            for guess, w, cost in zip(guesses, ends, costs * self._scaling.cost, strict=True)
+        ]
+
     def solve(self, task: Task, guess: Path, sure: bool = True) -> Solution:
         """Return a local optimum of the softened program. IPOPT stands behind if `sure`.
 

@@ -11,6 +11,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from dcv.errors import DcvError
@@ -119,7 +120,9 @@ def solve_chunk(
             # A busy machine can cause a hang, and another program a death. So a scenario is only
             # given up after two hangs or four deaths.
             strikes[len(outcomes)] += 2 if isinstance(error, TimeoutError) else 1
-            if strikes[len(outcomes)] >= 4:
+            if strikes[len(outcomes)] >= 4 and chunk.batched:  # any of the batch may be the cause
+                chunk, strikes = replace(chunk, batched=False), Counter()
+            elif strikes[len(outcomes)] >= 4:
                 outcomes.append(Outcome("lost", str(error)))
                 advance(1)
     return outcomes

@@ -7,11 +7,11 @@ import numpy as np
 
 from dcv.arrays import Array, Indices
 from dcv.optimal import kinks
-from dcv.optimal.jit import Jit
 from dcv.optimal.scaling import Scaling
 from dcv.optimal.schemes import NODES, Scheme, discretise
 from dcv.optimal.stage import Checks, Stage
 from dcv.plant.dynamic import POINTS, Plant, algebraic_branches
+from dcv.symbolic.jit import Jit
 from dcv.symbolic.rowwise import Rowwise
 
 _OTHER_ROOT = 1e-3  # a scaled move of an algebraic variable that is no mere correction

@@ -16,7 +16,7 @@ from dcv.optimal.chunk import Chunk
 from dcv.optimal.dynamic import DynamicSolver
 from dcv.optimal.neighbours import NearestSolutions
 from dcv.optimal.outcome import Outcome
-from dcv.optimal.problem import Problem, Solver
+from dcv.optimal.problem import ONE_START, Problem, Solver
 from dcv.optimal.relation import RelationSolver
 
 
@@ -38,25 +38,43 @@ def main() -> None:
 
 
 def _outcomes(pickled: bytes, chunk: Chunk, known: list[Outcome]) -> Iterator[Outcome | DcvError]:
-    """Solve the scenarios after the known ones, each from its guess or from the nearest optimum."""
-    solutions = NearestSolutions(_problem(pickled).case)
-    solved = [(chunk.scenarios[i], outcome) for i, outcome in enumerate(known) if outcome.optima]
-    for scenario, outcome in [*chunk.examples, *solved]:
+    """Solve the scenarios after the known ones: the easy ones together, and then each of the rest
+    from its guess or from the nearest optimum.
+    """
+    solutions, easy = NearestSolutions(_problem(pickled).case), None
+    for scenario, outcome in chunk.examples:
         solutions.add(scenario, outcome)
-    for i in range(len(known), len(chunk.scenarios)):
+    for i, scenario in enumerate(chunk.scenarios):
         try:
-            scenario = chunk.scenarios[i]
-            guess = chunk.guesses[i] if chunk.guesses else solutions.nearest(scenario)
-            with recording() as seconds, trying(Attempt.SOLVE):
-                outcome = _solver(pickled).solve(scenario, guess, chunk.searches[i])
+            easy = _together(_solver(pickled), chunk, solutions) if easy is None else easy
+            if not (outcome := known[i] if i < len(known) else easy.get(i)):
+                guess = chunk.guesses[i] if chunk.guesses else solutions.nearest(scenario)
+                with recording() as seconds, trying(Attempt.SOLVE):
+                    outcome = _solver(pickled).solve(scenario, guess, chunk.searches[i])
+                outcome = replace(outcome, seconds=seconds)
             solutions.add(scenario, outcome)
         except DcvError as error:
             yield error
+            return
         except Exception as error:
             last_line = str(error).strip().rpartition("\n")[2]
-            yield Outcome("lost", f"the solver raised {type(error).__name__}: {last_line}")
-        else:
-            yield replace(outcome, seconds=seconds)
+            outcome = Outcome("lost", f"the solver raised {type(error).__name__}: {last_line}")
+            easy = easy or {}
+        if i >= len(known):
+            yield outcome
+
+
+def _together(solver: Solver, chunk: Chunk, known: NearestSolutions) -> dict[int, Outcome]:
+    """Return the outcomes that a batch gives, by number, each with its share of the time."""
+    if not (
+        chunk.batched and isinstance(solver, DynamicSolver) and {*chunk.searches} == {ONE_START}
+    ):
+        return {}
+    with recording() as seconds, trying(Attempt.SOLVE):
+        outcomes = solver.solve_together(chunk.scenarios, known)
+    shares = {attempt: spent / max(len(outcomes), 1) for attempt, spent in seconds.items()}
+    shares[Attempt.WARM_START] = 0.0
+    return {i: replace(outcome, seconds=shares) for i, outcome in outcomes.items()}
 
 
 def _prepared(pickled: bytes) -> Iterator[Outcome | DcvError]:

@@ -16,6 +16,7 @@ from dcv.plant.ranges import RUNS, hypercube
 from dcv.process.distributions import quantiles
 from dcv.process.dynamic import DynamicCase
 from dcv.process.variables import limits
+from dcv.symbolic.jit import Jit
 from dcv.symbolic.rowwise import Rowwise
 
 POINTS = 8  # parts of a sample interval, at whose ends constraints are checked
@@ -79,7 +80,7 @@ class Plant:
             rates[-1]
         )
         sizes, origins = ca.vertcat(x_size, cost_size, ca.fabs(z)), ca.vertcat(x - kept, rates[-1])
-        self._sizes = Rowwise(ca.Function("sizes", [y, s, p], [*map(ca.densify, (sizes, origins))]))
+        self._sizes = Jit(ca.Function("sizes", [y, s, p], [*map(ca.densify, (sizes, origins))]))
 
         slopes = ca.Function("slopes", [x, z, u, d, t], [ca.jacobian(case.rates(x, z, u, d, t), x)])
         jacobian = np.nan_to_num(slopes(*case.nominal_point).full(), posinf=0, neginf=0)
@@ -148,7 +149,7 @@ class Plant:
             times = case.rounded(times)
         else:
             sizes, origin = (
-                np.where(np.isfinite(a), a, 0) for a in self._sizes.outputs(start, 0.0, parameters)
+                np.where(np.isfinite(a), a, 0) for a in self._sizes(start, 0.0, parameters)
             )
             sizes = np.maximum(sizes, np.sort(sizes, axis=0)[len(x) // 2 :][:1])  # their median
             start[:, :n_x] -= origin[:, :n_x]

@@ -8,6 +8,8 @@ from string import Template
 import casadi as ca
 import numpy as np
 
+LANES = 8  # at most
+
 _OPERATIONS = {
     ca.OP_ASSIGN: "{0}",
     ca.OP_ADD: "{0}+{1}",

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcv.arrays import Array
+from dcv.symbolic.lanes import LANES
 from dcv.symbolic.row_loop import Run, compiled_loop, interpreted_loop
 
 _KEPT = 20_000  # a call with fewer numbers than this keeps its arrays for the next of that shape
@@ -79,24 +80,36 @@ class Repeated(Rowwise):
 
 
 class Scan:
-    """Calls a function on each row in turn, its first output being the next first argument."""
+    """Calls a function on each row in turn, its first output being the next first argument.
 
-    def __init__(self, function: ca.Function, compiled: bool = False) -> None:
-        self._function, self._bound = function, lru_cache(256)(self._bind)
-        self._loop = (compiled and compiled_loop(function, False)) or interpreted_loop(
-            function, False
-        )
+    If it is `batched`, so it does for many runs at once: rows are then (steps, runs, ...).
+    """
+
+    def __init__(
+        self, function: ca.Function, compiled: bool = False, batched: bool = False
+    ) -> None:
+        self._function, self._batched = function, batched
+        self._bound = lru_cache(8 if batched else 256)(self._bind)
+        loop = compiled and compiled_loop(function, batched)
+        self._loop = loop or interpreted_loop(function, False)
 
     def __call__(self, first: Array, rows: Array) -> list[Array]:
         """Return both outputs, with a row for each of `rows`."""
-        arguments, results, run = self._bound(len(rows))
-        arguments[0][:1], arguments[1][...] = first, rows
+        if not self._batched:
+            arguments, results, run = self._bound(len(rows))
+            arguments[0][:1], arguments[1][...] = first, rows
+            run()
+            return [result.copy() for result in results]
+        # With a run for each lane, rows that are taken together never read each other's results.
+        runs = rows.shape[1]
+        arguments, results, run = self._bound(len(rows), -(-runs // LANES) * LANES)
+        arguments[0][:1, :runs], arguments[1][:, :runs] = first, rows
         run()
-        return [result.copy() for result in results]
+        return [result[:, :runs].copy() for result in results]
 
-    def _bind(self, count: int) -> Bound:
+    def _bind(self, count: int, *runs: int) -> Bound:
         function = self._function
-        carried = np.empty((count + 1, function.nnz_in(0)))
-        arguments = [carried[:-1], np.empty((count, function.nnz_in(1)))]
-        results = [carried[1:], np.empty((count, function.nnz_out(1)))]
-        return arguments, results, self._loop(count, arguments, results)
+        carried = np.zeros((count + 1, *runs, function.nnz_in(0)))
+        arguments = [carried[:-1], np.zeros((count, *runs, function.nnz_in(1)))]
+        results = [carried[1:], np.empty((count, *runs, function.nnz_out(1)))]
+        return arguments, results, self._loop(count * math.prod(runs), arguments, results)

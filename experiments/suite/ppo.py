@@ -17,7 +17,9 @@ from experiments.study import Array
 SAMPLES = 1_000_000  # of the plant, which takes about as long as a DCV's fit
 COPIES = 128  # of the plant, which run together
 WINDOW = 4  # samples of readings and inputs that the policy sees, where sensors are noisy or few
-PRICE = 3.0  # of a sample over a limit, in standard deviations of the reward of random inputs
+PRICE = 3.0  # of a sample over a limit, in standard deviations of the recent rewards
+SETTINGS: dict[str, Any] = {"n_steps": 32, "batch_size": 512, "gamma": 0.95, "gae_lambda": 0.9}
+SETTINGS |= {"n_epochs": 6, "policy_kwargs": {"log_std_init": -1}}
 
 
 class Window:
@@ -51,9 +53,8 @@ class Plants(DummyVecEnv):
         hidden = len(case.measurements) < len(case.states) + len(case.disturbances)
         self.length = WINDOW if hidden or any(y.noise for y in case.measurements) else 1
         seen = Box(-np.inf, np.inf, self.reset().shape[1:], np.float64)
-        rng, self.envs = np.random.default_rng(seed), [dcv.Environment(case)] * COPIES
-        inputs = rng.uniform(space.low, space.high, (case.steps, COPIES, len(self.middle)))
-        self._price = PRICE * np.std([self._plants.step(u)[1] for u in inputs])
+        self.envs = [dcv.Environment(case)] * COPIES
+        self._moments = deque[tuple[float, float]](maxlen=3 * case.steps)  # of the recent rewards
         VecEnv.__init__(self, COPIES, seen, Box(-1, 1, space.shape))
 
     def reset(self) -> Any:
@@ -70,7 +71,10 @@ class Plants(DummyVecEnv):
         infos: list[dict[str, Any]] = [{} for _ in seen]
         for i in np.flatnonzero(ended):
             infos[i] = {"terminal_observation": last[i], "TimeLimit.truncated": cut[i]}
-        return self._window.features(), rewards - self._price * over, ended, infos
+        self._moments.append((rewards.mean(), np.mean(rewards**2)))
+        mean, square = np.mean(self._moments, axis=0)
+        rewards = np.clip((rewards - mean) / np.sqrt(square - mean**2 + 1e-30), -10, 10)
+        return self._window.features(), (rewards - PRICE * over) / 10, ended, infos
 
 
 class Policy:
@@ -98,8 +102,6 @@ class Policy:
 
 
 def ppo(case: dcv.DynamicCase, seed: int) -> Policy:
-    scaled = VecNormalize(plants := Plants(case, seed), gamma=0.97)
-    options: dict[str, Any] = {"n_steps": 64, "batch_size": 512, "gamma": 0.97, "gae_lambda": 0.9}
-    options |= {"learning_rate": lambda left: 2e-3 * left, "policy_kwargs": {"log_std_init": -1}}
-    model = PPO("MlpPolicy", scaled, seed=seed, device="cpu", **options)
+    scaled = VecNormalize(plants := Plants(case, seed), norm_reward=False)
+    model = PPO("MlpPolicy", scaled, lambda left: 2e-3 * left, seed=seed, device="cpu", **SETTINGS)
     return Policy(model.learn(SAMPLES), scaled, plants)

@@ -1,9 +1,12 @@
 """Compiled and interpreted loops over rows give what single calls of the function give."""
 
+from itertools import product
+
 import casadi as ca
 import numpy as np
 import pytest
 
+from dcv.symbolic.lanes import lanes_source
 from dcv.symbolic.rowwise import Repeated, Rowwise, Scan
 
 RNG = np.random.default_rng(0)
@@ -69,3 +72,36 @@ def test_an_empty_argument_never_points_into_other_memory(monkeypatch):
     x, nothing = ca.SX.sym("x"), ca.SX.sym("nothing", 0)
     Rowwise(ca.Function("twice", [x, nothing], [2 * x]))(np.ones((129, 1)), np.zeros(0))
     assert len(addresses) == 2 and addresses[0] == addresses[1]
+
+
+def test_lanes_give_every_operation_its_plain_value():
+    x, y = ca.SX.sym("x"), ca.SX.sym("y")
+    results = [
+        x < y,
+        x <= y,
+        x == y,
+        x != y,
+        ca.logic_and(x, y),
+        ca.logic_or(x, y),
+        ca.logic_not(x),
+    ]
+    results += [ca.hypot(x, y), ca.sin(x), ca.cos(x), ca.atan(x)]
+    results += [ca.if_else(x, y, np.inf), ca.fmin(x, y), ca.fmax(x, y), ca.fabs(x), ca.sign(x)]
+    results += [x**y, x**2.5, ca.fmod(x, y), ca.atan2(x, y), 1 / x, -x * x, 2 * y - 0.1, x / y]
+    results += [f(x) for f in (ca.exp, ca.log, ca.sqrt, ca.tan, ca.tanh, ca.floor, ca.ceil)]
+    function = ca.Function("all", [x, y], [ca.vertcat(*results)])
+    assert lanes_source(function, False)
+    pairs = np.array(list(product([0, 1.5, -0.3, np.inf, -np.inf, np.nan], repeat=2)))
+    found, plain = (Rowwise(function, c)(pairs[:, :1], pairs[:, 1:]) for c in (True, False))
+    assert np.array_equal(found, plain, equal_nan=True)
+    assert lanes_source(ca.Function("other", [x], [ca.erf(x)]), False) is None
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("runs", [1, 5, 19])
+def test_a_batched_scan_gives_each_run_what_it_gets_alone(compiled, runs):
+    first, rows = RNG.normal(size=(runs, 2)), RNG.normal(size=(7, runs, 3))
+    together = Scan(model(), compiled, batched=True)(first, rows)
+    for i in range(runs):
+        for found, alone in zip(together, Scan(model())(first[i], rows[:, i]), strict=True):
+            assert np.array_equal(found[:, i], alone)

@@ -16,8 +16,8 @@ _START_SECONDS, _SECONDS_PER_OPERATION = 0.02, 3e-5
 class Jit:
     """Calls a function on each row, or as a `Scan` along them. Compiling changes no value."""
 
-    def __init__(self, function: ca.Function, scan: bool = False) -> None:
-        self.function, self._scan = function, scan
+    def __init__(self, function: ca.Function, scan: bool = False, batched: bool = False) -> None:
+        self.function, self._scan, self._batched = function, scan, batched
         self._call = self._caller(compiled=False)
         self._patience = _START_SECONDS + _SECONDS_PER_OPERATION * function.n_instructions()
 
@@ -37,5 +37,5 @@ class Jit:
 
     def _caller(self, compiled: bool) -> Callable[..., list[Array]]:
         if self._scan:
-            return Scan(self.function, compiled)
+            return Scan(self.function, compiled, self._batched)
         return Rowwise(self.function, compiled=compiled).outputs
