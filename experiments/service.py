@@ -50,6 +50,9 @@ def limits(seeds: list[int]) -> None:
             )
     columns = ["mean loss", "runs over a limit", "long-run cost", "its share of time over a limit"]
     STUDY.table("limits", ["case", "method", "seed", *columns], rows)
+    short = dcv.fit(case := building(), "mpc", horizon=12)
+    loss = dcv.evaluate(short, case, trials=0, duration=1, **options).metrics["loss_mean"]
+    STUDY.table("horizon", ["MPC's horizon on the building", "mean loss"], [[12, loss]])
 
 
 def months(seeds: list[int]) -> None:
@@ -130,8 +133,8 @@ FAULTS: dict[str, Fault] = {
 def readings(seeds: list[int]) -> None:
     """The loss is that of the case's own evaluation, plus what a fault adds on the simulator."""
     rows = []
-    for seed in seeds:
-        controller = fitted(case := reactor(), "dcv", seed)
+    for method, seed in [*(("dcv", seed) for seed in seeds), ("mpc", 0)]:
+        controller = fitted(case := reactor(), method, seed)
         loss = dcv.evaluate(
             controller, case, trials=0, faults=False, robustness=False, duration=1
         ).metrics["loss_mean"]
@@ -147,9 +150,16 @@ def readings(seeds: list[int]) -> None:
             upset = np.abs(result.runs.inputs - sound.runs.inputs)[:, WILD_AT + 10] / scatter
             added = result.metrics["cost_mean"] - sound.metrics["cost_mean"]
             rows.append(
-                [name, seed, loss + added, result.metrics["risk_events"], float(upset.max())]
+                [
+                    name,
+                    method,
+                    seed,
+                    loss + added,
+                    result.metrics["risk_events"],
+                    float(upset.max()),
+                ]
             )
-    columns = ["fault", "seed", "mean loss", f"runs of {RUNS} over the limit"]
+    columns = ["fault", "method", "seed", "mean loss", f"runs of {RUNS} over the limit"]
     STUDY.table("readings", [*columns, "input's upset 10 samples later, over its noise"], rows)
 
 
@@ -157,7 +167,7 @@ def outside(seeds: list[int]) -> None:
     """Start up to half a range outside the starts of training, where the limits can be kept."""
     rows = []
     for case in (dcv.cases.cstr(), reactor()):
-        rng, starts = np.random.default_rng(1), {}
+        rng, starts = np.random.default_rng(2), {}
         for state in case.states:
             reach = 2 * np.sqrt(3) * state.start.std
             starts[state.name] = (state.start.mean + rng.uniform(-reach, reach, RUNS)).tolist()

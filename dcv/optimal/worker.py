@@ -44,15 +44,17 @@ def _outcomes(pickled: bytes, chunk: Chunk, known: list[Outcome]) -> Iterator[Ou
     solutions, easy = NearestSolutions(_problem(pickled).case), None
     for scenario, outcome in chunk.examples:
         solutions.add(scenario, outcome)
-    for i, scenario in enumerate(chunk.scenarios):
+    for i in range(len(chunk.scenarios)):
         try:
             easy = _together(_solver(pickled), chunk, solutions) if easy is None else easy
             if not (outcome := known[i] if i < len(known) else easy.get(i)):
+                scenario = chunk.scenarios[i]
                 guess = chunk.guesses[i] if chunk.guesses else solutions.nearest(scenario)
                 with recording() as seconds, trying(Attempt.SOLVE):
                     outcome = _solver(pickled).solve(scenario, guess, chunk.searches[i])
                 outcome = replace(outcome, seconds=seconds)
-            solutions.add(scenario, outcome)
+            if outcome.optima:
+                solutions.add(chunk.scenarios[i], outcome)
         except DcvError as error:
             yield error
             return

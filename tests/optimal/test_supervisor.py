@@ -39,7 +39,7 @@ def test_a_solve_that_dies_or_hangs_costs_one_scenario(poison, reason, monkeypat
 
     def impatient(self, problem, chunk, outcomes, count, deadline):
         """Spare the test the wait, but only on the scenario that hangs."""
-        hangs = poison is Endless and len(outcomes) == 1
+        hangs = poison is Endless and (chunk.batched or len(outcomes) == 1)
         return solve(self, problem, chunk, outcomes, len(outcomes) + 1, 1.0 if hangs else deadline)
 
     monkeypatch.setattr(supervisor._Process, "solve", impatient)
