@@ -20,8 +20,8 @@ def main() -> None:
     theirs = exact_mpc(starts)
     results = {"do-mpc": theirs}
     for controller in (
-        dcv.fit(case, "mpc", horizon=case.steps, risk=None),
-        dcv.fit(case, "mpc", risk=None),
+        dcv.fit(case, "mpc", horizon=case.steps, risk=None, real_time=False),
+        dcv.fit(case, "mpc", risk=None, real_time=False),
     ):
         label = f"ours, with a horizon of {controller.record.config['method']['horizon']}"
         results[label] = ours(controller, starts)
