@@ -166,7 +166,7 @@ class ClosedLoopTraining(LightningModule):
         self._gains.append(self._stepped(self._loop.run(scenarios, rng), rng))
         now, penalty, settings = self._now, self._objective.penalty, self._settings
         room = _paired(self._best[2], now.cost) > settings.safe_progress * self.losses[-1]
-        if room or self._best[0][0]:
+        if room or self._best[0][0] or self._objective.relaxing:
             self._gainful_step = len(self._gains)
         if (rank := self._objective.rank(now)) < self._best[0]:
             self._best, self._best_step = (rank, self._weights, now.cost), len(self._gains)

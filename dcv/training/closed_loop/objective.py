@@ -24,7 +24,7 @@ _WORST = 8  # the worst runs are so many times rarer than the risk allows
 # Prices, over the spread of the costs. Above the usual one, steps serve a few runs and are short.
 _USUAL, _DEAREST = 15, 32**3
 _STIFFEST = 2500  # the price over the width, beyond which steps stall
-_FALLING = 0.85  # of the last violations, below which the present penalty is doing its work
+_FALLING = 0.85  # of the last violations or margin, below which it is still on its way down
 _STILL = 0.01  # of them, a change that counts as none
 _CHECKS, _PER_EVENT = 2000, 20  # the fewest runs of a check, and those for each event allowed
 _RESERVE = 2  # by which the risk that a check bounds must be below the stated one
@@ -37,7 +37,8 @@ class Objective:
 
     `check` runs many more scenarios with the present weights. With no `risk`, the penalty stays as
     it starts, and has no margin. `checked` is whether the cheapest safe weights passed a check,
-    and `stuck` whether the last step left violations as they were.
+    `stuck` whether the last step left violations as they were, and `relaxing` whether a margin has
+    just become narrower than it has been with any safe weights.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Objective:
         widths, self._worst = np.full_like(self._sizes, width), np.zeros_like(self._sizes)
         self.penalty = Penalty(np.full_like(widths, self._least_price), widths, widths * bool(risk))
         self._safe, self._cheapest, self.checked, self.stuck = False, math.inf, False, False
+        self._narrowest, self.relaxing = np.full_like(widths, np.inf), False
 
     @staticmethod
     def checks(risk: float) -> int:
@@ -83,6 +85,9 @@ class Objective:
         """Choose the penalty of the next step, after `rank`."""
         now, before = (float(np.linalg.norm(sizes)) for sizes in (_sizes(trial), self._sizes))
         self.stuck = bool(self._risk) and abs(now - before) < _STILL * before and not self._safe
+        self.relaxing = self._safe and any(self.penalty.margin < _FALLING * self._narrowest)
+        if self.relaxing:
+            self._narrowest = np.minimum(self._narrowest, self.penalty.margin)
         if not self.binds(trial):
             return
         sizes, price = _sizes(trial), self.penalty.price / self._spread
