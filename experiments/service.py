@@ -123,6 +123,7 @@ FAULTS: dict[str, Fault] = {
     "cB reads 0 once": wild(0, 0),
     "T reads -9999 once": wild(1, -9999),
     "T reads 320 once": wild(1, 320),
+    "T reads 3 K high once": lambda k, y, _: y + np.array([0, 3]) * (k == WILD_AT),
     "a fifth are missing": lambda k, y, chance: np.where(chance.uniform(size=2) < 0.2, np.nan, y),
     "a fifth, but not the first": lambda k, y, chance: np.where(
         (chance.uniform(size=2) < 0.2) & (k > 0), np.nan, y

@@ -31,7 +31,7 @@ _SLOW = 0.05  # the weight of the newest innovation in its moving average, which
 _LOPSIDED = 0.8  # standard deviations of an innovation: five of that average's, if the model holds
 _AJAR = 2e-3  # of the reopening, which stays once the model is found wrong, so that the bias moves
 _MOST_BIAS = 0.5  # of a state's scale, in a sample
-_WIDEST = 16  # times the variance of a jump of the states, that a doubted reading can add
+_WILD = 8  # usual jumps of the states: a reading that is further off is taken for no jump at all
 # Of an implausible reading, the share that a plausible one makes up for. Many mean a wrong model.
 _PARDON = 0.25
 _OUTLIER = 100.0  # the cap on one sample's NIS, so that the average soon recovers from it
@@ -295,8 +295,8 @@ class KalmanFilter(Filter):
                 ca.if_else(read, ca.if_else(far, more, ca.fmax(doubts[i] - _PARDON, 0)), doubts[i])
             )
             believed = read * ca.logic_or(1 - far, counts[-1] > DOUBTS)
-            reach = ca.dot(c * c, jump) + noise[i]
-            doubt = ca.fmax(doubt, ca.if_else(read - believed, innovation**2 / reach, 0))
+            jumps = innovation**2 / (ca.dot(c * c, jump) + noise[i])
+            doubt = ca.fmax(doubt, ca.if_else((read - believed) * (jumps < _WILD**2), jumps, 0))
             gain, normalised, used = (
                 believed * gain,
                 ca.if_else(believed, normalised, 0),
@@ -319,7 +319,7 @@ class KalmanFilter(Filter):
         w = ca.if_else(w < lower, lower, ca.if_else(w > upper, upper, w))
 
         # A reading that was left out may be true, in which case the states have jumped.
-        P = _mapped(P, ca.MX.eye(w.numel()), ca.fmin(doubt / 4, _WIDEST) * jump)
+        P = _mapped(P, ca.MX.eye(w.numel()), doubt / 4 * jump)
         left_out = used < ca.sum1(present(y))
         results = [w, z, P, nis / ca.fmax(used, 1), ca.vertcat(*counts), used, left_out]
         return ca.Function("correct", arguments, [*results, ca.vertcat(*means)])

@@ -141,6 +141,9 @@ def test_a_filter_leaves_out_a_reading_within_range_until_it_persists(filtered):
     once, _, status = levels(filtered, lambda k, x: sound(k, x + 0.4 * (k == 10)))
     assert_allclose(once, x, atol=1e-3)
     assert (status[10], status.sum()) == (LEFT_OUT, LEFT_OUT)
+    far, _, status = levels(filtered, lambda k, x: sound(k, x + 2.0 * (k in (10, 11))))
+    assert_allclose(far, x, atol=1e-3)  # too far off to be a jump of the plant
+    assert status.nonzero()[0].tolist() == [10, 11]
     shifted, estimate, status = levels(filtered, lambda k, x: sound(k, x + 0.4 * (k >= 10)))
     assert (status.astype(int) & Status.REJECTED > 0).nonzero()[0].tolist() in ([10], [10, 11])
     assert estimate[-1] == pytest.approx(shifted[-1] + 0.4, abs=0.05)

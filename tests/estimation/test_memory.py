@@ -157,7 +157,7 @@ def test_a_sensor_that_the_model_cannot_explain_is_flagged(fits):
         x = advanced(x, u, 0.1)
         flags.append(dcv.Status.UNEXPLAINED in controller.status)
     assert not any(flags[:15])
-    assert all(flags[17:25])  # the first two such readings are left out
+    assert all(flags[19:25])  # two are left out, and after each the filter is ready for a jump
     assert not any(flags[50:])
 
 
