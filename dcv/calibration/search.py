@@ -190,7 +190,7 @@ class Search:
         white, redundancy = np.transpose([_autoregression(c) if last else (1, 1) for c in columns])
         spreads = np.vstack([np.log(run.variances) for run in passes])
         weights = now.unknowns[len(self.case.parameters) : self.shared]
-        now = replace(now, weights=max(weights @ weights / max(len(weights), 1), 1))
+        now = replace(now, weights=max(float(weights @ weights) / max(len(weights), 1), 1))
         prior = self.precisions(now)
         misfit = np.sum((errors**2 + spreads), where=read)
         misfit += np.sum(prior * now.unknowns**2 - np.log(prior))

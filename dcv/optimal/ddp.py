@@ -108,7 +108,7 @@ class DDP:
                 break
             w[1:, :n_x], w[:-1, n_x:] = moved[0], moved[1][:, 1:]
             cost, before = moved[1][:, 0].sum(), cost
-            small = _small(moved[1][:, 0], cost)
+            small = float(_small(moved[1][:, 0], cost))
             if stall and (cost < stall**2 or (not damping and before - cost < stall * cost)):
                 return w, cost, True
             if settled and not damping and before - cost < small:

@@ -42,8 +42,8 @@ def _outcomes(pickled: bytes, chunk: Chunk, known: list[Outcome]) -> Iterator[Ou
     from its guess or from the nearest optimum.
     """
     solutions, easy = NearestSolutions(_problem(pickled).case), None
-    for scenario, outcome in chunk.examples:
-        solutions.add(scenario, outcome)
+    for example in chunk.examples:
+        solutions.add(*example)
     for i in range(len(chunk.scenarios)):
         try:
             easy = _together(_solver(pickled), chunk, solutions) if easy is None else easy

@@ -66,7 +66,10 @@ def figure(results: Results) -> Figure:
     drawn, axes = panels(max(len(cases), 1), columns=3, height=2.2)
     for ax, (name, own) in zip(axes, cases.items(), strict=False):
         for one in (one for one in own if one.times("step_seconds")):
-            style = {"color": COLOURS[methods.index(one.method) % len(COLOURS)], "ls": ""}
+            style: dict[str, Any] = {
+                "color": COLOURS[methods.index(one.method) % len(COLOURS)],
+                "ls": "",
+            }
             style |= {"marker": "x" if one.unsafe else "o", "alpha": 0.8}
             ax.loglog(one.times("step_seconds", 1e-6), one.losses, **style)
         low, high = ax.get_ylim()

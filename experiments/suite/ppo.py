@@ -34,7 +34,7 @@ class Window:
         self._rows.append(np.hstack([seen, actions]))
         return self.features()
 
-    def restart(self, runs: Array, seen: Array) -> None:
+    def restart(self, runs: Any, seen: Array) -> None:
         for row in self._rows:
             row[runs], row[runs, : seen.shape[1]] = 0, seen[runs]
 
@@ -54,7 +54,7 @@ class Plants(DummyVecEnv):
         self.length = WINDOW if hidden or any(y.noise for y in case.measurements) else 1
         seen = Box(-np.inf, np.inf, self.reset().shape[1:], np.float64)
         self.envs = [dcv.Environment(case)] * COPIES
-        self._moments = deque[tuple[float, float]](maxlen=3 * case.steps)  # of the recent rewards
+        self._moments = deque[Any](maxlen=3 * case.steps)  # of the recent rewards
         VecEnv.__init__(self, COPIES, seen, Box(-1, 1, space.shape))
 
     def reset(self) -> Any:
@@ -81,7 +81,8 @@ class Policy:
     """The mean action of a trained model, in NumPy, which is ten times as quick as `predict`."""
 
     def __init__(self, model: PPO, scaled: VecNormalize, plants: Plants) -> None:
-        layers = [*model.policy.mlp_extractor.policy_net[::2], model.policy.action_net]
+        actor: Any = model.policy
+        layers = [*actor.mlp_extractor.policy_net[::2], actor.action_net]
         self._layers = [[w.detach().double().numpy() for w in m.parameters()] for m in layers]
         statistics: Any = scaled.obs_rms
         self._mean, self._std = statistics.mean, np.sqrt(statistics.var + scaled.epsilon)

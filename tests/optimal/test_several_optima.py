@@ -201,3 +201,15 @@ def test_a_narrow_way_that_every_beam_misses_is_found():
         x = solve_ivp(lambda _, y, u=feed: case.rates(y, [], u, [], 0).full()[:, 0], (0, 0.5), x).y
         x = x[:, -1]
     assert -solution.best.cost > x[0] * x[3] > 30
+
+
+@pytest.mark.parametrize(
+    ("case", "starts", "state", "ends"),
+    [
+        (dcv.cases.detour(), {"y": [-0.1, 0.1]}, (12, 1), [-1, 1]),
+        (dcv.cases.boilers(), {"steam1": [0.45, 0.55]}, (-1, 0), [0, 1]),
+    ],
+)
+def test_the_best_of_two_ways_is_the_one_that_a_start_leans_to(case, starts, state, ends):
+    found = [solution.best.states[state] for solution in dcv.solve(case, starts)]
+    assert found == pytest.approx(ends, abs=0.3)
