@@ -116,6 +116,10 @@ class KalmanFilter(Filter):
         """Return that of each state, from a memory of symbols or of numbers."""
         return memory[self._edges[-2] : self._edges[-1]]
 
+    def believe(self, memories: Array) -> None:
+        """Change memories (n, ...) so that the next readings are believed, however implausible."""
+        memories[:, self._edges[4] : self._edges[5]] = DOUBTS
+
     def alarmed(self, memory: Array) -> bool:
         """Whether the model does not explain the recent measurements."""
         return bool(memory[0] > _ALARM)

@@ -4,6 +4,7 @@ import numpy as np
 
 from dcv.arrays import Array, Indices
 from dcv.control.controller import Controller
+from dcv.estimation.kalman import KalmanFilter
 from dcv.evaluation.result import Evaluation
 from dcv.plant.dynamic import Plant
 from dcv.process.variables import names
@@ -50,6 +51,8 @@ class _Loop:
     def __init__(self, controller: Controller, plant: Plant, scenarios: Array) -> None:
         case, signals = plant.case, controller.signals
         self._plant, self._step = plant, Rowwise(compiled_if_large(controller.to_casadi()))
+        self._kalman = signals.filter if isinstance(signals.filter, KalmanFilter) else None
+        self._filter = controller.layout.filter
         self._read = np.array([names(case.measurements).index(n) for n in controller.measurements])
         self._delays = np.array([case.measurements[i].delay for i in self._read])
         late = int(self._delays.max()) * len(self._read)
@@ -84,15 +87,24 @@ class _Loop:
         for _ in range(_ITERATIONS):
             rows = np.tile(row, (1 + 2 * size, 1))
             rows[1:, self._moving] += _NUDGE * scale * np.vstack([identity, -identity])
+            if self._kalman:  # an exact sensor would make a nudge look like a wrong reading
+                self._kalman.believe(rows[:, self._edges[-1] :][:, self._filter])
             after = self._advanced(rows, np.full(len(rows), scenario))[0][:, self._moving] / scale
             if not np.isfinite(after).all():
                 break
             slopes = (after[1 : 1 + size] - after[1 + size :]).T / (2 * _NUDGE)
             change = after[0] - row[self._moving] / scale
             if np.abs(change).max() < _AT_REST:
-                return float(np.abs(np.linalg.eigvals(slopes)).max())
+                return self._largest(np.linalg.eigvals(slopes))
             row[self._moving] += scale * np.linalg.lstsq(identity - slopes, change, rcond=1e-6)[0]
         return np.nan
+
+    def _largest(self, eigenvalues: np.ndarray) -> float:
+        """Leave out the 1 of each combination of disturbances that no sensor tells apart."""
+        held = self._kalman.unobservable if self._kalman else None
+        nearest = np.argsort(np.abs(eigenvalues - 1))[: 0 if held is None else held.shape[1]]
+        ones = nearest[np.abs(eigenvalues[nearest] - 1) < _NUDGE]
+        return float(np.abs(np.delete(eigenvalues, ones)).max())
 
     def _advanced(self, rows: Array, scenarios: Indices) -> tuple[Array, Array]:
         """Return the rows a sample later, and the algebraic variables."""

@@ -68,3 +68,14 @@ def test_a_batch_has_no_spectral_radius_and_times_are_kept_apart(controller, tmp
     assert json.loads((tmp_path / "timing.json").read_text()) == {"format": 1, **evaluation.timing}
     assert None not in evaluation.timing.values()
     assert "seconds" not in (tmp_path / "metrics.json").read_text()
+
+
+@pytest.mark.parametrize("noise", [None, dcv.Normal(0, 0.02)])
+def test_neither_an_exact_sensor_nor_disturbances_that_look_alike_make_a_loop_seem_unstable(noise):
+    case = tank(
+        disturbances=[dcv.Disturbance(n, distribution=dcv.Uniform(0, 0.1)) for n in ("a", "b")],
+        measurements=[dcv.Measurement("x", noise=noise)],
+        dynamics=lambda v: {"x": 0.2 * v.x + v.u + v.a + v.b},
+    )
+    controller = dcv.fit(case, "mpc", data={"scenarios": 16, "validation": 16})
+    assert dcv.evaluate(controller, case, scenarios=4).metrics["spectral_radius"] < 0.99
