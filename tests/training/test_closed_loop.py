@@ -6,11 +6,15 @@ import pytest
 import torch
 
 import dcv
+from dcv.cascade.installation import Installation
+from dcv.cascade.settings import CascadeSettings
 from dcv.data.scenarios import draw
+from dcv.data.solving import DataSettings
 from dcv.errors import ConfigError
 from dcv.training.closed_loop.dynamic import DynamicLoop
 from dcv.training.closed_loop.objective import Objective
 from dcv.training.closed_loop.penalty import Penalty
+from dcv.training.closed_loop.static import StaticLoop
 from dcv.training.closed_loop.trial import Trial
 from tests.processes import FEW, QUICK, leaking, pushed_to_a_limit, tank
 
@@ -220,3 +224,20 @@ def test_a_cv_that_has_gone_flat_regains_its_slope():
     (u,) = stage.controller.step([0.4])
     above, below = (stage.controller.cv([0.4], [u + du])[0] for du in (0.01, -0.01))
     assert (above - below) / 0.02 == pytest.approx(1, abs=0.2)
+
+
+def test_a_static_run_that_rests_beyond_a_limit_is_a_failure_and_no_gain():
+    case = dcv.StaticCase(
+        "loaded",
+        inputs=[dcv.Input("u", bounds=(0, 2))],
+        disturbances=[dcv.Disturbance("d", distribution=dcv.Uniform(0, 1))],
+        outputs=lambda v: {"load": v.u + v.d},
+        measurements=[dcv.Measurement("load", noise=dcv.Normal(0, 0.01)), dcv.Measurement("d")],
+        constraints=[dcv.Constraint("load", bounds=(None, 1.5))],
+        cost=lambda v: (v.u - 1) ** 2 - v.load,
+    )
+    controller = dcv.fit(case, data=FEW, trainer={"max_epochs": 3}, closed_loop=0, risk=None)
+    installed = Installation(controller, case, CascadeSettings(), DataSettings())
+    loop = StaticLoop(installed, controller.module, None)
+    trial = loop.run(np.array([[0.5]] * 20 + [[3.0]]), np.random.default_rng(0))
+    assert np.isnan(trial.cost).tolist() == [False] * 20 + [True]

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Mask
 from dcv.cascade.installation import Installation
 from dcv.cascade.steady_loop import CV, Equilibrium, SteadyLoop
 from dcv.data.scenarios import noise
@@ -12,6 +12,8 @@ from dcv.estimation.signals import Signals
 from dcv.laws.cascade import of_measurements
 from dcv.optimal.outcome import StaticOptimum, lagrangians
 from dcv.plant.newton import inverses
+from dcv.process.variables import names
+from dcv.scales import column_scales
 from dcv.symbolic.rowwise import Rowwise
 from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.solved_scenarios import SolvedScenarios
@@ -33,6 +35,8 @@ class StaticLoop:
     ) -> None:
         self.installed, self._module, self._solved = installed, module, solved
         self._curvature = np.mean([optimum.hessian for optimum in installed.optima], axis=0)
+        optimal = np.array([optimum.constrained for optimum in installed.optima])
+        self._rounding = 1e-3 * column_scales(optimal)
 
     def run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
         installed, controller = self.installed, self._module.to_controller()
@@ -43,8 +47,24 @@ class StaticLoop:
         rest = loop.equilibrium(installed.start, scenarios, errors, installed.in_use)
         optima = self._solved.optima(scenarios) if self._solved else []
         cost, count = lagrangians(optima, rest.state) if optima else rest.state.cost, len(scenarios)
-        moves = partial(self._moves, loop, signals, rest, errors, optima)
+        if not optima:  # a run that the cascade has lost would otherwise count as a gain
+            cost = np.where(self._lost(rest, errors), np.nan, cost)
+        moves = partial(self._moves, loop, signals, rest, errors, optima, np.isfinite(cost))
         return Trial(cost, np.empty((count, 0)), 1.0, moves, np.zeros(count, bool))
+
+    def _lost(self, rest: Equilibrium, errors: Array) -> Mask:
+        """Return the runs that rest beyond a limit, even as its sensor reads it."""
+        case, cascade, read = (
+            self.installed.case,
+            self.installed.in_use,
+            names(self.installed.case.measurements),
+        )
+        values = rest.state.constrained.copy()
+        for j, constraint in enumerate(case.constraints):
+            if constraint.name in read:
+                values[:, j] += errors[:, read.index(constraint.name)]
+        beyond = np.maximum(cascade.lower - values, values - cascade.upper)
+        return np.asarray((beyond > self._rounding).any(axis=1))
 
     def _moves(
         self,
@@ -53,6 +73,7 @@ class StaticLoop:
         rest: Equilibrium,
         errors: Array,
         optima: list[StaticOptimum],
+        sound: Mask,
         _: Penalty,
     ) -> Moves:
         """By the implicit function theorem, on the loops that hold a CV and no limit."""
@@ -74,4 +95,4 @@ class StaticLoop:
             gradient,
             self._curvature + 0 * by_cv,
         )
-        return Moves(*(a[~rest.failed] for a in rows))
+        return Moves(*(a[sound] for a in rows))
