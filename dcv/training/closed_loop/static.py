@@ -12,7 +12,7 @@ from dcv.estimation.signals import Signals
 from dcv.laws.cascade import of_measurements
 from dcv.optimal.outcome import StaticOptimum, lagrangians
 from dcv.plant.newton import inverses
-from dcv.process.variables import names
+from dcv.process.variables import limits, names
 from dcv.scales import column_scales
 from dcv.symbolic.rowwise import Rowwise
 from dcv.training.closed_loop.penalty import Penalty
@@ -54,16 +54,13 @@ class StaticLoop:
 
     def _lost(self, rest: Equilibrium, errors: Array) -> Mask:
         """Return the runs that rest beyond a limit, even as its sensor reads it."""
-        case, cascade, read = (
-            self.installed.case,
-            self.installed.in_use,
-            names(self.installed.case.measurements),
-        )
+        case = self.installed.case
+        read, (lower, upper) = names(case.measurements), limits(case.constraints)
         values = rest.state.constrained.copy()
         for j, constraint in enumerate(case.constraints):
             if constraint.name in read:
                 values[:, j] += errors[:, read.index(constraint.name)]
-        beyond = np.maximum(cascade.lower - values, values - cascade.upper)
+        beyond = np.maximum(lower - values, values - upper)
         return np.asarray((beyond > self._rounding).any(axis=1))
 
     def _moves(
