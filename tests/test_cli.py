@@ -161,6 +161,7 @@ def test_ones_own_parts_and_any_trainer_argument_work_from_the_command_line(fold
     assert used(folder / "out", "method") == {
         "_target_": "my_ideas.Affine",
         "risk": 0.01,
+        "integral_action": True,
         "bias": False,
     }
 
@@ -203,7 +204,7 @@ def test_the_wandb_sweep_file_gives_overrides_that_compose():
 
 
 def test_a_run_is_quiet_and_leaves_everything_in_its_folder(folder, command):
-    run_of = f"{MINE} evaluation.duration=20"
+    run_of = f"{MINE} evaluation.duration=20 evaluation.robustness=false"
     arguments = [sys.executable, "-m", "dcv", *run_of.split(), "hydra.run.dir=out"]
     run = subprocess.run(arguments, capture_output=True, text=True, check=True)
     said = [line.split()[0] for line in run.stderr.splitlines() if " s left" not in line]

@@ -33,7 +33,8 @@ def test_a_stored_checkpoint_has_a_module_that_gives_the_same_inputs(path, tmp_p
         json.loads((path.parent / "steps.json").read_text())[path.stem],
         dcv.load(path),
     )
-    if path.stem in ("gradient", "mpc", "nominal") or path.match("1/dcv_forecast.ckpt"):
+    unlearnt = ("gradient", "mpc", "real_time_mpc", "nominal")
+    if path.stem in unlearnt or path.match("1/dcv_forecast.ckpt"):
         with pytest.raises((AttributeError, dcv.DcvError), match="has no module"):
             _ = controller.module
         return

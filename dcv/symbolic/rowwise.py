@@ -104,6 +104,8 @@ class Scan:
         runs = rows.shape[1]
         arguments, results, run = self._bound(len(rows), -(-runs // LANES) * LANES)
         arguments[0][:1, :runs], arguments[1][:, :runs] = first, rows
+        for spare in (arguments[0][:1], arguments[1]):  # a user's function may refuse other values
+            spare[:, runs:] = spare[:, :1]
         run()
         return [result[:, :runs].copy() for result in results]
 

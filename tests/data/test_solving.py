@@ -127,7 +127,7 @@ def test_a_spare_worker_compiles_for_many_scenarios_only(empty_cache, monkeypatc
         with pytest.raises(SolveError, match="as told"):
             table(count, workers=processes)
         shutil.rmtree(next(empty_cache.glob("optimal-*")))
-    assert built == [3]  # the plant's step, and the backward and forward passes
+    assert built == [5]  # the plant's step, and both passes for one scenario and for a batch
 
 
 def test_without_a_compiler_the_result_is_the_same_and_it_says_so_once(empty_cache, reference):

@@ -1,0 +1,2 @@
+_target_: tanks.tanks
+model: overflow
