@@ -21,7 +21,7 @@ from experiments.study import Array, Study
 # By case: the scenarios, and acados's steps of Runge-Kutta in a sample and stages in a block.
 SIZES = {
     "cstr": (1600, 2, 6),
-    "masses": (800, 2, 4),
+    "masses": (800, 4, 4),
     "four_tanks": (800, 1, 5),
     "column": (48, 1, 1),
 }
@@ -83,6 +83,8 @@ def acados(case: dcv.DynamicCase, horizon: int, kind: str) -> Any:
             residuals.append(np.sqrt(h * weight / 6) * root * (ca.vertcat(point, u)[used] - target))
             point, change = state + reach * h * rates, change + h * weight / 6 * rates
         state += change
+    if ca.is_linear(state, v):  # then the steps come to one product
+        state = ca.evalf(ca.jacobian(state, v)) @ v + ca.substitute(state, v, 0)
 
     ocp = AcadosOcp()
     model, cost, limits, options = ocp.model, ocp.cost, ocp.constraints, ocp.solver_options
@@ -142,6 +144,19 @@ def start(
                 solver.set(k, "u", inputs[k])
 
 
+def true_cost(case: dcv.DynamicCase, solver: Any, scenario: Array) -> float:
+    """Return the integral of the cost under acados's inputs, on a plant that is stable."""
+    x, _, u, d, _ = case.rates.sx_in()
+    point, (state, disturbances) = (x, ca.SX(0, 1), u, d, 0), np.split(scenario, [x.numel()])
+    plant = {"x": x, "p": ca.vertcat(u, d), "ode": case.rates(*point)}
+    plant["quad"], exact = case.stage_cost(*point), {"abstol": 1e-11, "reltol": 1e-10}
+    sample, cost = ca.integrator("sample", "cvodes", plant, 0, case.sample_time, exact), 0.0
+    for k in range(solver.N):
+        end = sample(x0=state, p=np.append(solver.get(k, "u"), disturbances))
+        state, cost = end["xf"], cost + float(end["qf"])
+    return cost
+
+
 def busy() -> float:
     """Return the processor time of this process and of the solver's."""
     own = psutil.Process()
@@ -170,7 +185,8 @@ def data(name: str) -> list[Any]:
         )
         before, failed = time.process_time(), solver.solve()
         spent += (time.process_time() - before) * (not failed)
-        gaps.append(np.nan if failed else abs(solver.get_cost() / found[i].best.cost - 1))
+        cost = true_cost(case, solver, points[i]) if name in STIFF else solver.get_cost()
+        gaps.append(np.nan if failed else abs(cost / found[i].best.cost - 1))
     own = 1e3 * seconds[-1] / count
     return [
         name,

@@ -50,8 +50,9 @@ class ChunkCache:
         arrays: list[Array] = [np.empty(0)]
 
         def shapes(optimum: Optimum) -> tuple[str, dict[str, tuple[int, ...]]]:
-            arrays.extend(map(np.ravel, vars(optimum).values()))
-            return type(optimum).__name__, {n: np.shape(a) for n, a in vars(optimum).items()}
+            fields = {name: np.asarray(value) for name, value in vars(optimum).items()}
+            arrays.extend(a.ravel() for a in fields.values())
+            return type(optimum).__name__, {name: a.shape for name, a in fields.items()}
 
         layout = json.dumps([vars(o) | {"optima": list(map(shapes, o.optima))} for o in outcomes])
         with replacing(self._path(chunk)) as partial:

@@ -1,5 +1,7 @@
 """How much of a run's cost is at stake, whatever constant the cost includes."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
@@ -28,18 +30,22 @@ class CostScale:
         outputs = [ca.densify(ca.fabs(output)) for output in (*slopes, waiting)]
         self._slopes = Jit(ca.Function("slopes", point, outputs))
 
-    def __call__(self, x: Array, z: Array, u: Array, d: Array, t: Array, cost: float = 0) -> float:
-        """Return the scale of a run of n samples, whose states `x` have one more row."""
-        rows = np.minimum(np.arange(len(x)), len(u) - 1)
-        z, u = z[rows], u[rows]
-        stage, end, waiting = self._slopes(x, z, u, d[rows], t[rows, None])
-        w = np.hstack([x, z, u])
-        moves = np.abs(w - np.sort(w, axis=0)[len(w) // 2]) + self._least
+    def __call__(
+        self, x: Array, z: Array, u: Array, d: Array, t: Array, cost: Array | float = 0
+    ) -> Any:
+        """Return the scale of a run of n samples, or of each of a batch. `x` has one more row."""
+        n = u.shape[-2]
+        rows = np.minimum(np.arange(n + 1), n - 1)
+        z, u, d = (a.take(rows, axis=-2) for a in (z, u, d))
+        stage, end, waiting = self._slopes(x, z, u, d, t[..., rows, None])
+        w = np.concatenate([x, z, u], axis=-1)
+        ordered = np.sort(w, axis=-2)
+        moves = np.abs(w - ordered[..., (n + 1) // 2, None, :]) + self._least
         length = 1 if self._case.discrete else self._case.sample_time
         parts = [
-            (length / 2 * stage * moves)[:-1].ravel(),
-            end[-1] * (np.ptp(w, axis=0) + self._least),
-            length * waiting[:-1, 0],
+            (length / 2 * stage * moves)[..., :-1, :].reshape(*w.shape[:-2], -1),
+            end[..., -1, :] * (ordered[..., -1, :] - ordered[..., 0, :] + self._least),
+            length * waiting[..., :-1, 0],
         ]
-        terms = np.concatenate(parts)
-        return float(terms[np.isfinite(terms)].sum() + _ROUNDING * abs(cost))
+        terms = np.concatenate(parts, axis=-1)
+        return np.where(np.isfinite(terms), terms, 0).sum(axis=-1) + _ROUNDING * np.abs(cost)

@@ -20,16 +20,24 @@ _ROUGH = 4  # first iterations, which leave out the curvature of the dynamics if
 _TOGETHER = 10  # the most iterations of a batch
 _STEPS = (1.0, 0.5, 0.2, 0.05)  # shares of the Newton step that the line search tries
 _TOLERANCE = 2e-4  # on a scaled Newton step, its slope and its gain; the step is then still taken
+_STALL = 1e-3  # of the squared violations: a gain that ends a test of feasibility
 _ROUNDING = 1e-13  # of the cost: a change that is only floating-point error
 _DAMPING = 1e-4, 1e3  # the least and the most that is added to the scaled Hessian
 
 
 class DDP:
-    """Solves with an explicit stage of a fixed length."""
+    """Solves with an explicit stage of a fixed length.
 
-    def __init__(self, stage: SymbolicStage) -> None:
-        self._stage = stage
-        passes = _backward(stage), _forward(stage)
+    As a `test` of feasibility, it minimises the squared violations by Gauss-Newton steps. They
+    count as least once an undamped step gains next to nothing, or next to none is left.
+    """
+
+    def __init__(self, stage: SymbolicStage, test: bool = False) -> None:
+        self._stage, self._test = stage, test
+        self._end = np.zeros(
+            stage.n_x * (stage.n_x + 3) // 2
+        )  # the cost-to-go after the last stage
+        passes = _backward(stage, test), _forward(stage, test)
         self._backward, self._forward = (Jit(one, scan=True) for one in passes)
         self._batched = [Jit(one, scan=True, batched=True) for one in passes]
 
@@ -38,52 +46,58 @@ class DDP:
             one.compile()
 
     @np.errstate(all="ignore")
-    def solve_together(self, programs: list[Program], guesses: Array) -> tuple[Array, Array]:
-        """Solve programs of one length in step, in the lanes of vector instructions.
+    def solve_together(self, programs: Program, guesses: Array) -> tuple[Array, Array]:
+        """Solve a batch of programs in step, in the lanes of vector instructions.
 
         Returns the paths and their costs. There is no damping, and the cost of a program that
         would need some is infinite. No result depends on the other programs.
         """
         (backward, forward), n_x, n = self._batched, self._stage.n_x, self._stage.n_w
-        w, p = guesses.swapaxes(0, 1).copy(), [one.parameters_at(FINAL_BARRIER) for one in programs]
-        rows = np.dstack([w[:-1], np.stack(p, axis=1), np.zeros((*w[:-1].shape[:2], 2))])
-        (costs, found), live = np.full((2, len(programs)), np.inf), np.arange(len(programs))
+        w, p = guesses.copy(), programs.parameters_at(FINAL_BARRIER).swapaxes(0, 1)
+        rows = np.dstack([w.swapaxes(0, 1)[:-1], p, np.zeros((*p.shape[:2], 2))])
+        (costs, found), live = np.full((2, len(guesses)), np.inf), np.arange(len(guesses))
         for iteration in range(_TOGETHER):
             rows[..., -2] = iteration > 0  # a guess is too far off for the dynamics' curvature
-            policy = backward(np.zeros(n_x + n_x**2), rows[::-1])[1][::-1]
+            policy = backward(self._end, rows[::-1])[1][::-1]
             settled = (policy[..., 0].max(axis=0) < 1 + _TOLERANCE) & (iteration > 0)
             steered = np.dstack([rows[..., :-2], policy[..., 1:], rows[..., -1:]])
             waiting, going = (
                 np.flatnonzero(policy[..., 0].min(axis=0) > 0),
                 np.zeros(len(live), bool),
             )
-            for step in _STEPS:
+            # A test's guess is cold, and a step from it may end in a runaway that looks least.
+            first = self._test and not iteration
+            for step in (0.0, 1.0) if first else _STEPS:
                 if not waiting.size:
                     break
                 steered[..., -1] = step
-                states, moved = forward(rows[0, waiting, :n_x], steered[:, waiting])
+                some = steered if len(waiting) == len(live) else steered.take(waiting, axis=1)
+                states, moved = forward(some[0, :, :n_x], some)
                 stages, before = np.ascontiguousarray(moved[..., 0].T), costs[live[waiting]]
                 cost = stages.sum(axis=1)
                 taken = np.isfinite(cost) & (settled[waiting] | (cost < before))
-                done = taken & settled[waiting] & (before - cost < _small(stages, cost))
+                if (done := taken & settled[waiting]).any():
+                    done &= before - cost < _small(stages, cost)
+                done |= (
+                    taken
+                    & (self._test and not first)
+                    & ((cost < _STALL**2) | (before - cost < _STALL * cost))
+                )
                 own = live[waiting[taken]]
-                w[1:, own, :n_x], w[:-1, own, n_x:] = states[:, taken], moved[:, taken, 1:]
+                w[own, 1:, :n_x] = states.swapaxes(0, 1)[taken]
+                w[own, :-1, n_x:] = moved.swapaxes(0, 1)[taken, :, 1:]
                 costs[own], found[live[waiting[done]]] = cost[taken], cost[done]
-                going[waiting[taken & ~done]], waiting = True, waiting[~taken]
+                going[waiting[taken & ~done]], waiting = True, waiting[~taken | first]
             if not (live := live[going]).size:
                 break
-            rows = rows[:, going]
-            rows[..., :n] = w[:-1, live]
-        return w.swapaxes(0, 1), found
+            rows = rows if going.all() else rows.compress(going, axis=1)
+            rows[..., :n] = w[live, :-1].swapaxes(0, 1)
+        return w, found
 
-    def solve(
-        self, program: Program, guess: Array, iterations: int, stall: float = 0.0
-    ) -> tuple[Array, float, bool]:
+    def solve(self, program: Program, guess: Array, iterations: int) -> tuple[Array, float, bool]:
         """Return the last path, its cost, and whether it is a strict local minimum.
 
         It and the guess are laid out as by `Stage.unknowns`.
-        A cost that cannot be negative also counts as least if an undamped step gains less than the
-        share `stall` of it, or next to none is left.
         """
         n_x, n, count = self._stage.n_x, self._stage.n_w, len(guess) - 1
         w, cost, small, damping = guess.copy(), np.inf, 0.0, 0.0
@@ -93,7 +107,7 @@ class DDP:
             exact = iteration >= _ROUGH or not damping
             while damping <= _DAMPING[1]:
                 rows[:, -2:] = exact, damping
-                policy = self._backward(np.zeros(n_x + n_x**2), rows[::-1])[1][::-1]
+                policy = self._backward(self._end, rows[::-1])[1][::-1]
                 settled = iteration > 0 and policy[:, 0].max() < 1 + _TOLERANCE
                 limit = np.inf if settled else cost + _ROUNDING * (small / _TOLERANCE + abs(cost))
                 if policy[:, 0].min() > 0 and (
@@ -109,7 +123,7 @@ class DDP:
             w[1:, :n_x], w[:-1, n_x:] = moved[0], moved[1][:, 1:]
             cost, before = moved[1][:, 0].sum(), cost
             small = float(_small(moved[1][:, 0], cost))
-            if stall and (cost < stall**2 or (not damping and before - cost < stall * cost)):
+            if self._test and (cost < _STALL**2 or (not damping and before - cost < _STALL * cost)):
                 return w, cost, True
             if settled and not damping and before - cost < small:
                 return w, cost, exact
@@ -141,26 +155,35 @@ def _small(stages: Array, cost: Array | float) -> Array:
     return _TOLERANCE * (scale + (scale == 0)) + _ROUNDING * np.abs(cost) + 1e-14
 
 
-def _symbols(stage: SymbolicStage) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]:
+def _symbols(stage: SymbolicStage, test: bool) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]:
     """Return the scaled state and input, the parameters, the next state and the cost."""
     x, u = ca.SX.sym("x", stage.n_x), ca.SX.sym("u", stage.n_w - stage.n_x)
     p = ca.SX.sym("p", stage.n_p)
-    return x, u, p, *stage.transition()(ca.vertcat(x, u), p)
+    after, cost = stage.transition()(w := ca.vertcat(x, u), p)
+    return x, u, p, after, ca.sumsqr(stage.violations()(w, p)) if test else cost
 
 
-def _backward(stage: SymbolicStage) -> ca.Function:
+def _backward(stage: SymbolicStage, test: bool) -> ca.Function:
     """Carry the slope and curvature of the cost-to-go one stage back.
 
     Also gives the policy there: its size, its step in u and its feedback gain. The size is 0 if
     the step is to no minimum, and else 1 plus the larger of the step and the slope that it undoes.
     """
-    x, u, p, after, cost = _symbols(stage)
+    x, u, p, after, cost = _symbols(stage, test)
     n_x, w, damping = stage.n_x, ca.vertcat(x, u), ca.SX.sym("damping")
-    Vx, Vxx, exact = ca.SX.sym("Vx", n_x), ca.SX.sym("Vxx", n_x, n_x), ca.SX.sym("exact")
-    F = ca.jacobian(after, w)
+    Vx, upper, exact = (
+        ca.SX.sym("Vx", n_x),
+        ca.SX.sym("Vxx", ca.Sparsity.upper(n_x)),
+        ca.SX.sym("exact"),
+    )
+    F, Vxx = ca.jacobian(after, w), ca.triu2symm(upper)
     q = ca.gradient(cost, w) + F.T @ Vx
-    Q = ca.hessian(cost + exact * ca.dot(Vx, after), w)[0] + F.T @ Vxx @ F
-    Q += damping * ca.SX.eye(w.numel())
+    if test:
+        J = ca.jacobian(stage.violations()(w, p), w)
+        Q = 2 * J.T @ J
+    else:
+        Q = ca.hessian(cost + exact * ca.dot(Vx, after), w)[0]
+    Q = ca.triu2symm(ca.triu(Q + F.T @ (Vxx @ F))) + damping * ca.SX.eye(w.numel())
     qu, Quu, Qux = q[n_x:], Q[n_x:, n_x:], Q[n_x:, :n_x]
 
     # An active-set method for the step within the bounds, which is exact for one input.
@@ -178,18 +201,18 @@ def _backward(stage: SymbolicStage) -> ca.Function:
 
     slope = q[:n_x] + K.T @ (qu + Quu @ k) + Qux.T @ k
     curvature = Q[:n_x, :n_x] + K.T @ Qux
-    carried = ca.vertcat(slope, ca.vec(curvature + curvature.T) / 2)
+    carried = ca.vertcat(slope, *ca.project(curvature, upper.sparsity()).nonzeros())
     return ca.Function(
         "backward",
-        [ca.vertcat(Vx, ca.vec(Vxx)), ca.vertcat(x, u, p, exact, damping)],
+        [ca.vertcat(Vx, *upper.nonzeros()), ca.vertcat(x, u, p, exact, damping)],
         [ca.densify(carried), ca.densify(ca.vertcat(convex * size, k, ca.vec(K)))],
         {"cse": True},
     )
 
 
-def _forward(stage: SymbolicStage) -> ca.Function:
+def _forward(stage: SymbolicStage, test: bool) -> ca.Function:
     """Apply a stage's policy at a new state. Gives the next state, and (cost, u)."""
-    x, u, p, after, cost = _symbols(stage)
+    x, u, p, after, cost = _symbols(stage, test)
     near, k, step = ca.SX.sym("near", x.numel()), ca.SX.sym("k", u.numel()), ca.SX.sym("step")
     K = ca.SX.sym("K", u.numel(), x.numel())
     moved = u + step * k + K @ (x - near)

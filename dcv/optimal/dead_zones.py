@@ -30,7 +30,9 @@ class DeadZones:
             return None
         d, t = scheduled(self._case, scenario, len(optimum.inputs))
         x, z, u = optimum.states[:-1], optimum.algebraics, optimum.inputs.copy()
-        for k, j in np.argwhere(self._slopes(x, z, u, d, t[:, None]) == 0):
+        if (effects := self._slopes(x, z, u, d, t[:, None])).all():
+            return None
+        for k, j in np.argwhere(effects == 0):
             tried = np.where(np.arange(u.shape[1]) == j, self._levels, u[k])
             slopes = self._slopes(x[k], z[k], tried, d[k], t[k])[:, j]
             acting = tried[slopes > _ACTING * np.fmax.reduce(slopes), j]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -17,7 +18,7 @@ from dcv.optimal.paths import Path, following, stages
 from dcv.optimal.problem import DIFFERENT, ONE_START, Problem, Search
 from dcv.optimal.refinement import Descent, Refinement
 from dcv.optimal.rollouts import Rollouts
-from dcv.optimal.shooting import Shooting
+from dcv.optimal.shooting import Shooting, Task
 from dcv.optimal.verification import Verifier
 from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
@@ -72,32 +73,37 @@ class DynamicSolver:
         self._shooting.compile()
 
     def solve_together(self, scenarios: Array, known: NearestSolutions) -> dict[int, Outcome]:
-        """Return the optima of the easy scenarios, by number, as a search of one start would.
+        """Return the outcomes of the easy scenarios, by number, as a search of one start would.
 
-        They are those that undamped DDP solves from the nearest known run, and that meet no limit.
+        Undamped DDP solves those from the nearest known run, and they meet no limit. Or else it
+        shows that they cannot keep one.
         """
-        case, shooting, outcomes = self._case, self._shooting, {}
-        rows = [i for i, scenario in enumerate(scenarios) if stages(case, scenario) == case.steps]
-        if not (rows and shooting.uses_ddp and case.starts == 1 and case.horizon != "free"):
+        case, shooting = self._case, self._shooting
+        if not (shooting.uses_ddp and case.starts == 1 and case.horizon != "free" and known):
             return {}
-        runs = of_kind([*filter(None, map(known.nearest, scenarios[rows]))], DynamicOptimum)
-        guesses = [
-            following(case, scenario, run).by(Attempt.WARM_START)
-            for scenario, run in zip(scenarios[rows], runs, strict=False)
-        ]
-        ends = shooting.together(scenarios[rows], guesses) if guesses else []
-        for i, guess, (path, cost) in zip(rows, guesses, ends, strict=False):
-            scenario, found = scenarios[i], _Findings(self._scaling.inputs.span)
-            if cost == np.inf or self._verifier.starts_outside(scenario):
-                continue
-            clear = not self._verifier.breaks(scenario, path)
-            descent = Descent(guess, path, shooting.schemes[0], cost, found=True, clear=clear)
-            if clear and not self._refinement.retried(scenario, descent):
-                outcome = self._refinement.unconstrained(scenario, descent, found.known)
-                if isinstance(outcome, Outcome) and outcome.optima:
-                    found.add(outcome)
-                    outcomes[i] = self._ranked(scenario, found)
-        return outcomes
+        outside = self._verifier.lost_at_start(scenarios).any(axis=1)
+        outcomes = {
+            i: Outcome("infeasible", self._verifier.starts_outside(scenarios[i]))
+            for i in np.flatnonzero(outside).tolist()
+        }
+        whole = np.array([stages(case, scenario) == case.steps for scenario in scenarios])
+        if not (rows := np.flatnonzero(whole & ~outside)).size:
+            return outcomes
+        runs = of_kind(known.nearest_to_each(scenarios[rows]), DynamicOptimum)
+        guess = Path.stacked(list(map(partial(following, case), scenarios[rows], runs)))
+        task = Task(scenarios[rows], shooting.schemes[0])
+        found = self._refinement.together(task, guess.by(Attempt.WARM_START), rows)
+        span = self._scaling.inputs.span
+        outcomes |= {
+            i: self._ranked(
+                scenarios[i], _Findings(span, of_kind(outcome.optima, DynamicOptimum), [outcome])
+            )
+            for i, outcome in found
+            if outcome.optima
+        }
+        left = [i for i in rows.tolist() if i not in outcomes]
+        verdicts = self._feasibility.together(scenarios[left]) if left else {}
+        return outcomes | {left[i]: verdict for i, verdict in verdicts.items()}
 
     def solve(
         self, scenario: Array, neighbour: Optimum | None, search: Search = ONE_START
@@ -131,7 +137,7 @@ class DynamicSolver:
                 break
         # IPOPT is the last resort. On a stiff or large model it can take minutes, which one
         # relabelled state that is outside a constraint is not worth.
-        outside = self._problem.recover and self._verifier.broken_at_start(scenario)
+        outside = self._problem.recover and self._verifier.broken_at_start(scenario).any()
         sure = search.sure and search.starts and Attempt.IPOPT in self._plan
         for guess in stuck[: 2 * bool(sure and (self._shooting.cheap or not outside))]:
             if all(outcome.status == "failed" for outcome in found.outcomes):

@@ -2,10 +2,11 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Mask
 from dcv.optimal.attempts import Attempt, trying
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.paths import Path, stages
@@ -35,13 +36,29 @@ class Feasibility:
 
     def at_samples(self, scenario: Array) -> Outcome | None:
         """Minimise the squared violations at the samples, by DDP."""
-        for task, guess in self._short_tasks(scenario):
-            if self._uses_ddp and not task.scheme.implicit and Attempt.SHORT_DDP in self._plan:
-                with trying(Attempt.SHORT_DDP):
-                    path, _, found = self._shooting.unconstrained(task, guess, _ITERATIONS)
-                if found and (reason := self._verifier.breaks(scenario, path, _CERTAIN)):
-                    return Outcome("infeasible", reason, solved_by=(Attempt.SHORT_DDP,))
+        for task, guess in self._for_ddp(scenario):
+            with trying(Attempt.SHORT_DDP):
+                path, _, found = self._shooting.unconstrained(task, guess, _ITERATIONS)
+            if found and (
+                verdict := self._verdict(self._verifier.broken(scenario, path, _CERTAIN))
+            ):
+                return verdict
         return None
+
+    def together(self, scenarios: Array) -> dict[int, Outcome]:
+        """Do as `at_samples` for a batch of one length, and return the verdicts by number."""
+        verdicts, rows = dict[int, Outcome](), list(range(len(scenarios)))
+        for task, first in self._for_ddp(scenarios[0]):
+            if not (rows := [i for i in rows if i not in verdicts]):
+                break
+            left, count = scenarios[rows], len(first.inputs)
+            guess = Path.stacked([self._shooting.nominal_path(one, count) for one in left])
+            with trying(Attempt.SHORT_DDP), np.errstate(all="ignore"):
+                paths, costs = self._shooting.together(replace(task, scenario=left), guess)
+                broken = self._verifier.broken(left, paths, _CERTAIN) & np.isfinite(costs)[:, None]
+            found = zip(rows, map(self._verdict, broken), strict=True)
+            verdicts |= {i: verdict for i, verdict in found if verdict}
+        return verdicts
 
     def closely(self, scenario: Array) -> Outcome | None:
         """Minimise the violations between the samples too, which takes a little longer."""
@@ -63,6 +80,14 @@ class Feasibility:
     def refuted_by(self, scenario: Array, run: Path) -> bool:
         """Whether a run keeps the constraints for as far ahead as the tests look."""
         return self._verifier.keeps(scenario, run, max(len(run.inputs) // _LOOK_AHEAD, 2))
+
+    def _verdict(self, broken: Mask) -> Outcome | None:
+        reason = self._verifier.cannot_keep(np.flatnonzero(broken))
+        return Outcome("infeasible", reason, solved_by=(Attempt.SHORT_DDP,)) if reason else None
+
+    def _for_ddp(self, scenario: Array) -> Iterator[tuple[Task, Path]]:
+        if self._uses_ddp and Attempt.SHORT_DDP in self._plan:
+            yield from (pair for pair in self._short_tasks(scenario) if not pair[0].scheme.implicit)
 
     def _short_tasks(self, scenario: Array) -> Iterator[tuple[Task, Path]]:
         """Yield two samples on a fine scheme, to show a runaway, then more, to show a drift."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.optimal.outcome import DynamicOptimum, Optimum, Outcome
+from dcv.optimal.paths import scheduled
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 
@@ -28,29 +29,39 @@ class NearestSolutions:
         self._waiting += [(scenario, optimum) for optimum in outcome.optima[:1]]
 
     def _enter(self) -> None:
-        while self._waiting:
-            scenario, optimum = self._waiting.pop(0)
+        parts = [] if self._table is None else [self._table]
+        for scenario, optimum in self._waiting:
             rows = scenario[None]
             if isinstance(self._case, DynamicCase) and isinstance(optimum, DynamicOptimum):
                 count = len(optimum.inputs)
                 count = (count + 1) // 2 if self._case.horizon == "infinite" else count
-                rows = _moments(self._case, scenario, optimum.states[:count])
-            self._entries.append((optimum, 0 if self._table is None else len(self._table)))
-            self._table = rows if self._table is None else np.vstack([self._table, rows])
+                steps, d = scenario[0] + np.arange(count), self._case.schedule(scenario, count)[0]
+                rows = _moments(self._case, steps, d, optimum.states[:count])
+            self._entries.append((optimum, first := sum(map(len, parts))))
+            parts.append(rows)
             # The scales are renewed for each of the first optima, and then as their number doubles.
             if len(self._entries).bit_count() == 1 or len(self._entries) < 16:
-                self._scales, self._scaling_rows = None, len(self._table)
+                self._scales, self._scaling_rows = None, first + len(rows)
+        if self._waiting:
+            self._table, self._waiting = np.vstack(parts), []
+
+    def __len__(self) -> int:
+        return len(self._entries) + len(self._waiting)
 
     def nearest(self, scenario: Array) -> Optimum | None:
         """Return the rest of the optimum that passes nearest to where a scenario starts."""
+        return self.nearest_to_each(scenario[None])[0] if self else None
+
+    def nearest_to_each(self, scenarios: Array) -> list[Optimum]:
         self._enter()
-        if self._table is None:
-            return None
+        assert self._table is not None
         if self._scales is None:
             self._scales = _scales(self._case, self._table[: self._scaling_rows])
-        gaps = self._table - places(self._case, scenario[None])
-        gaps /= self._scales
-        row = int(np.einsum("ij,ij->i", gaps, gaps).argmin())
+        gaps = np.ascontiguousarray(self._table.T) - places(self._case, scenarios)[:, :, None]
+        gaps /= self._scales[:, None]
+        return list(map(self._rest, (gaps * gaps).sum(axis=1).argmin(axis=1).tolist()))
+
+    def _rest(self, row: int) -> Optimum:
         optimum, first = next(entry for entry in reversed(self._entries) if entry[1] <= row)
         if not isinstance(optimum, DynamicOptimum):
             return optimum
@@ -62,7 +73,8 @@ def places(case: Case, scenarios: Array) -> Array:
     """Return coordinates (n, ...) in which scenarios that are alike lie close together."""
     if not isinstance(case, DynamicCase):
         return scenarios
-    return np.vstack([_moments(case, s, case.initial(s)[None]) for s in scenarios])
+    d = scheduled(case, scenarios, 1)[0][:, 0]
+    return _moments(case, scenarios[:, 0], d, case.initial(scenarios))
 
 
 def nearest_pairs(case: Case, scenarios: Array, count: int) -> list[list[int]]:
@@ -95,12 +107,11 @@ def diverge(case: Case, one: Optimum, other: Optimum, scales: Array) -> bool:
     return bool(sizes.max() > _APART + (2 * sizes[0] if len(sizes) > 1 else 0))
 
 
-def _moments(case: DynamicCase, scenario: Array, states: Array) -> Array:
-    """Return coordinates for each of a run's first states: its step, disturbances and state."""
-    steps = scenario[0] + np.arange(len(states))
+def _moments(case: DynamicCase, steps: Array, d: Array, states: Array) -> Array:
+    """Return coordinates for rows of steps, disturbances and states."""
     timed = case.horizon == "fixed" or case.reads_time
     steps = steps % case.cycle if case.cycle else steps
-    columns = [steps[:, None] * timed, case.schedule(scenario, len(states))[0], states.copy()]
+    columns = [steps[:, None] * timed, d, states.copy()]
     for i, state in enumerate(case.states):
         if state.period:
             phase = 2 * np.pi * states[:, i, None] / state.period

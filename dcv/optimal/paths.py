@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Indices
 from dcv.optimal.attempts import Attempt
 from dcv.optimal.outcome import DynamicOptimum
 from dcv.optimal.program import ROUGH_BARRIER, Iterate
@@ -15,7 +15,10 @@ from dcv.process.dynamic import DynamicCase
 
 @dataclass(frozen=True)
 class Path:
-    """A path in the case's units, with a row for each stage and one more state."""
+    """A path in the case's units, with a row for each stage and one more state.
+
+    A batch of paths has a first axis more, as have its scenarios.
+    """
 
     states: Array
     algebraics: Array
@@ -24,6 +27,18 @@ class Path:
     warm: bool = False  # whether it is near a solution
     iterate: Iterate | None = None  # the solver's own point, from which it goes on at little cost
     via: tuple[Attempt, ...] = ()  # the attempts that have led to it
+
+    @classmethod
+    def stacked(cls, paths: list["Path"]) -> "Path":
+        """Return a batch of warm guesses."""
+        parts = zip(*((p.states, p.algebraics, p.inputs, p.lengths) for p in paths), strict=True)
+        x, z, u, lengths = map(np.stack, parts)
+        return cls(x, z, u, lengths, warm=True)
+
+    def taken(self, runs: Indices) -> "Path":
+        """Return some paths of a batch."""
+        x, z, u, lengths = self.states, self.algebraics, self.inputs, self.lengths
+        return Path(x[runs], z[runs], u[runs], lengths[runs], self.warm, via=self.via)
 
     def by(self, *attempts: Attempt) -> "Path":
         """Return this path with more attempts among those that have led to it."""
@@ -53,8 +68,20 @@ def stages(case: DynamicCase, scenario: Array) -> int:
 
 
 def scheduled(case: DynamicCase, scenario: Array, count: int) -> tuple[Array, Array]:
-    """Return `case.schedule`, which a solve asks for many times. The arrays must not be changed."""
-    return _scheduled(case, np.asarray(scenario, dtype=float).tobytes(), count)
+    """Return `case.schedule`, which a solve asks for many times. The arrays must not be changed.
+
+    Those of a batch both have its first axis.
+    """
+    if scenario.ndim == 1:
+        return _scheduled(case, np.asarray(scenario, dtype=float).tobytes(), count)
+    d, t = (
+        np.empty((len(scenario), count, len(case.disturbances))),
+        np.empty((len(scenario), count)),
+    )
+    for step in set(scenario[:, 0].tolist()):
+        rows = scenario[:, 0] == step
+        d[rows], t[rows] = case.schedule(scenario[rows], count)
+    return d, t
 
 
 @lru_cache(8)
@@ -78,9 +105,9 @@ def following(case: DynamicCase, scenario: Array, run: DynamicOptimum) -> Path:
         return Path(states, run.algebraics, run.inputs, lengths, warm=True)
     # A run that is too short repeats one sample. For an infinite horizon that is one near its
     # steady state, before the last third, in which an optimum exploits the end of the horizon.
-    pause = max(have - count // 3, 0) if case.horizon == "infinite" else have - 1
-    steps = np.arange(count)
-    rows = np.where(steps <= pause, steps, np.maximum(steps - max(count - have, 0), pause))
-    rows = np.minimum(rows, have - 1)
-    states = states[np.append(rows, rows[-1] + 1)]
-    return Path(states, run.algebraics[rows], run.inputs[rows], np.ones(count), warm=True)
+    pause = max(have - max(count // 3 if case.horizon == "infinite" else 1, 1), 0)
+    repeats = np.ones(have, np.intp)
+    repeats[pause] += max(count - have, 0)
+    x, z, u = (a[:have].repeat(repeats, axis=0) for a in (states, run.algebraics, run.inputs))
+    x = np.concatenate([x, states[-1:]])[: count + 1]
+    return Path(x, z[:count], u[:count], np.ones(count), warm=True)

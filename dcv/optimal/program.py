@@ -34,8 +34,8 @@ class Program:
 
     def parameters_at(self, barrier: float) -> Array:
         """Return p, with kinks that sharpen as the barrier fades."""
-        width = np.full(len(self.parameters), 3 * barrier ** (2 / 3) / self.sharpness)
-        return np.column_stack([self.parameters, width])
+        width = 3 * barrier ** (2 / 3) / self.sharpness
+        return np.concatenate([self.parameters, np.full_like(self.parameters[..., :1], width)], -1)
 
     @property
     def bounds(self) -> tuple[Array, Array]:

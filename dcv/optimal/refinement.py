@@ -1,11 +1,11 @@
 """From one guess to a verified optimum: solve, simulate again, and correct or refine the scheme."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Indices, Mask
 from dcv.optimal.attempts import Attempt, trying
 from dcv.optimal.outcome import Outcome
 from dcv.optimal.paths import Path
@@ -17,7 +17,7 @@ from dcv.optimal.shooting import Shooting, Solution, Task
 from dcv.optimal.verification import OVERSHOOT, Simulation, Verifier
 
 _ITERATIONS = 40  # of DDP
-_CORRECTIONS = 6  # solves with one scheme, each with the errors of the last added back
+_CORRECTIONS, _BY_DDP = 6, 3  # solves with one scheme, each with the last one's errors added back
 # Scaled errors so small that adding them back is as good as a finer scheme.
 _CORRECTABLE, _CORRECTABLE_BY_DDP = 3e-2, 3e-3
 _COST_ERROR = 3e-3  # the share of the cost's scale by which a scheme may misjudge it
@@ -77,9 +77,8 @@ class Refinement:
         DDP simulates. On an unstable plant with a saturated input, one small error then ends in a
         fall, where a method that takes the states as unknowns keeps to the guess.
         """
-        guess, scheme, span = descent.guess, descent.scheme, self._scaling.states.span
-        gaps = np.abs((descent.path.states - guess.states) / span).max(axis=1)
-        if not (Attempt.KEPT_GUESS in self._plan and gaps.max() > _ASTRAY + 2 * gaps[0]):
+        guess, scheme = descent.guess, descent.scheme
+        if not (Attempt.KEPT_GUESS in self._plan and self._astray(guess, descent.path)):
             return None
         with trying(Attempt.KEPT_GUESS):
             cost = self._shooting.cost_with_gaps(Task(scenario, scheme), guess)
@@ -90,7 +89,7 @@ class Refinement:
         """Verify that a descent has an optimum that meets no constraint, or else return a guess."""
         for scheme in self._explicit_from(descent.scheme):
             task = Task(scenario, scheme)
-            for corrections in range(3):
+            for corrections in range(_BY_DDP):
                 if corrections or scheme != descent.scheme:
                     descent = self._descended(task, descent, _ITERATIONS)
                 if not descent.clear:
@@ -105,9 +104,37 @@ class Refinement:
                 if not (descent.found and (real.excess <= 0).all()):
                     return descent.path
                 if real.error < self._tolerance:
-                    return self._verifier.outcome(scenario, descent.path, real, scale)
+                    return self._verifier.outcomes(scenario, descent.path, real, scale)[0]
                 task = task.corrected(real.errors, 0 * real.excess)
         return descent.guess
+
+    def together(
+        self, task: Task, guess: Path, numbers: Indices, solves: int = _BY_DDP
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Descend in a batch, and verify as `unconstrained` does, with the task's scheme alone.
+
+        Yields the optima that come of that, each with the scenario's number.
+        """
+        verifier, gentle = self._verifier, task.scheme.parts == 1
+        paths, costs = self._shooting.together(task, guess)
+        with np.errstate(all="ignore"):  # of the paths that have no cost
+            clear = np.isfinite(costs) & ~verifier.broken(task.scenario, paths).any(axis=1)
+            clear &= ~self._astray(guess, paths)
+            far = verifier.far_inside(paths.states)
+        for runs in filter(len, map(np.flatnonzero, (clear & far, clear & ~far))):
+            scenarios, path = task.scenario[runs], paths.taken(runs)
+            real = verifier.simulated(scenarios, path, gentle)
+            scale = self._shooting.cost_scale(scenarios, path, costs[runs])
+            error = np.abs(real.errors).max(axis=(1, 2))
+            sound = self._integrates_cost(task, costs[runs], real, scale)
+            sound &= (error < _CORRECTABLE_BY_DDP) & (real.excess <= 0).all(axis=(1, 2))
+            outcomes = verifier.outcomes(scenarios, path, real, scale)
+            for i in np.flatnonzero(sound & (error < self._tolerance)):
+                yield int(numbers[runs[i]]), outcomes[i]
+            if (again := np.flatnonzero(sound & (error >= self._tolerance))).size and solves > 1:
+                before = 0 if task.corrections is None else task.corrections[runs[again]]
+                rest = Task(scenarios[again], task.scheme, corrections=before + real.errors[again])
+                yield from self.together(rest, path.taken(again), numbers[runs[again]], solves - 1)
 
     def solve(self, scenario: Array, guess: Path, known: Known, sure: bool) -> Outcome:
         """Return the optimum that a guess leads to. IPOPT stands behind if `sure`.
@@ -194,7 +221,7 @@ class Refinement:
             if not (small and self._integrates_cost(task, solution.cost, real, scale)):
                 break
             if done:
-                return path, verifier.outcome(task.scenario, path, real, scale)
+                return path, verifier.outcomes(task.scenario, path, real, scale)[0]
             task = replace(task.corrected(real.errors, offsets), barrier=self._barrier)
         return path, None
 
@@ -220,11 +247,17 @@ class Refinement:
                 solution = self._shooting.solve(task, guess, sure)
         return task, solution
 
-    def _integrates_cost(self, task: Task, cost: float, real: Simulation, scale: float) -> bool:
+    def _astray(self, guess: Path, path: Path) -> Mask:
+        gaps = np.abs((path.states - guess.states) / self._scaling.states.span).max(axis=-1)
+        return np.asarray(gaps.max(axis=-1) > _ASTRAY + 2 * gaps[..., 0])
+
+    def _integrates_cost(
+        self, task: Task, cost: Array | float, real: Simulation, scale: Array
+    ) -> Mask:
         """Whether a scheme integrates the cost well enough, or is the finest."""
-        size = max(scale, _TOO_SMALL * self._scaling.cost / max(task.weight, 1))
-        wrong = abs(real.costs.sum() - cost) > _COST_ERROR * size
-        return task.scheme == self._schemes[-1] or not wrong
+        size = np.maximum(scale, _TOO_SMALL * self._scaling.cost / max(task.weight, 1))
+        wrong = np.abs(real.costs.sum(axis=-1) - cost) > _COST_ERROR * size
+        return np.asarray(~wrong | (task.scheme == self._schemes[-1]))
 
     def _explicit_from(self, first: Scheme) -> list[Scheme]:
         """Return the schemes that DDP can use, from this one on."""

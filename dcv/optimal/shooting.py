@@ -7,6 +7,7 @@ import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -111,7 +112,7 @@ class Shooting:
         """Compile what nearly every scenario calls."""
         stage = self.stage(self.schemes[0])
         if self.uses_ddp:
-            self._ddp(stage).compile()
+            self._ddp(stage, False).compile()
         elif isinstance(stage, SymbolicStage) and self._method in self._plan:
             stage.slopes.compile()
 
@@ -122,9 +123,9 @@ class Shooting:
         )
         return Path(x, z[1:], u[1:], np.ones(count))
 
-    def cost_scale(self, scenario: Array, path: Path, cost: float = 0.0) -> float:
-        """Return how much of a path's cost is at stake."""
-        d, t = scheduled(self._case, scenario, len(path.inputs))
+    def cost_scale(self, scenario: Array, path: Path, cost: Array | float = 0.0) -> Any:
+        """Return how much of a path's cost is at stake, or of each in a batch."""
+        d, t = scheduled(self._case, scenario, path.lengths.shape[-1])
         return self._cost_scale(path.states, path.algebraics, path.inputs, d, t, cost)
 
     def started(self, scenario: Array, guess: Path) -> Path:
@@ -138,29 +139,23 @@ class Shooting:
         """
         whole = np.ones(len(guess.inputs))
         program = self._program(task, whole, 0)
-        start, stall = self._iterate(task, guess, 0).w, 0.0 if task.weight else 1e-3
+        ddp = self._ddp(self.stage(task.scheme), not task.weight)
+        start = self._iterate(task, guess, 0).w
         with trying(Attempt.DDP):
-            w, cost, found = self._ddp(program.stage).solve(program, start, iterations, stall)
+            w, cost, found = ddp.solve(program, start, iterations)
         path = self._path(program.stage, Iterate(w, _WARM), whole)
         return path.by(*_apart_from_method(guess), Attempt.DDP), cost * self._scaling.cost, found
 
-    def together(self, scenarios: Array, guesses: list[Path]) -> list[tuple[Path, float]]:
-        """Do as `unconstrained` for many scenarios. A cost is finite only at a local minimum."""
-        tasks, whole = (
-            [Task(s, self.schemes[0]) for s in scenarios],
-            np.ones(len(guesses[0].inputs)),
-        )
-        starts = np.array([self._iterate(*pair, 0).w for pair in zip(tasks, guesses, strict=True)])
-        programs, stage = (
-            [self._program(task, whole, 0) for task in tasks],
-            self.stage(self.schemes[0]),
-        )
+    def together(self, task: Task, guess: Path) -> tuple[Path, Array]:
+        """Do as `unconstrained` for a batch. A cost is finite only at a local minimum."""
+        whole, stage = np.ones(guess.lengths.shape[-1]), self.stage(task.scheme)
+        programs = Program(stage, self._parameters(task, whole, task.corrections), np.empty(0))
+        ddp = self._ddp(self.stage(task.scheme), not task.weight)
+        start = self._iterate(task, guess, 0).w
         with trying(Attempt.DDP):
-            ends, costs = self._ddp(stage).solve_together(programs, starts)
-        return [
-            (self._path(stage, Iterate(w, _WARM), whole).by(*guess.via, Attempt.DDP), cost)
-            for guess, w, cost in zip(guesses, ends, costs * self._scaling.cost, strict=True)
-        ]
+            w, costs = ddp.solve_together(programs, start)
+        path = self._path(stage, Iterate(w, _WARM), whole)
+        return path.by(*guess.via, Attempt.DDP), costs * self._scaling.cost
 
     def solve(self, task: Task, guess: Path, sure: bool = True) -> Solution:
         """Return a local optimum of the softened program. IPOPT stands behind if `sure`.
@@ -274,10 +269,10 @@ class Shooting:
     def _path(self, stage: Stage, point: Iterate, whole: Array, longest: float = 0) -> Path:
         scaling, w, n_z = self._scaling, point.w, len(self._case.algebraics)
         return Path(
-            scaling.states.unscaled(w[:, stage.states]),
-            scaling.algebraics.unscaled(w[:-1, stage.n_w - n_z :]),
-            np.clip(scaling.inputs.unscaled(w[:-1, stage.inputs]), *self._limits),
-            whole + (1 - whole) * min(max(w[0, stage.stretch].sum(), 0), longest),
+            scaling.states.unscaled(w[..., stage.states]),
+            scaling.algebraics.unscaled(w[..., :-1, stage.n_w - n_z :]),
+            scaling.inputs.unscaled(w[..., :-1, stage.inputs]).clip(*self._limits),
+            whole + (1 - whole) * w[..., :1, stage.stretch].sum(axis=-1).clip(0, longest),
             warm=True,
             iterate=point,
         )
@@ -285,7 +280,7 @@ class Shooting:
     def _iterate(self, task: Task, guess: Path, stretch: float) -> Iterate:
         scaling, stage, known = self._scaling, self.stage(task.scheme), guess.iterate
         x, z = scaling.states.scaled(guess.states), scaling.algebraics.scaled(guess.algebraics)
-        x[0] = scaling.states.scaled(self._case.initial(task.scenario))
+        x[..., 0, :] = scaling.states.scaled(self._case.initial(task.scenario))
         w = stage.unknowns(x, z, scaling.inputs.scaled(guess.inputs), stretch)
         if known is None or known.multipliers is None or known.w.shape != w.shape:
             # A small barrier is quick, but lets constraints other than input bounds block steps.
@@ -303,15 +298,25 @@ class Shooting:
         )
         offsets += self.checks.margin
         offsets[:-1, self.checks.terminal] = 0
-        last = (np.arange(count) == count - 1) & (task.weight > 0)
-        schedule, weight = scheduled(self._case, task.scenario, count), np.full(count, task.weight)
         if self.checks.waived.any():
-            (d, t), x = schedule, self._case.initial(task.scenario)
+            (d, t), x = (
+                scheduled(self._case, task.scenario, count),
+                self._case.initial(task.scenario),
+            )
             _, z, u, _, _ = self._case.nominal_point
             start = self._constrained(x, z, u, d[0], self._case.time_within(t[0], 0))
             offsets[0] -= self.checks.allowance(start)
-        parameters = np.column_stack([*schedule, whole, 1 - whole, corrections, last, weight])
+        parameters = self._parameters(task, whole, corrections)
         return Program(self.stage(task.scheme), parameters, offsets, longest, task.sharpness)
+
+    def _parameters(self, task: Task, whole: Array, corrections: Array | None) -> Array:
+        """Return those of each stage, as `Stage` lays them out, but for the width of kinks."""
+        d, t = scheduled(self._case, task.scenario, len(whole))
+        p, n = np.zeros((*t.shape, d.shape[-1] + len(self._case.states) + 5)), d.shape[-1]
+        p[..., :n], p[..., n], p[..., n + 1], p[..., n + 2] = d, t, whole, 1 - whole
+        p[..., n + 3 : -2] = 0 if corrections is None else corrections
+        p[..., -1, -2], p[..., -1] = task.weight > 0, task.weight
+        return p
 
 
 def _apart_from_method(path: Path) -> list[Attempt]:

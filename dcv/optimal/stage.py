@@ -66,23 +66,28 @@ class Checks:
         return cls(*(np.array([row[i] for row in rows], kind) for i, kind in enumerate(kinds)))
 
     def excess(self, constrained: Array) -> Array:
-        """Return the scaled excess (n, checks) of a run's quantities (n, points, n_g).
+        """Return the scaled excess (..., n, checks) of a run's quantities (..., n, points, n_g).
 
         It includes the back-off. That of a terminal constraint is -1 before the last interval.
         """
-        excess = self.beyond(constrained) + self.margin
-        excess[0] -= self.allowance(constrained[0, 0])
-        excess[:-1, self.terminal] = -1
+        excess = self.beyond(constrained)
+        excess += self.margin
+        excess[..., 0, :] -= self.allowance(constrained[..., 0, 0, :])
+        excess[..., :-1, self.terminal] = -1
         return excess
 
     def beyond(self, constrained: Array) -> Array:
-        """Return how far quantities (n, points, n_g) lie beyond each check's bound, scaled."""
-        points = np.minimum(self.point, constrained.shape[1] - 1)  # a run may hold only its ends
-        return self.sign * (constrained[:, points, self.constraint] - self.bound) / self.span
+        """Return how far quantities (..., points, n_g) lie beyond each check's bound, scaled."""
+        *rows, count, n_g = constrained.shape
+        places = np.minimum(self.point, count - 1) * n_g  # a run may hold only its ends
+        beyond = constrained.reshape(*rows, count * n_g).take(places + self.constraint, axis=-1)
+        beyond -= self.bound
+        beyond *= self.sign / self.span
+        return beyond
 
     def allowance(self, start: Array) -> Array:
-        """Return the scaled excess that passes in the first interval, from these values (n_g,)."""
-        excess = self.sign * (start[self.constraint] - self.bound) / self.span + self.margin
+        """Return the scaled excess that passes in the first interval, from values (..., n_g)."""
+        excess = self.sign * (start[..., self.constraint] - self.bound) / self.span + self.margin
         return self.waived * np.fmax(excess, 0)
 
 
@@ -132,10 +137,11 @@ class Stage(ABC):
     def unknowns(self, x: Array, z: Array, u: Array, stretch: float) -> Array:
         """Lay out a guess of scaled states (n + 1, n_x), algebraics and inputs (n, ...).
 
-        The result has a row of w for each stage, and one more that holds the last state.
+        The result has a row of w for each stage, and one more that holds the last state. An
+        explicit stage takes a batch too.
         """
-        w = np.zeros((len(x), self.n_w))
-        w[:, self.states], w[:, self.stretch], w[:-1, self.inputs] = x, stretch, u
+        w = np.zeros((*x.shape[:-1], self.n_w))
+        w[..., self.states], w[..., self.stretch], w[..., :-1, self.inputs] = x, stretch, u
         if self.inputs.stop < self.n_w:
             between = [x[:-1] + node * (x[1:] - x[:-1]) for node in self._nodes]
             w[:-1, self.inputs.stop :] = np.hstack([*between, np.tile(z, self._n_z)])

@@ -20,6 +20,8 @@ from dcv.optimal.outcome import Outcome
 from dcv.optimal.problem import Problem
 
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+# Or glibc hands a batch's arrays back to the system, and each new one pays for its page faults.
+_KEPT_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 _WATCH_SECONDS = 0.2
 
 
@@ -29,12 +31,13 @@ class _Process:
     def __init__(self) -> None:
         self.settings, self.folder = _settings(), Path.cwd()
         self.libraries: dict[str, str] = {}  # the hash of each that it may have loaded
+        path = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         self.child = subprocess.Popen(
             [sys.executable, "-P", "-m", "dcv.optimal.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+            env=os.environ | _ONE_THREAD | _KEPT_MEMORY | path,
             start_new_session=True,  # Ctrl-C is for the parent to handle
         )
         _running.add(self)

@@ -79,14 +79,18 @@ class SymbolicStage(Stage):
     def transition(self) -> ca.Function:
         """Return the next state and the cost of an explicit stage, from (w, p).
 
-        Where the cost has no weight, the squared excesses at the end of the stage stand for it.
+        The cost has no weight, so the curvature of a quadratic one folds into constants.
         """
-        checks, weight = self.checks, self._p[-2]
+        cost = ca.substitute(self._cost, self._p[-2], 1)
+        return ca.Function("transition", [self._w, self._p], [self._rows[: self.n_x], cost])
+
+    def violations(self) -> ca.Function:
+        """Return the excesses at the end of the stage from (w, p), and a trace of the inputs."""
+        checks = self.checks
         ends = np.flatnonzero(~checks.terminal & (checks.point == checks.point.max(initial=0)))
         excess = self._rows[(self.n_equal + ends).tolist(), :]
-        violation = ca.sumsqr(excess * (excess > 0)) + 1e-7 * ca.sumsqr(self._w[self.inputs])
-        cost = self._cost + (weight == 0) * violation if ends.size else self._cost
-        return ca.Function("transition", [self._w, self._p], [self._rows[: self.n_x], cost])
+        residuals = ca.vertcat(excess * (excess > 0), 3e-4 * self._w[self.inputs])
+        return ca.Function("violations", [self._w, self._p], [residuals])
 
     @cached_property
     def values(self) -> Jit:

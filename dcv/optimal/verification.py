@@ -1,10 +1,11 @@
 """Verify a solver's path on the plant, whose adaptive integrator also gives the reported cost."""
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
-from dcv.arrays import Array
+from dcv.arrays import Array, Mask
 from dcv.optimal.outcome import DynamicOptimum, Outcome
 from dcv.optimal.paths import Path, scheduled
 from dcv.optimal.problem import Problem
@@ -18,7 +19,10 @@ OVERSHOOT = 1e-4  # a scaled violation between samples that counts as none
 
 @dataclass(frozen=True)
 class Simulation:
-    """A path's intervals, each integrated from its own start, as an unstable plant demands."""
+    """A path's intervals, each integrated from its own start, as an unstable plant demands.
+
+    That of a batch of paths has a first axis more.
+    """
 
     segments: Segments
     errors: Array  # (n, n_x), scaled: where each ends, less the path's next state
@@ -48,64 +52,92 @@ class Verifier:
         A gentle path far from its bounds is checked only at the samples, which halves the time.
         """
         x, u, durations = path.states, path.inputs, path.lengths * self._case.sample_time
-        d, t = scheduled(self._case, scenario, len(u))
-        parts = 1 if not len(self._checks.point) or (gentle and self._far_inside(x)) else POINTS
-        segments = self._plant.advance(x[:-1], path.algebraics, u, d, t, durations, parts)
-        last = x[-1:], segments.algebraics[-1:, -1], u[-1:], d[-1:], t[-1:] + durations[-1]
-        costs = segments.cost[:, -1].copy()
-        costs[-1] += self._plant.terminal_cost(*last)[0]
-        errors = (segments.states[:, -1] - x[1:]) / self._scaling.states.span
+        (d, t), runs = scheduled(self._case, scenario, u.shape[-2]), u.shape[:-2]
+        plain = not len(self._checks.point) or (gentle and self.far_inside(x).all())
+        given = (a.reshape(t.size, a.shape[-1]) for a in (x[..., :-1, :], path.algebraics, u, d))
+        x_0, z_0, held, d_0 = given
+        rows = self._plant.advance(
+            x_0, z_0, held, d_0, t.ravel(), durations.ravel(), 1 if plain else POINTS, prod(runs)
+        )
+        segments = Segments(*(a.reshape(*t.shape, *a.shape[1:]) for a in vars(rows).values()))
+        x_end, z, u, d = (a[..., -1, :] for a in (x, segments.algebraics[..., -1, :], u, d))
+        costs = segments.cost[..., -1].copy()
+        costs[..., -1] += self._plant.terminal_cost(x_end, z, u, d, (t + durations)[..., -1])
+        errors = (segments.states[..., -1, :] - x[..., 1:, :]) / self._scaling.states.span
         return Simulation(segments, errors, self._checks.excess(segments.constrained), costs)
 
-    def outcome(self, scenario: Array, path: Path, simulation: Simulation, scale: float) -> Outcome:
-        """Return a path that the plant follows as an optimum, whose cost has this scale."""
+    def outcomes(
+        self, scenario: Array, path: Path, simulation: Simulation, scale: Array
+    ) -> list[Outcome]:
+        """Return a path that the plant follows as an optimum, or each of a batch.
+
+        `scale` is that of the cost.
+        """
         x, u, segments = path.states, path.inputs, simulation.segments
-        (d, t), z = scheduled(self._case, scenario, len(u)), segments.algebraics[:, -1]
-        measurements = self._plant.measure(x[:-1], z, np.vstack([self._nominal.u, u[:-1]]), d, t)
-        if not np.isfinite(simulation.costs.sum() + measurements.sum()):
-            return Outcome("failed", "a cost or a measurement is NaN along the solution")
-        if (runaway := np.abs(self._scaling.inputs.scaled(u)).max(axis=0) > UNBOUNDED / 2).any():
-            name = self._case.inputs[runaway.argmax()].name
-            return Outcome("failed", f"the cost falls without end as {name} grows; give it bounds")
-        to_come = np.cumsum(simulation.costs[::-1])[::-1]
-        times = np.append(t, t[-1] + path.lengths[-1] * self._case.sample_time)
-        constrained = segments.constrained[:, -1].copy()  # a view would keep every point alive
+        (d, t), z = scheduled(self._case, scenario, u.shape[-2]), segments.algebraics[..., -1, :]
+        before = np.roll(u, 1, axis=-2)
+        before[..., 0, :] = self._nominal.u
+        measurements = self._plant.measure(x[..., :-1, :], z, before, d, t)
+        finite = np.isfinite(simulation.costs.sum(axis=-1) + measurements.sum(axis=(-2, -1)))
+        runaway = np.abs(self._scaling.inputs.scaled(u)).max(axis=-2) > UNBOUNDED / 2
+        to_come = np.cumsum(simulation.costs[..., ::-1], axis=-1)[..., ::-1]
+        ends = t[..., -1:] + path.lengths[..., -1:] * self._case.sample_time
+        constrained = segments.constrained[..., -1, :].copy()  # a view would keep every point alive
         excess = self._plant.excess(constrained) / self._scaling.constrained.span
-        violation = float(excess[(excess > OVERSHOOT) & self._along].sum())
-        run = u, measurements, to_come, x, times, z, constrained
-        optimum = DynamicOptimum(*run, cost_scale=scale, violation=violation)
-        return Outcome("optimal", optima=(optimum,), solved_by=path.via)
+        violation = np.where((excess > OVERSHOOT) & self._along, excess, 0).sum(axis=(-2, -1))
+        run = u, measurements, to_come, x, np.concatenate([t, ends], axis=-1), z, constrained
+
+        def outcome(i: tuple[int, ...]) -> Outcome:
+            if not finite[i]:
+                return Outcome("failed", "a cost or a measurement is NaN along the solution")
+            if runaway[i].any():
+                name = self._case.inputs[runaway[i].argmax()].name
+                reason = f"the cost falls without end as {name} grows; give it bounds"
+                return Outcome("failed", reason)
+            optimum = DynamicOptimum(
+                *(a[i] for a in run), cost_scale=float(scale[i]), violation=float(violation[i])
+            )
+            return Outcome("optimal", optima=(optimum,), solved_by=path.via)
+
+        return list(map(outcome, np.ndindex(u.shape[:-2])))
 
     def violated(self, excess: Array) -> str:
         """Say which constraints these excesses (n, checks) break, of those that must be kept."""
         broken = self._strict & (excess.max(axis=0) > self.allowed)
-        return self._cannot_keep(np.unique(self._checks.constraint[broken]))
+        return self.cannot_keep(np.unique(self._checks.constraint[broken]))
 
     def breaks(self, scenario: Array, path: Path, by: float = 0.0) -> str:
         """Say which path constraints a path's own states break, by more than a scaled amount."""
+        return self.cannot_keep(np.flatnonzero(self.broken(scenario, path, by)))
+
+    def broken(self, scenario: Array, path: Path, by: float = 0.0) -> Mask:
+        """Return those constraints (..., n_g), for a path or a batch."""
         if not self._along.any():
-            return ""
-        d, t = scheduled(self._case, scenario, len(path.inputs))
+            return np.zeros((*scenario.shape[:-1], len(self._along)), bool)
+        (d, t), x = scheduled(self._case, scenario, path.lengths.shape[-1]), path.states
         direct = self._case.discrete and self._plant.feedthrough
-        x, t = (path.states[:-1], t) if direct else (path.states[1:], t + self._case.sample_time)
-        excess = self._excess(x, path.algebraics, path.inputs, d, t[:, None]).max(axis=0)
-        return self._cannot_keep(np.flatnonzero(self._along & (excess > by)))
+        x, t = (x[..., :-1, :], t) if direct else (x[..., 1:, :], t + self._case.sample_time)
+        excess = self._excess(x, path.algebraics, path.inputs, d, t[..., None]).max(axis=-2)
+        return np.asarray(self._along & (excess > by))
 
     def starts_outside(self, scenario: Array) -> str:
         """Name a constraint that must be kept and is broken at the start, whatever the input."""
-        return (
-            self.broken_at_start(scenario) if (self._strict & ~self._checks.terminal).any() else ""
-        )
+        for j in np.flatnonzero(self.lost_at_start(scenario)):
+            return f"starts outside the bounds of {self._case.constraints[j].title}"
+        return ""
 
-    def broken_at_start(self, scenario: Array) -> str:
-        """Name a path constraint that is broken at the start, whatever the input."""
+    def lost_at_start(self, scenario: Array) -> Mask:
+        """Return all such constraints (..., n_g), for a scenario or a batch."""
+        return self.broken_at_start(scenario) & (self._strict & ~self._checks.terminal).any()
+
+    def broken_at_start(self, scenario: Array) -> Mask:
+        """Return which path constraints (..., n_g) are broken at the start, whatever the input."""
         case, (_, z, u, _, _) = self._case, self._nominal
         d, t = scheduled(case, scenario, 1)
-        excess = self._excess(case.initial(scenario), z, u, d[0], case.time_within(t, 0))
-        for j in np.flatnonzero(self._along & (excess > NO_EXCESS)):
-            if j not in self._plant.feedthrough:
-                return f"starts outside the bounds of {case.constraints[j].title}"
-        return ""
+        excess = self._excess(case.initial(scenario), z, u, d[..., 0, :], case.time_within(t, 0))
+        broken = self._along & (excess > NO_EXCESS)
+        broken[..., self._plant.feedthrough] = False
+        return broken
 
     def keeps(self, scenario: Array, path: Path, count: int) -> bool:
         """Whether the plant keeps the path constraints under a path's first `count` inputs."""
@@ -121,20 +153,21 @@ class Verifier:
             x = segments.states[:, -1]
         return True
 
-    def _far_inside(self, x: Array) -> bool:
-        """Whether all constraints are bounds that smooth states cannot reach between samples."""
+    def far_inside(self, x: Array) -> Mask:
+        """Return if all constraints are bounds that smooth states (..., n + 1, n_x) cannot reach
+        between samples.
+        """
         if self._bounds is None:
-            return False
-        steps = np.abs(np.diff(x, axis=0))
-        reach = steps + 0.02 * self._scaling.states.span
-        reach[1:] += steps[:-1]
-        reach[:-1] += steps[1:]
-        low, high = self._bounds
-        return bool(((x[1:] - reach > low) & (x[1:] + reach < high)).all())
+            return np.zeros(x.shape[:-2], bool)
+        steps, (low, high) = np.abs(np.diff(x, axis=-2)), self._bounds
+        reach, x = steps + 0.02 * self._scaling.states.span, x[..., 1:, :]
+        reach[..., 1:, :] += steps[..., :-1, :]
+        reach[..., :-1, :] += steps[..., 1:, :]
+        return np.asarray(((x - reach > low) & (x + reach < high)).all(axis=(-2, -1)))
 
     def _excess(self, *point: Array) -> Array:
         return self._plant.excess(self._plant.constrained(*point)) / self._scaling.constrained.span
 
-    def _cannot_keep(self, broken: np.ndarray) -> str:
+    def cannot_keep(self, broken: np.ndarray) -> str:
         titles = " and ".join(self._case.constraints[j].title for j in broken)
         return f"cannot keep {titles} within bounds" if titles else ""

@@ -6,9 +6,11 @@ import math
 import os
 import pickle
 import time
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
+from itertools import chain
 
 from dcv.errors import DcvError
 from dcv.optimal.attempts import Attempt, recording, trying
@@ -73,10 +75,18 @@ def _together(solver: Solver, chunk: Chunk, known: NearestSolutions) -> dict[int
     ):
         return {}
     with recording() as seconds, trying(Attempt.SOLVE):
-        outcomes = solver.solve_together(chunk.scenarios, known)
-    shares = {attempt: spent / max(len(outcomes), 1) for attempt, spent in seconds.items()}
-    shares[Attempt.WARM_START] = 0.0
-    return {i: replace(outcome, seconds=shares) for i, outcome in outcomes.items()}
+        try:
+            outcomes = solver.solve_together(chunk.scenarios, known)
+        except RuntimeError:  # of a user's function: single solves then say for which scenario
+            return {}
+    tried = {
+        i: dict.fromkeys((Attempt.SOLVE, *outcome.solved_by)) for i, outcome in outcomes.items()
+    }
+    counts = Counter(chain(*tried.values()))
+    return {
+        i: replace(outcome, seconds={a: seconds.get(a, 0.0) / counts[a] for a in tried[i]})
+        for i, outcome in outcomes.items()
+    }
 
 
 def _prepared(pickled: bytes) -> Iterator[Outcome | DcvError]:

@@ -131,10 +131,12 @@ class Plant:
         t: Array,
         duration: Array | None = None,
         parts: int = POINTS,
+        groups: int = 1,
     ) -> Segments:
         """Integrate from states (n, n_x) at times (n,) with the inputs and disturbances held.
 
-        The segments have `parts` equal parts, or one if the case is discrete.
+        The segments have `parts` equal parts, or one if the case is discrete. Errors are judged by
+        the typical sizes within each of so many equal `groups` of rows.
         """
         case, n_x, t = self.case, x.shape[1], self.case.rounded(t)
         if duration is None:
@@ -151,7 +153,9 @@ class Plant:
             sizes, origin = (
                 np.where(np.isfinite(a), a, 0) for a in self._sizes(start, 0.0, parameters)
             )
-            sizes = np.maximum(sizes, np.sort(sizes, axis=0)[len(x) // 2 :][:1])  # their median
+            grouped = sizes.reshape(groups, -1, sizes.shape[1])
+            medians = np.sort(grouped, axis=1)[:, grouped.shape[1] // 2 :][:, :1]
+            sizes = np.maximum(grouped, medians).reshape(sizes.shape)
             start[:, :n_x] -= origin[:, :n_x]
             parameters[:, -n_x - 1 :] = origin
             path = self._integrate(start, parameters, np.where(sizes > 0, sizes, 1e-3), parts)

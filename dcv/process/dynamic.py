@@ -262,10 +262,13 @@ class DynamicCase(Case):
         return np.concatenate([[step], x, self._schedule.expecting(step, d)])
 
     def schedule(self, scenario: Array, count: int) -> tuple[Array, Array]:
-        """Return the disturbances (count, n_d) and times (count,) from a scenario's first step."""
-        steps = int(scenario[0]) + np.arange(count)
+        """Return the disturbances (..., count, n_d) and times (count,) from the first step of a
+        scenario, or of several that start together.
+        """
+        steps = int(scenario.flat[0]) + np.arange(count)
         times = np.multiply(steps, self.sample_time, dtype=np.float64)
-        return self._schedule.values(scenario[1 + len(self.states) :], steps), self.rounded(times)
+        drawn = scenario[..., 1 + len(self.states) :]
+        return self._schedule.values(drawn, steps), self.rounded(times)
 
     def wrapped(self, differences: Array) -> Array:
         """Take whole periods out of differences (..., n_x) between states."""

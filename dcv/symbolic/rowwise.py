@@ -82,7 +82,8 @@ class Repeated(Rowwise):
 class Scan:
     """Calls a function on each row in turn, its first output being the next first argument.
 
-    If it is `batched`, so it does for many runs at once: rows are then (steps, runs, ...).
+    If it is `batched`, so it does for many runs at once: rows are then (steps, runs, ...), and
+    the next call may overwrite the results.
     """
 
     def __init__(
@@ -107,7 +108,7 @@ class Scan:
         for spare in (arguments[0][:1], arguments[1]):  # a user's function may refuse other values
             spare[:, runs:] = spare[:, :1]
         run()
-        return [result[:, :runs].copy() for result in results]
+        return [result[:, :runs] for result in results]
 
     def _bind(self, count: int, *runs: int) -> Bound:
         function = self._function

@@ -23,9 +23,15 @@ def test_a_batch_agrees_with_single_solves_and_leaves_them_what_meets_a_limit():
     chunk = Chunk(scenarios, (ONE_START,) * 20, ((case.nominal, nominal),))
     mixed, alone = (solve_chunk(problem, replace(chunk, batched=b), [], 60) for b in (True, False))
     assert [o.status for o in mixed] == [o.status for o in alone]
-    assert 8 < len(easy) <= sum(o.status == "optimal" for o in alone) < 20
-    for i, outcome in easy.items():
+    assert {outcome.status for outcome in easy.values()} == {"optimal", "infeasible"}
+    assert len(easy) > 15
+    for i, outcome in ((i, outcome) for i, outcome in easy.items() if outcome.optima):
         assert outcome.optima[0].cost == mixed[i].optima[0].cost
         assert outcome.optima[0].cost == pytest.approx(alone[i].optima[0].cost, rel=1e-5)
     for i, outcome in solver.solve_together(scenarios[:3], known).items():
-        assert outcome.optima[0].cost == easy[i].optima[0].cost
+        assert [o.cost for o in outcome.optima] == [o.cost for o in easy[i].optima]
+
+
+def test_a_batch_takes_no_runaway_for_proof_that_a_scenario_is_infeasible():
+    (found,) = dcv.solve(dcv.cases.cstr(), {"x1": [0.34428514], "x2": [0.56130713]})
+    assert found.best.cost == pytest.approx(0.114948, rel=1e-4)
