@@ -40,6 +40,8 @@ class Guard:
         trusted: whether the controller keeps its own margin, as long as it is within its training
             and its readings are sound. The guard then adds none, unless it has just had to act.
         wary_at_first: whether it adds one at the start of a run too, when little is known.
+        trusted_for: if not 0, the samples of a run in training. A loop may settle only later, and
+            beyond a limit, so trust ends there.
     """
 
     kalman: KalmanFilter
@@ -51,6 +53,7 @@ class Guard:
     deviations: float
     trusted: bool = False
     wary_at_first: bool = False
+    trusted_for: int = 0
 
     @property
     def memory_size(self) -> int:
@@ -73,7 +76,8 @@ class Guard:
         fresh, held, last, k, filtered, memory, u, lower, upper, outside = arguments
         wary, known, backup, own = ca.vertsplit(memory, [0, 1, 2, 2 + n_u, self.memory_size])
         outside = ca.logic_or(outside, (k == 0) * self.wary_at_first)
-        caution = ca.logic_or(outside, wary) if self.trusted else ca.MX(1)
+        untrained = k >= self.trusted_for if self.trusted_for else 0
+        caution = outside + wary + untrained > 0 if self.trusted else ca.MX(1)
         if self.inverse is not None:
             w, z = self.inverse @ ca.vertcat(1, held), ca.MX(0, 1)
             P, now = ca.MX(0, 0), ca.MX.zeros(self._prediction.width)

@@ -58,7 +58,8 @@ def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -
     else:
         net = guard_for(case, controller.signals, risk, solved.solver)
         strict = replace(net, deviations=deviations_for(risk / case.steps))
-        trusted = [replace(net, trusted=True, wary_at_first=first) for first in (False, True)]
+        trusting = replace(net, trusted=True, trusted_for=case.steps * case.endless)
+        trusted = [replace(trusting, wary_at_first=first) for first in (False, True)]
         guards = [*(trusted[1 - trained :] if training else ()), net, strict]
     if controller.law.slow:  # it rides its limits, and the runs of a check take too long
         return controller.with_guard(guards[-1])

@@ -133,3 +133,16 @@ def test_a_trusted_controller_gets_a_margin_only_once_it_has_needed_the_guard():
         controller = controller.with_guard(replace(controller.guard, trusted=True))
         first = controller.step([0.5])
         assert_allclose([first[0], controller.step(first)[0]], inputs, atol=0.01)
+
+
+def test_trust_ends_with_the_samples_that_training_has_run_for():
+    case = stepping(
+        states=[State("x", initial=Uniform(0, 1), bounds=(None, 1))],
+        inputs=[Input("u", bounds=(-1, 1), noise=dcv.Normal(0, 0.05))],
+        dynamics=lambda v: {"x": v.u},
+        steps=20,
+    )
+    controller = guarded(case, lambda _: ca.MX(0.95))
+    controller = controller.with_guard(replace(controller.guard, trusted=True, trusted_for=3))
+    inputs = [controller.step([0.95])[0] for _ in range(4)]
+    assert_allclose(inputs, [0.95, 0.95, 0.95, 1 - 3.09 * 0.05], atol=0.01)
