@@ -5,6 +5,7 @@ Zeilinger's predictive safety filter (2021): an input is safe if some backup inp
 keeps the limits.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,11 +17,13 @@ from dcv.arrays import Array
 from dcv.estimation.kalman import KalmanFilter
 from dcv.guard.prediction import Prediction
 from dcv.guard.quadratic import soft_program
+from dcv.process.variables import limits
 from dcv.symbolic.bounded_loop import while_loop
 
 _AIM = 1e-3  # of a quantity's range: how far inside its limit a correction aims; half is safe
 _SOFTNESS = 1e-6  # the weight of a squared move, against that of a squared excess
 _BACKUP = 1e-5  # the weight of a move of the backup, against one of the input
+_MOST = 0.9  # the share of the samples at which a usual margin is wide enough
 _DOUBLINGS = 3  # so that the prediction is linearised at most nine times
 # In spans of an input:
 _NUDGE, _UNCHANGED, _TRUST = 1e-3, 1e-4, 1.0  # a finite difference, no move, the first longest step
@@ -97,6 +100,30 @@ class Guard:
         )
         wary = ca.if_else(outside + changed, self.horizon, ca.fmax(wary - 1, 0))
         return ca.Function("guard", arguments, [u, changed, ca.vertcat(wary, near, backup, own)])
+
+    def usual_margins(self, runs: Iterable[tuple[Array, Array]]) -> Array:
+        """Return how far inside each constraint a plan must stay for this guard to leave it alone.
+
+        That holds at most samples of these runs, each given as its readings and inputs.
+        """
+        kalman, case, found = self.kalman, self.kalman.model.case, []
+        y, last, u, k, memory = arguments = [
+            ca.MX.sym("argument", size)
+            for size in (len(kalman.sensors), *[len(self.spans)] * 2, 1, kalman.memory_size)
+        ]
+        after = kalman.function(y, last, k, memory)[1]
+        ahead = kalman.prediction(*kalman.belief(after), u, k, 0, kalman.bias(after))[:3]
+        step = ca.Function("step", arguments, [after, self._margins(1, *ahead, k + 1)])
+        for readings, inputs in runs:
+            known, before = np.zeros(kalman.memory_size), [case.nominal_point.u, *inputs]
+            for sample, reading in enumerate(readings):
+                known, margins = step(reading, before[sample], inputs[sample], sample, known)
+                found.append(margins.full()[:, 0])
+        shares, (lower, upper) = np.zeros(len(self.spreads)), limits(case.constraints)
+        np.maximum.at(
+            shares, self._prediction.rows, np.nanquantile(found, _MOST, axis=0) + 2 * _AIM
+        )
+        return np.minimum(shares * self.spreads, (upper - lower) / 4)
 
     def _correction(self, like: list[ca.MX]) -> ca.Function:
         """Return (the input, whether it was changed, the backup) where a limit is near."""

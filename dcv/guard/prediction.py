@@ -41,7 +41,7 @@ class Prediction:
     """Functions of a belief (w, z, P), on the model of a filter.
 
     An excess has a row for each finite bound. It is a share of the quantity's entry in `spreads`,
-    and is negative within the bound.
+    and is negative within the bound. `rows` has the constraint of each.
     """
 
     def __init__(self, kalman: KalmanFilter, spreads: Array, horizon: int) -> None:
@@ -55,7 +55,7 @@ class Prediction:
             if np.isfinite(bound)
         ]
         rows, self._factors, self._bounds = map(np.array, zip(*sides, strict=True))
-        self._rows, self.width = rows.tolist(), len(rows)
+        self.rows, self.width = rows.tolist(), len(rows)
         self._terminal = np.array([self._case.constraints[j].terminal for j in rows], dtype=float)
         self._parts = 1 if self._case.discrete else _PARTS
 
@@ -154,5 +154,5 @@ class Prediction:
         return ca.Function("sample", arguments, [end(w, z, k), z, ca.horzcat(*rows)])
 
     def _excess(self, elapsed: ca.SX | float) -> ca.SX:
-        values = self._kalman.augmented.at(self._case.constrained, elapsed)[self._rows, :]
+        values = self._kalman.augmented.at(self._case.constrained, elapsed)[self.rows, :]
         return (values - self._bounds) * self._factors

@@ -54,6 +54,10 @@ class Law(ABC):
         """Return the admissible roots (n, n_u) that `move` may have passed over."""
         return np.empty((0, len(signals.inputs)))
 
+    def backed_off(self, margins: Array) -> "Law | None":
+        """Return a law that plans at least so far inside each constraint, if this one plans."""
+        return None
+
     def untraced(self) -> str | None:
         """Return why the law has no expression to export, or None if it has one."""
         formula = getattr(self, "formula", None)

@@ -1,6 +1,6 @@
 """The law of the baseline: nonlinear model predictive control on a Kalman filter's estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -64,6 +64,11 @@ class MpcLaw(Law):
         arguments = plan.mx_in()
         edges = np.cumsum([0, sizes[1], 1, sizes[2]]).tolist()
         return ca.Function("move", arguments, ca.vertsplit(plan(*arguments), edges))
+
+    def backed_off(self, margins: Array) -> Law:
+        pairs = zip((c.title for c in self._case.constraints), margins.tolist(), strict=True)
+        wider = {title: margin for title, margin in pairs if margin > self.backoff.get(title, 0)}
+        return replace(self, backoff=self.backoff | wider)
 
     def untraced(self) -> str:
         return "MPC runs its optimiser in Python."

@@ -1,9 +1,10 @@
 """MPC as one compiled step: the real-time iteration, on a Kalman filter's estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import casadi as ca
+import numpy as np
 
 from dcv.arrays import Array
 from dcv.errors import ControlError
@@ -43,6 +44,9 @@ class RealTimeMpc(Law):
 
     def cv(self, signals: Signals) -> ca.Function:
         raise ControlError("MPC has no controlled variable.")
+
+    def backed_off(self, margins: Array) -> Law:
+        return replace(self, margins=np.maximum(self.margins, margins))
 
     def move(self, signals: Signals) -> ca.Function:
         assert isinstance(signals.filter, KalmanFilter)

@@ -2,8 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import replace
+
+import numpy as np
 
 from dcv.arrays import Array
 from dcv.cascade.installation import Installation
@@ -16,7 +18,6 @@ from dcv.evaluation.dynamic import safe_runs
 from dcv.evaluation.risk import bad_runs, upper_bound
 from dcv.evaluation.static import safe_states
 from dcv.guard.design import deviations_for, guard_for, guard_objection
-from dcv.guard.guard import Guard
 from dcv.optimal.static import states_of
 from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
@@ -24,6 +25,7 @@ from dcv.process.static import StaticCase
 from dcv.simulation.closed_loop import simulate
 from dcv.training.job import Job
 
+_RUNS = 8  # optimal ones, along which the guard's usual margin is found
 _PER_EVENT = 6  # the runs of the check, for each event that the risk allows
 
 
@@ -50,22 +52,13 @@ def keeping_limits(job: Job, controller: Controller, risk: float) -> Controller:
 def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -> Controller:
     """Return the controller with the least cautious guard that keeps the risk on new scenarios."""
     job.record.metrics["risk"], solved = risk, job.data.validation
-    training = job.record.metrics.get("closed_loop", {})
-    trained = training.get("risk_met", False)
-    guards: Sequence[Guard | None] = [None]
-    if objection := guard_objection(case):
-        job.record.notes.append(f"{case.name!r} gets no guard, as {objection}.")
-    else:
-        net = guard_for(case, controller.signals, risk, solved.solver)
-        strict = replace(net, deviations=deviations_for(risk / case.steps))
-        trusting = replace(net, trusted=True, trusted_for=case.steps * case.endless)
-        trusted = [replace(trusting, wary_at_first=first) for first in (False, True)]
-        guards = [*(trusted[1 - trained :] if training else ()), net, strict]
+    trained = job.record.metrics.get("closed_loop", {}).get("risk_met", False)
+    candidates = _candidates(job, case, controller, risk)
     if controller.law.slow:  # it rides its limits, and the runs of a check take too long
-        return controller.with_guard(guards[-1])
+        return list(candidates)[-1]
 
     scenarios, feasible, tried = _trials(job, risk), solved.scenarios[solved.usable[0]], []
-    for guarded in map(controller.with_guard, guards):
+    for guarded in candidates:
         runs = simulate(guarded, Plant(case), scenarios, stream("calibration", job.seed, 8))
         kept = safe_runs(case, runs, solved)
         events, trials = bad_runs(case, job.data.source.settings, scenarios, kept, feasible)
@@ -76,6 +69,38 @@ def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -
     events, trials, guarded = min(tried, key=lambda result: result[0])
     _check(job, risk, events, trials)
     return guarded
+
+
+def _candidates(
+    job: Job, case: DynamicCase, controller: Controller, risk: float
+) -> Iterator[Controller]:
+    """Yield the controller with ever more caution.
+
+    A plan that rides a limit is corrected by the guard at every sample. Where the quick remedy does
+    harm later, that ends in a runaway, so last of all the plan itself keeps the guard's margin.
+    """
+    if objection := guard_objection(case):
+        job.record.notes.append(f"{case.name!r} gets no guard, as {objection}.")
+        yield controller.with_guard(None)
+        return
+    solved, training = job.data.validation, job.record.metrics.get("closed_loop", {})
+    net = guard_for(case, controller.signals, risk, solved.solver)
+    strict = replace(net, deviations=deviations_for(risk / case.steps))
+    if training:
+        trusting = replace(net, trusted=True, trusted_for=case.steps * case.endless)
+        for first in (False, True) if training["risk_met"] else (True,):
+            yield controller.with_guard(replace(trusting, wary_at_first=first))
+    yield from map(controller.with_guard, (net, strict))
+
+    sensors, every = net.kalman.sensors, np.array([y.every for y in case.measurements])
+    runs = []
+    for path in solved.paths[:_RUNS]:
+        due = np.arange(len(path.inputs))[:, None] % every == 0
+        runs.append(
+            (np.where(due, case.delayed(path.measurements), np.nan)[:, sensors], path.inputs)
+        )
+    if law := controller.law.backed_off(strict.usual_margins(runs)):
+        yield controller.with_law(controller.signals, law).with_guard(strict)
 
 
 def _in_cascade(job: Job, case: StaticCase, controller: Controller, risk: float) -> Controller:

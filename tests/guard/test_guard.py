@@ -146,3 +146,29 @@ def test_trust_ends_with_the_samples_that_training_has_run_for():
     controller = controller.with_guard(replace(controller.guard, trusted=True, trusted_for=3))
     inputs = [controller.step([0.95])[0] for _ in range(4)]
     assert_allclose(inputs, [0.95, 0.95, 0.95, 1 - 3.09 * 0.05], atol=0.01)
+
+
+def test_the_guard_does_not_feed_a_runaway_under_an_mpc_that_rides_its_limit():
+    """Cold feed cools at once, and then reacts for long and heats twice as much."""
+    case = stepping(
+        states=[
+            State("T", initial=Uniform(0.8, 0.9), bounds=(None, 1)),
+            State("stock", initial=0.5),
+        ],
+        inputs=[Input("feed", bounds=(0, 2))],
+        measurements=[dcv.Measurement("T", noise=dcv.Normal(0, 0.005))],
+        dynamics=lambda v: {
+            "T": 0.5 * v.T + v.stock - 0.5 * v.feed,
+            "stock": 0.95 * v.stock + 0.05 * v.feed,
+        },
+        stage_cost=lambda v: -v.feed + 0.05 * v.feed**2,
+        steps=60,
+    )
+    controller = dcv.fit(case, "mpc", real_time=False, data=QUICK["data"])
+    riding = controller.with_law(controller.signals, replace(controller.law, backoff={}))
+    result, before = (
+        dcv.evaluate(c, case, scenarios=3, trials=0, duration=1, faults=False)
+        for c in (controller, riding.with_guard(controller.guard))
+    )
+    assert result.metrics["violation_max"]["T"] == 0 < before.metrics["violation_max"]["T"]
+    assert np.median(result.runs.states[:, 30:, 0]) > 0.9
