@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from dcv.evaluation.dynamic import safe_runs
 from dcv.evaluation.risk import bad_runs, upper_bound
 from dcv.evaluation.static import safe_states
 from dcv.guard.design import deviations_for, guard_for, guard_objection
+from dcv.guard.guard import Guard
 from dcv.optimal.static import states_of
 from dcv.plant.dynamic import Plant
 from dcv.process.dynamic import DynamicCase
@@ -53,54 +54,62 @@ def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -
     """Return the controller with the least cautious guard that keeps the risk on new scenarios."""
     job.record.metrics["risk"], solved = risk, job.data.validation
     trained = job.record.metrics.get("closed_loop", {}).get("risk_met", False)
-    candidates = _candidates(job, case, controller, risk)
+    guards = _guards(job, case, controller, risk)
     if controller.law.slow:  # it rides its limits, and the runs of a check take too long
-        return list(candidates)[-1]
+        return _backed_off(job, case, controller, guards[-1]) or controller.with_guard(guards[-1])
+    scenarios, feasible = _trials(job, risk), solved.scenarios[solved.usable[0]]
 
-    scenarios, feasible, tried = _trials(job, risk), solved.scenarios[solved.usable[0]], []
-    for guarded in candidates:
-        runs = simulate(guarded, Plant(case), scenarios, stream("calibration", job.seed, 8))
+    def checked(candidate: Controller) -> tuple[int, int, Controller]:
+        runs = simulate(candidate, Plant(case), scenarios, stream("calibration", job.seed, 8))
         kept = safe_runs(case, runs, solved)
-        events, trials = bad_runs(case, job.data.source.settings, scenarios, kept, feasible)
+        return *bad_runs(case, job.data.source.settings, scenarios, kept, feasible), candidate
+
+    tried = []
+    for events, trials, guarded in map(checked, map(controller.with_guard, guards)):
         # Training has bounded the risk already, so then the guard need only do no harm.
         if (events / max(trials, 1) if trained else upper_bound(events, trials)) <= risk:
             return guarded
         tried.append((events, trials, guarded))
+    failing = all(events > risk * trials for events, trials, _ in tried)
+    if failing and (careful := _backed_off(job, case, controller, guards[-1])):
+        tried.append(checked(careful))
     events, trials, guarded = min(tried, key=lambda result: result[0])
     _check(job, risk, events, trials)
     return guarded
 
 
-def _candidates(
+def _guards(
     job: Job, case: DynamicCase, controller: Controller, risk: float
-) -> Iterator[Controller]:
-    """Yield the controller with ever more caution.
-
-    A plan that rides a limit is corrected by the guard at every sample. Where the quick remedy does
-    harm later, that ends in a runaway, so last of all the plan itself keeps the guard's margin.
-    """
+) -> Sequence[Guard | None]:
+    """Return those to try, the least cautious first."""
     if objection := guard_objection(case):
         job.record.notes.append(f"{case.name!r} gets no guard, as {objection}.")
-        yield controller.with_guard(None)
-        return
-    solved, training = job.data.validation, job.record.metrics.get("closed_loop", {})
-    net = guard_for(case, controller.signals, risk, solved.solver)
+        return [None]
+    training = job.record.metrics.get("closed_loop", {})
+    net = guard_for(case, controller.signals, risk, job.data.validation.solver)
     strict = replace(net, deviations=deviations_for(risk / case.steps))
-    if training:
-        trusting = replace(net, trusted=True, trusted_for=case.steps * case.endless)
-        for first in (False, True) if training["risk_met"] else (True,):
-            yield controller.with_guard(replace(trusting, wary_at_first=first))
-    yield from map(controller.with_guard, (net, strict))
+    trusting = replace(net, trusted=True, trusted_for=case.steps * case.endless)
+    trusted = [replace(trusting, wary_at_first=first) for first in (False, True)]
+    return [*(trusted[1 - training["risk_met"] :] if training else ()), net, strict]
 
-    sensors, every = net.kalman.sensors, np.array([y.every for y in case.measurements])
-    runs = []
-    for path in solved.paths[:_RUNS]:
+
+def _backed_off(
+    job: Job, case: DynamicCase, controller: Controller, guard: Guard | None
+) -> Controller | None:
+    """Return a controller that plans with its guard's margin, if it plans at all.
+
+    A plan that rides a limit is corrected by the guard at every sample. Where the quick remedy does
+    harm later, that ends in a runaway.
+    """
+    if not guard:
+        return None
+    every, runs = np.array([y.every for y in case.measurements]), []
+    for path in job.data.validation.paths[:_RUNS]:
         due = np.arange(len(path.inputs))[:, None] % every == 0
-        runs.append(
-            (np.where(due, case.delayed(path.measurements), np.nan)[:, sensors], path.inputs)
-        )
-    if law := controller.law.backed_off(strict.usual_margins(runs)):
-        yield controller.with_law(controller.signals, law).with_guard(strict)
+        readings = np.where(due, case.delayed(path.measurements), np.nan)
+        runs.append((readings[:, guard.kalman.sensors], path.inputs))
+    law = controller.law.backed_off(guard.usual_margins(runs))
+    return controller.with_law(controller.signals, law).with_guard(guard) if law else None
 
 
 def _in_cascade(job: Job, case: StaticCase, controller: Controller, risk: float) -> Controller:
