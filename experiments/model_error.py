@@ -3,7 +3,6 @@
 Fits are kept in the folder of the study `service`.
 """
 
-import argparse
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import dcv
 from examples.my_reactor import reactor
 from experiments.calibration import unknown_reactor
 from experiments.service import fitted
-from experiments.study import SEEDS, Study
+from experiments.study import Study, run_parts
 
 STUDY = Study("model_error")
 LONG = 400  # samples, which is ten of the reactor's runs
@@ -144,10 +143,4 @@ def pumps(seeds: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (undeclared, price, declared, pumps)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(SEEDS))
-    arguments = parser.parse_args()
-    for name in arguments.parts:
-        parts[name](arguments.seeds)
+    run_parts(__doc__, undeclared, price, declared, pumps)

@@ -3,7 +3,6 @@
 Fits are kept in the study's folder, so delete that to fit again.
 """
 
-import argparse
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 import dcv
 from examples.my_reactor import reactor
 from examples.service import building, heating, two_tanks
-from experiments.study import SEEDS, Array, Study
+from experiments.study import Array, Study, run_parts
 
 Fault = Callable[[int, Array, np.random.Generator], Array]  # (step, readings, chance) -> readings
 LIMIT = [dcv.Constraint("peak", bounds=(None, 340))]
@@ -192,10 +191,4 @@ def outside(seeds: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (limits, months, readings, outside)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(SEEDS))
-    arguments = parser.parse_args()
-    for name in arguments.parts:
-        parts[name](arguments.seeds)
+    run_parts(__doc__, limits, months, readings, outside)

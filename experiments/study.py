@@ -1,5 +1,6 @@
 """What every study does with its results: print them, and keep them in experiments/results/."""
 
+import argparse
 import logging
 import math
 import time
@@ -33,6 +34,17 @@ class Study:
     def figure(self, name: str, figure: Figure) -> None:
         figure.savefig(path := self.folder / f"{name}.png", dpi=130)
         print(f"Figure: {path}", flush=True)
+
+
+def run_parts(description: str | None, *parts: Callable[[list[int]], None]) -> None:
+    """Run those parts of a study that the command line names, for the seeds that it gives."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--parts", nargs="+", choices=named, default=list(named))
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(SEEDS))
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        named[name](arguments.seeds)
 
 
 def panels(count: int, columns: int = 2, height: float = 2.6) -> tuple[Figure, list[Axes]]:

@@ -121,13 +121,17 @@ def test_a_soft_limit_is_passed_where_that_pays():
         assert_allclose(dcv.solve(static)[0].best.inputs, best, atol=1e-3)
 
 
-def test_a_trusted_controller_gets_a_margin_only_once_it_has_needed_the_guard():
-    case = stepping(
+def noisy_valve():
+    return stepping(
         states=[State("x", initial=Uniform(0, 1), bounds=(None, 1))],
         inputs=[Input("u", bounds=(-1, 1), noise=dcv.Normal(0, 0.05))],
         dynamics=lambda v: {"x": v.u},
         steps=20,
     )
+
+
+def test_a_trusted_controller_gets_a_margin_only_once_it_has_needed_the_guard():
+    case = noisy_valve()
     for wanted, inputs in ((0.95, [0.95, 0.95]), (1.0, [1, 1 - 3.09 * 0.05])):
         controller = guarded(case, lambda _, wanted=wanted: ca.MX(wanted))
         controller = controller.with_guard(replace(controller.guard, trusted=True))
@@ -136,12 +140,7 @@ def test_a_trusted_controller_gets_a_margin_only_once_it_has_needed_the_guard():
 
 
 def test_trust_ends_with_the_samples_that_training_has_run_for():
-    case = stepping(
-        states=[State("x", initial=Uniform(0, 1), bounds=(None, 1))],
-        inputs=[Input("u", bounds=(-1, 1), noise=dcv.Normal(0, 0.05))],
-        dynamics=lambda v: {"x": v.u},
-        steps=20,
-    )
+    case = noisy_valve()
     controller = guarded(case, lambda _: ca.MX(0.95))
     controller = controller.with_guard(replace(controller.guard, trusted=True, trusted_for=3))
     inputs = [controller.step([0.95])[0] for _ in range(4)]
