@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from dcv.arrays import Array, Indices
+from dcv.arrays import Array, Indices, Mask
 from dcv.data.scenarios import Sampling
 from dcv.data.search import Searcher
 from dcv.data.workers import Workers
@@ -105,11 +105,7 @@ def solve_all(problem: Problem, scenarios: Array, settings: DataSettings, label:
         CaseError: if an input has no slope.
         SolveError: if the solvers fail on the nominal scenario, or no scenario has an optimum.
     """
-    with Workers(settings.workers, settings.cluster, settings.deadline) as workers:
-        searcher = Searcher(problem, workers, label, len(scenarios))
-        outcomes = searcher.outcomes(scenarios)
-    key = f"{problem.key()}-{hashlib.sha256(scenarios.tobytes()).hexdigest()[:12]}"
-    solved = Solved(scenarios, outcomes, key, searcher.solver, searcher.counts)
+    solved = _solved(problem, scenarios, settings, label)
     if not solved.usable.size:
         raise SolveError(
             f"No feasible scenario among the {label} of {problem.case.name!r}: {solved.summary()}. "
@@ -119,6 +115,27 @@ def solve_all(problem: Problem, scenarios: Array, settings: DataSettings, label:
     log.info("%s: %s%s", label.capitalize(), solved.summary(), how)
     warn_of_ambiguity(problem.case, solved.best)
     return solved
+
+
+def feasible(problem: Problem, scenarios: Array, kept: Mask, settings: DataSettings) -> Mask:
+    """Return which scenarios are feasible, given those in which a run has `kept` the limits.
+
+    That shows them to be, so only the others need solving.
+    """
+    found = np.ones(len(scenarios), dtype=bool)
+    if problem.case.constraints and not kept.all():
+        solved = _solved(problem, scenarios[~kept], settings, "the scenarios of bad runs")
+        found[~kept] = [outcome.status != "infeasible" for outcome in solved.outcomes]
+        log.info("Scenarios of bad runs: %s", solved.summary())
+    return found
+
+
+def _solved(problem: Problem, scenarios: Array, settings: DataSettings, label: str) -> Solved:
+    with Workers(settings.workers, settings.cluster, settings.deadline) as workers:
+        searcher = Searcher(problem, workers, label, len(scenarios))
+        outcomes = searcher.outcomes(scenarios)
+    key = f"{problem.key()}-{hashlib.sha256(scenarios.tobytes()).hexdigest()[:12]}"
+    return Solved(scenarios, outcomes, key, searcher.solver, searcher.counts)
 
 
 def solve_again(

@@ -8,6 +8,7 @@ from dcv.data.dataset import Dataset, training_case, trajectories
 from dcv.data.scenarios import draw, stream
 from dcv.data.solving import DataSettings, Solved, solve_all
 from dcv.data.table import TableCase
+from dcv.optimal.problem import Problem
 from dcv.options import DataOptions
 from dcv.process.case import Case
 from dcv.process.defaults import section_for
@@ -21,6 +22,10 @@ class Source:
     seed: int
     backoff: dict[str, float] = field(default_factory=dict)
 
+    @property
+    def problem(self) -> Problem:
+        return replace(self.settings.problem(self.case), backoff=self.backoff)
+
     def solved(self, purpose: Literal["training", "validation"]) -> Solved:
         """Return the scenarios for one purpose, which share none with any other."""
         if isinstance(self.case, TableCase):
@@ -33,8 +38,7 @@ class Source:
 
     def solve(self, scenarios: Array, label: str, recover: bool = False) -> Solved:
         """Solve scenarios of the caller's choice, such as the nominal one."""
-        problem = replace(self.settings.problem(self.case), backoff=self.backoff, recover=recover)
-        return solve_all(problem, scenarios, self.settings, label)
+        return solve_all(replace(self.problem, recover=recover), scenarios, self.settings, label)
 
 
 def dataset(case: Case, *, seed: int = 0, **data: Unpack[DataOptions]) -> Dataset:

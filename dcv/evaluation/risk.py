@@ -8,7 +8,7 @@ import numpy as np
 
 from dcv.arrays import Array, Mask
 from dcv.data.scenarios import draw, stream
-from dcv.data.solving import DataSettings, Solved, solve_all
+from dcv.data.solving import DataSettings, Solved, feasible
 from dcv.errors import ConfigError
 from dcv.evaluation.result import Evaluation
 from dcv.evaluation.settings import EvaluationSettings
@@ -27,19 +27,10 @@ def require_risk(risk: float | None) -> None:
         raise ConfigError(f"method.risk must be from {_LEAST_RISK:g} to below 1, not {risk!r}.")
 
 
-def bad_runs(
-    case: Case, data: DataSettings, scenarios: Array, kept: Mask, feasible: Array
-) -> tuple[int, int]:
-    """Return how many runs of feasible scenarios were not `kept`, and how many there are of those.
-
-    A good run shows its scenario to be feasible, so only the others need solving. One scenario
-    that is known to be `feasible` is solved with them, as a solve of none would be an error.
-    """
-    bad, infeasible = scenarios[~kept], 0
-    if len(bad) and case.constraints:
-        solved = solve_all(data.problem(case), np.vstack([feasible, bad]), data, "bad runs")
-        infeasible = sum(outcome.status == "infeasible" for outcome in solved.outcomes[1:])
-    return len(bad) - infeasible, len(scenarios) - infeasible
+def bad_runs(case: Case, data: DataSettings, scenarios: Array, kept: Mask) -> tuple[int, int]:
+    """Return how many runs of feasible scenarios were not `kept`, and of how many."""
+    counted = feasible(data.problem(case), scenarios, kept, data)
+    return int(np.sum(counted & ~kept)), int(counted.sum())
 
 
 def upper_bound(events: int, trials: int) -> float:
@@ -75,7 +66,7 @@ class Risk:
             trials = sum(outcome.status != "infeasible" for outcome in solved.outcomes)
             events = trials - int(kept.sum())
         else:
-            events, trials = self._on_new(wanted or _TRIALS, solved, keeps)
+            events, trials = self._on_new(wanted or _TRIALS, keeps)
         bound = upper_bound(events, trials)
         evaluation.metrics |= {"risk_bound": bound, "risk_events": events, "risk_trials": trials}
         if self.stated and events > self.stated * trials:
@@ -84,8 +75,8 @@ class Risk:
                 "new scenarios broke a constraint or failed."
             )
 
-    def _on_new(self, count: int, solved: Solved, keeps: Keeps) -> tuple[int, int]:
+    def _on_new(self, count: int, keeps: Keeps) -> tuple[int, int]:
         case, seed = self.case, self.settings.seed
         scenarios = draw(case, count, "random", stream("test", seed, 4), test=True)
         kept = keeps(scenarios, stream("test", seed, 5) if self.settings.noise else None)
-        return bad_runs(case, self.data, scenarios, kept, solved.scenarios[solved.usable[0]])
+        return bad_runs(case, self.data, scenarios, kept)

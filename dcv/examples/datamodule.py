@@ -218,6 +218,17 @@ class OptimalDataModule(LightningDataModule):
         return narrow_gap(self.examples())
 
     @property
+    def several_optima(self) -> bool:
+        """Whether any training scenario has more than one."""
+        outcomes = self.training.outcomes if self.case.kind == "dynamic" else ()
+        return any(len(outcome.optima) > 1 for outcome in outcomes)
+
+    @property
+    def has_branches(self) -> bool:
+        """Whether an observation can have two optimal inputs, even if too few show their gap."""
+        return self.branch_gap is not None or (self.case.optima == "both" and self.several_optima)
+
+    @property
     def leaks(self) -> bool:
         """Whether the past inputs of an optimal run give away what only the optimiser knew.
 

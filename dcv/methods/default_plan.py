@@ -90,7 +90,7 @@ def default_plan(
             yield DAgger(rounds=asked.rounds, **visits), "it was asked for"
     elif dynamic and _reads_a_window_of_hidden_states(data):
         yield DAgger(**visits), "something is hidden, and no Kalman filter estimates it"
-    elif dynamic and _jumps(data):
+    elif case.optima == "global" and data.several_optima:
         width, restarts = 24 if needs.widens else None, False
         stage = HardExampleMining(roots=needs.roots, width=width, **visits)
         yield stage, "the case has several optima, so the best input jumps"
@@ -109,9 +109,3 @@ def default_plan(
 def _reads_a_window_of_hidden_states(data: OptimalDataModule) -> bool:
     columns = chosen_measurements(data.case, data.settings.measurements)
     return data.settings.memory != "kalman" and usual_window(data.case, columns) > 1
-
-
-def _jumps(data: OptimalDataModule) -> bool:
-    """Whether scenarios have several optima, of which the best alone is trained on."""
-    several = any(len(outcome.optima) > 1 for outcome in data.training.outcomes)
-    return several and data.case.optima == "global"

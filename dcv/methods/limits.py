@@ -57,12 +57,12 @@ def _guarded(job: Job, case: DynamicCase, controller: Controller, risk: float) -
     guards = _guards(job, case, controller, risk)
     if controller.law.slow:  # it rides its limits, and the runs of a check take too long
         return _backed_off(job, case, controller, guards[-1]) or controller.with_guard(guards[-1])
-    scenarios, feasible = _trials(job, risk), solved.scenarios[solved.usable[0]]
+    scenarios = _trials(job, risk)
 
     def checked(candidate: Controller) -> tuple[int, int, Controller]:
         runs = simulate(candidate, Plant(case), scenarios, stream("calibration", job.seed, 8))
         kept = safe_runs(case, runs, solved)
-        return *bad_runs(case, job.data.source.settings, scenarios, kept, feasible), candidate
+        return *bad_runs(case, job.data.source.settings, scenarios, kept), candidate
 
     tried = []
     for events, trials, guarded in map(checked, map(controller.with_guard, guards)):
@@ -130,8 +130,8 @@ def _in_cascade(job: Job, case: StaticCase, controller: Controller, risk: float)
     errors = noise((*case.measurements, *case.inputs), (len(scenarios),), rng)
     state = installed.loop.equilibrium(installed.start, scenarios, errors, installed.cascade).state
     optimal = states_of(installed.loop.plant, installed.optima)
-    kept, feasible = safe_states(case, state, optimal), optimal.disturbances[0]
-    _check(job, risk, *bad_runs(case, job.data.source.settings, scenarios, kept, feasible))
+    kept = safe_states(case, state, optimal)
+    _check(job, risk, *bad_runs(case, job.data.source.settings, scenarios, kept))
     return controller
 
 

@@ -96,7 +96,7 @@ class Fit(Job):
 
     def new_modules(self) -> list[DCV]:
         """Return a module for each attempt. Where examples branch or jump, first weights matter."""
-        count = self.attempts or (1 if self.data.branch_gap is None else 3)
+        count = self.attempts or (3 if self.data.has_branches else 1)
         return [self.new_module(attempt) for attempt in range(count)]
 
     def _extend_curves(self, history: dict[str, list[float]]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -95,6 +96,7 @@ class ClosedLoopTraining(LightningModule):
         self.improved, self.risk_met, self.losses = False, False, list[float]()
         self._spread = float(column_scales(np.array([[o.cost] for o in data.training.best]))[0])
         self._other: DCV | None = None
+        self._sifted = 0  # the batches of the check that are known to be feasible
 
     @property
     def needless(self) -> str:
@@ -105,7 +107,7 @@ class ClosedLoopTraining(LightningModule):
         if loss > self._settings.tolerance * self._spread or trial.failures:
             return ""
         if self._limited:
-            self.risk_met = self._new_objective(trial).confirmed()
+            self.risk_met = not trial.bad.any() and self._new_objective(trial).confirmed()
         return (
             "the loop already loses next to nothing" if self.risk_met or not self._limited else ""
         )
@@ -262,19 +264,29 @@ class ClosedLoopTraining(LightningModule):
         return self._run(self._held_out, stream("calibration", self._data.seed, 4))
 
     def _checked(self) -> Iterator[Trial]:
-        rng, batch = stream("calibration", self._data.seed, 6), 2 * self._loop.batch
-        for start in range(0, len(self._checks), batch):
-            yield self._run(self._checks[start : start + batch], rng)
+        """Run the check in batches, each of which loses its infeasible scenarios when first run."""
+        assert isinstance(self._scenarios, Scenarios)
+        rng = stream("calibration", self._data.seed, 6)
+        for i, scenarios in enumerate(self._checks):
+            trial = self._run(scenarios, rng)
+            if i == self._sifted:
+                kept = self._scenarios.feasible(scenarios, trial)
+                self._checks[i], self._sifted = scenarios[kept], i + 1
+                rows = {name: getattr(trial, name)[kept] for name in ("cost", "excess", "late")}
+                trial = replace(trial, **rows)
+            yield trial
 
     @cached_property
     def _held_out(self) -> Array:
-        return self._scenarios.feasible(self._loop.batch, stream("calibration", self._data.seed, 3))
+        rng = stream("calibration", self._data.seed, 3)
+        return self._scenarios.held_out(self._loop.batch, rng, self._run)
 
     @cached_property
-    def _checks(self) -> Array:
+    def _checks(self) -> list[Array]:
         assert self._risk
-        count = Objective.checks(self._risk)
-        return self._scenarios.feasible(count, stream("calibration", self._data.seed, 5))
+        count, batch = Objective.checks(self._risk), 2 * self._loop.batch
+        scenarios = self._scenarios.likely(count, stream("calibration", self._data.seed, 5))
+        return np.split(scenarios, range(batch, len(scenarios), batch))
 
     @cached_property
     def _first_loss(self) -> tuple[float, Trial]:

@@ -12,7 +12,6 @@ import numpy as np
 
 from dcv.arrays import Array
 from dcv.evaluation.risk import upper_bound
-from dcv.evaluation.violations import ROUNDING
 from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.trial import Trial
 
@@ -71,7 +70,7 @@ class Objective:
         """
         if not self._risk:
             return trial.failures, _mean(trial.penalised(self.penalty))
-        share, cost = _events(trial) / len(trial.cost), _mean(trial.cost)
+        share, cost = float(trial.bad.mean()), _mean(trial.cost)
         self._safe = share < self._risk / _RESERVE + 1 / len(trial.cost)  # one run shows little
         self._note_worst(trial.peaks)
         if self._safe and cost < self._cheapest:
@@ -118,7 +117,7 @@ class Objective:
         for trial in self._check():
             peaks.append(trial.peaks)
             self._note_worst(np.vstack(peaks))
-            events, trials = events + _events(trial), trials + len(trial.cost)
+            events, trials = events + int(trial.bad.sum()), trials + len(trial.cost)
             if upper_bound(events, self.checks(self._risk)) > limit:
                 return False
         return not events or upper_bound(events, trials) <= limit
@@ -127,11 +126,6 @@ class Objective:
 def _sizes(trial: Trial) -> Array:
     """Return the root mean square of the runs' violations, by constraint."""
     return np.sqrt(np.mean(np.maximum(trial.peaks, 0) ** 2, axis=0))
-
-
-def _events(trial: Trial) -> int:
-    broken = np.delete(trial.peaks, list(trial.equalities), axis=1) > ROUNDING
-    return int(np.count_nonzero(broken.any(axis=1) | np.isnan(trial.cost) | trial.late))
 
 
 def _mean(costs: Array) -> float:

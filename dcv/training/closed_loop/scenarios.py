@@ -1,13 +1,16 @@
 """Scenarios for closed-loop training, which needs no optima but must not chase the impossible."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from dcv.arrays import Array, Mask
 from dcv.data.scenarios import draw
-from dcv.errors import SolveError
+from dcv.data.solving import feasible
 from dcv.examples.datamodule import OptimalDataModule
 from dcv.scales import column_scales
+from dcv.training.closed_loop.trial import Trial
 
 _NEIGHBOURS = 3
 
@@ -25,22 +28,23 @@ class Scenarios:
     def likely(self, count: int, rng: np.random.Generator) -> Array:
         """Leave out those whose solved neighbours are all infeasible."""
         scenarios = draw(self._data.case, count, "sobol", rng)
-        return scenarios[~self._neighbours(scenarios).all(axis=1)]
-
-    def feasible(self, count: int, rng: np.random.Generator) -> Array:
-        """Solve those that have any infeasible neighbour, to be sure."""
-        scenarios = self.likely(count, rng)
-        doubtful = np.flatnonzero(self._neighbours(scenarios).any(axis=1))
-        if doubtful.size:
-            try:
-                solved = self._data.source.solve(scenarios[doubtful], "doubtful scenarios")
-            except SolveError:  # none of them has an optimum
-                return np.delete(scenarios, doubtful, axis=0)
-            doubtful = np.delete(doubtful, solved.usable)
-        return np.delete(scenarios, doubtful, axis=0)
-
-    def _neighbours(self, scenarios: Array) -> Mask:
         if self._tree is None:
-            return np.zeros((len(scenarios), 1), dtype=bool)
+            return scenarios
         nearest = list(range(1, min(_NEIGHBOURS, len(self._infeasible)) + 1))
-        return self._infeasible[self._tree.query(scenarios / self._scale, nearest)[1]]
+        neighbours = self._tree.query(scenarios / self._scale, nearest)[1]
+        return scenarios[~self._infeasible[neighbours].all(axis=1)]
+
+    def held_out(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        run: Callable[[Array, np.random.Generator], Trial],
+    ) -> Array:
+        """Return scenarios that are all feasible."""
+        scenarios = self.likely(count, rng)
+        return scenarios[self.feasible(scenarios, run(scenarios, rng))]
+
+    def feasible(self, scenarios: Array, trial: Trial) -> Mask:
+        """Return which are feasible, given their runs."""
+        source = self._data.source
+        return feasible(source.problem, scenarios, ~trial.bad, source.settings)

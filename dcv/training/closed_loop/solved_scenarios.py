@@ -25,7 +25,7 @@ class SolvedScenarios:
         """Return training scenarios."""
         return np.resize(self._training, (count, self._training.shape[1]))
 
-    def feasible(self, count: int, _: np.random.Generator) -> Array:
+    def held_out(self, count: int, *_: object) -> Array:
         """Return validation scenarios."""
         return np.resize(self._validation, (count, self._validation.shape[1]))
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dcv.arrays import Array, Mask
+from dcv.evaluation.violations import ROUNDING
 from dcv.training.closed_loop.penalty import Penalty
 
 
@@ -71,6 +72,12 @@ class Trial:
     @property
     def failures(self) -> int:
         return self.blown + int(self.late.sum())
+
+    @property
+    def bad(self) -> Mask:
+        """The runs that a risk counts: they fail, or break a limit that is no equality."""
+        broken = np.delete(self.peaks, list(self.equalities), axis=1) > ROUNDING
+        return np.asarray(broken.any(axis=1) | np.isnan(self.cost) | self.late)
 
     def penalised(self, penalty: Penalty) -> Array:
         penalties = penalty(self.excess).reshape(len(self.cost), -1)
