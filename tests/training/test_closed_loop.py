@@ -74,7 +74,7 @@ def test_the_slope_of_the_closed_loop_cost_is_that_of_finite_differences(
     def cv():
         return module.cv(*map(torch.tensor, (moves.u, moves.observation))).detach().numpy()
 
-    moves = run(0.1).moves(penalty)  # off the optimum, where the runs' slopes would cancel
+    moves = run(0.1).moves(penalty, np.inf)  # off the optimum, where the runs' slopes would cancel
     by_cv = (moves.saturation == 0) * moves.slope * moves.by_cv[:, 0]
     before, above, after = cv(), run(1e-4).penalised(penalty), cv()
     below = run(-2e-4).penalised(penalty)

@@ -4,19 +4,18 @@ import numpy as np
 
 from dcv.arrays import Array, Indices
 
-_GROWTH = 3  # the most that a slope may grow to, over the sum of those of the costs themselves
-
 
 class Clipping:
     """Scales a costate back, as one that has grown far holds for no step of a useful length.
 
     Sizes are measured in the spreads of `points`: the states and inputs of all runs, side by side.
+    `growth` is the most that a slope may grow to, over the sum of those of the costs themselves.
     """
 
-    def __init__(self, points: Array) -> None:
+    def __init__(self, points: Array, growth: float) -> None:
         rows = points[np.isfinite(points).all(axis=2)]
         self._scale = rows.std(axis=0) if len(rows) else np.zeros(points.shape[2])
-        self._totals = np.zeros(len(points))
+        self._totals, self._growth = np.zeros(len(points)), growth
 
     def add(self, runs: Indices, slope: Array, curvature: Array) -> None:
         """Count a cost that enters the recursion of these runs."""
@@ -24,7 +23,7 @@ class Clipping:
 
     def limit(self, runs: Indices, V_s: Array, V_ss: Array) -> None:
         """Scale the slopes and curvatures of these runs, in place."""
-        allowed = np.outer([_GROWTH, _GROWTH**2], self._totals[runs])
+        allowed = np.outer([self._growth, self._growth**2], self._totals[runs])
         sizes = self._sizes(V_s[runs], V_ss[runs])
         shares = np.divide(allowed, sizes, out=np.ones_like(sizes), where=sizes > allowed)
         share = np.minimum(shares[0], np.sqrt(shares[1]))

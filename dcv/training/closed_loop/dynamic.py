@@ -145,6 +145,7 @@ class DynamicLoop:
         excess: Array,
         prices: Array,
         penalty: Penalty,
+        growth: float,
     ) -> Moves:
         """Carry the slope and curvature of the cost-to-go back through the loop.
 
@@ -160,7 +161,7 @@ class DynamicLoop:
         moves, sound, usual = [], _sound(runs), penalty.usual_slope(excess)
         learnt = case.steps / 2 if case.endless and not usual.any() else case.steps
         points = np.concatenate([runs.states[:, :-1], runs.applied], axis=2)
-        clipping = Clipping(np.where(sound[:, None, None], points, np.nan))
+        clipping = Clipping(np.where(sound[:, None, None], points, np.nan), growth)
         for k, step in reversed(list(enumerate(steps))):
             assert step.path
             path, live, d = step.path, step.live, disturbances[step.live, k]

@@ -35,6 +35,11 @@ from dcv.training.closed_loop.step import Step, is_flat
 from dcv.training.closed_loop.trial import Loop, Trial
 from dcv.training.dcv import DCV
 
+_DAMPING, _LENGTH = 1e-3, 0.7  # of a first step
+# How far slopes may grow along a run. A loop that runs away is truly that sensitive, and one that
+# chatters is not. Only a step can tell which it is, so one that fails gives way to the other.
+_GROWTHS: Sequence[float] = (3, 30)
+
 
 def closed_loop_objection(case: Case) -> str:
     return "" if case.kind in ("dynamic", "static") else "it needs a model of a process"
@@ -149,8 +154,10 @@ class ClosedLoopTraining(LightningModule):
         return None
 
     def on_train_start(self) -> None:
-        self._damping, self._length, self._gains = 1e-3, 0.7, list[float]()
+        self._damping, self._length, self._gains = _DAMPING, _LENGTH, list[float]()
+        self._growths = _GROWTHS
         self._batches, self._best_step, self._gainful_step = 1, 0, 0
+        self._before: Sequence[Tensor] | None = None  # the weights before the last step
         self._hold_slope, self._now = False, (start := self._validated())
         if not self.losses:  # a later fit still has to beat the weights of earlier ones
             self._objective = self._new_objective(start)
@@ -220,13 +227,17 @@ class ClosedLoopTraining(LightningModule):
         """Take a step that lowers the penalised cost of the validation runs. Return by how much."""
         penalty, start, settings = self._objective.penalty, self._weights, self._settings
         with self.module.evaluating():
-            if not len((moves := trial.moves(penalty)).u):  # every run blew up
+            if not len((moves := trial.moves(penalty, self._growths[0])).u):  # every run blew up
                 return 0.0
             self._hold_slope = self._hold_slope or is_flat(self.module, moves)
             step = Step(self.module, moves, rng, self._hold_slope, settings)
             before = self._now.penalised(penalty)
             for _ in range(settings.tries):
-                self._weights = weights = step.weights(self._damping, self._length)
+                weights = step.weights(self._damping, self._length)
+                if self._before:
+                    ends = zip(weights, start, self._before, strict=True)
+                    weights = [w + settings.momentum * (now - last) for w, now, last in ends]
+                self._weights, self._before = weights, None
                 after = self._validated()
                 promised, leaving = np.divide(step.promised(weights), len(trial.cost))
                 # A root that nears its bound from beyond gains nothing yet. That is only worth
@@ -240,9 +251,12 @@ class ClosedLoopTraining(LightningModule):
                 self._length = _next_length(self._length, share)
                 if after.blown < self._now.blown or (gain > 0 and after.blown <= by_chance):
                     self._now, self._damping = after, max(self._damping / 4, settings.least_damping)
+                    self._before = start
                     return max(gain, 0)
                 self._damping = min(8 * self._damping, 1)
-        self._weights = start
+        # Where runs are that sensitive, a still shorter step would be lost in their scatter.
+        self._weights, self._growths = start, self._growths[::-1]
+        self._damping, self._length = _DAMPING, _LENGTH
         return 0.0
 
     @property

@@ -52,7 +52,7 @@ class Objective:
         widths, self._worst = np.full_like(self._sizes, width), np.zeros_like(self._sizes)
         self.penalty = Penalty(np.full_like(widths, self._least_price), widths, widths * bool(risk))
         self._safe, self._cheapest, self.checked, self.stuck = False, math.inf, False, False
-        self._narrowest, self.relaxing = np.full_like(widths, np.inf), False
+        self._narrowest, self.relaxing, self._last = np.full_like(widths, np.inf), False, start
 
     @staticmethod
     def checks(risk: float) -> int:
@@ -96,12 +96,22 @@ class Objective:
         most = _MOST_MARGIN * np.maximum(price / _USUAL, 1) ** 0.25
         most = np.where(self._worst < _MOST_MARGIN, most, _WIDEST)
         margin = np.clip(self.penalty.margin + moves, _NARROWEST / 2, most)
-        cheap = (sizes >= _FALLING * self._sizes) & ((price < _USUAL) | (self._worst > margin / 4))
+        outweighed = (self._worst > margin / 4) & self._balanced(trial)
+        cheap = (sizes >= _FALLING * self._sizes) & ((price < _USUAL) | outweighed)
         usual = np.minimum(1.4 * price, np.sqrt(_USUAL * price))
         price = np.where(self._safe | (self._worst <= 0), usual, np.where(cheap, 2.5, 1) * price)
         width = np.clip(np.maximum(margin, price / _STIFFEST), _NARROWEST, _WIDEST)
         price = np.clip(price * self._spread, self._least_price, _DEAREST * self._spread)
-        self.penalty, self._sizes = Penalty(price, width, margin), sizes
+        self.penalty, self._sizes, self._last = Penalty(price, width, margin), sizes, trial
+
+    def _balanced(self, trial: Trial) -> bool:
+        """Whether the last step saved little more penalty than it added cost.
+
+        If it saved much more, the cost no longer holds the steps back. A higher price would not
+        lengthen them, and would only let the cost drift.
+        """
+        before, now = (_mean(t.penalised(self.penalty) - t.cost) for t in (self._last, trial))
+        return before - now <= 2 * max(_mean(trial.cost - self._last.cost), _STILL * before)
 
     def _note_worst(self, peaks: Array) -> None:
         assert self._risk

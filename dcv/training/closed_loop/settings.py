@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 
+from dcv.errors import ConfigError
 from dcv.settings import require_positive
 
 
@@ -30,6 +31,9 @@ class ClosedLoopSettings:
     runs hardly fix would drift."""
     short_step: float = 0.6
     """The share of a Newton step below which more scenarios are used in each step."""
+    momentum: float = 0.6
+    """The share of the last step that the first try at the next one repeats. That speeds a move
+    which has far to go."""
     reach: float = 0.5
     """The longest Newton step of one move, in standard deviations of the optimal input."""
     iterations: int = 12
@@ -40,3 +44,5 @@ class ClosedLoopSettings:
         numbers = [field.name for field in fields(ClosedLoopSettings)]
         require_positive(self, "PolicyOptimisation", "patience", "tries", "reach", "iterations")
         require_positive(self, "PolicyOptimisation", *numbers, zero=True)
+        if self.momentum >= 1:
+            raise ConfigError(f"PolicyOptimisation.momentum must be below 1, not {self.momentum}.")

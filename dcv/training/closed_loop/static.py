@@ -15,7 +15,6 @@ from dcv.plant.newton import inverses
 from dcv.process.variables import limits, names
 from dcv.scales import column_scales
 from dcv.symbolic.rowwise import Rowwise
-from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.solved_scenarios import SolvedScenarios
 from dcv.training.closed_loop.trial import Moves, Trial
 from dcv.training.dcv import DCV
@@ -71,7 +70,7 @@ class StaticLoop:
         errors: Array,
         optima: list[StaticOptimum],
         sound: Mask,
-        _: Penalty,
+        *_: object,
     ) -> Moves:
         """By the implicit function theorem, on the loops that hold a CV and no limit."""
         cascade, state, n_y = self.installed.in_use, rest.state, len(loop.plant.case.measurements)

@@ -38,7 +38,7 @@ class Trial:
         excess: (n, ..., n_g), by how much each constraint passes its bounds, as a share of its
             range in optimal operation; minus infinity where it is not checked.
         share: the weight of one entry of `excess` in the penalty.
-        moves: differentiates the runs, under a penalty.
+        moves: differentiates the runs, under a penalty and with the `growth` of a `Clipping`.
         late: (n,), the runs that missed a free end. Their cost includes what they lack.
         equalities: the constraints that are penalised, but that no risk can cover.
     """
@@ -46,7 +46,7 @@ class Trial:
     cost: Array
     excess: Array
     share: float
-    moves: Callable[[Penalty], Moves]
+    moves: Callable[[Penalty, float], Moves]
     late: Mask
     equalities: Sequence[int] = ()
 
