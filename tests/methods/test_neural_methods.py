@@ -82,6 +82,13 @@ def test_a_dcv_goes_round_an_obstacle_where_the_explicit_policy_averages_the_two
     assert bad > 30
 
 
+def test_two_optima_get_several_attempts_even_if_too_few_examples_show_their_gap():
+    case, data = obstacle(0.0), OBSTACLE["data"]
+    assert dcv.OptimalDataModule(case, data=data, examples=20).branch_gap is None
+    controller = dcv.fit(case, data=data, examples=20, trainer={"max_epochs": 1})
+    assert "the best of 3 attempts" in controller.record.metrics["plan"][0]["outcome"]
+
+
 @pytest.mark.parametrize("tilt", [0.2, -0.2])
 def test_of_two_roots_the_one_with_the_lower_cost_to_go_is_taken(tilt):
     controller = dcv.fit(obstacle(tilt), radius=0.3, **OBSTACLE)

@@ -1,5 +1,7 @@
 """Closed-loop training, and the risk that it can be asked to keep."""
 
+import copy
+
 import lightning
 import numpy as np
 import pytest
@@ -11,9 +13,12 @@ from dcv.cascade.settings import CascadeSettings
 from dcv.data.scenarios import draw
 from dcv.data.solving import DataSettings
 from dcv.errors import ConfigError
+from dcv.training.closed_loop.clipping import Clipping
 from dcv.training.closed_loop.dynamic import DynamicLoop
 from dcv.training.closed_loop.objective import Objective
 from dcv.training.closed_loop.penalty import Penalty
+from dcv.training.closed_loop.scenarios import Scenarios
+from dcv.training.closed_loop.settings import ClosedLoopSettings
 from dcv.training.closed_loop.static import StaticLoop
 from dcv.training.closed_loop.trial import Trial
 from tests.processes import FEW, QUICK, leaking, pushed_to_a_limit, tank
@@ -29,6 +34,13 @@ class Smooth(torch.nn.Module):
         return u + self.out(torch.tanh(self.hidden(torch.cat([u, observation], dim=1))))
 
 
+def imitated(epochs, network=Smooth):
+    data, module = dcv.OptimalDataModule(leaking(), data=FEW, window=1), dcv.DCV(network)
+    lightning.Trainer(max_epochs=epochs, **QUIET).fit(module, datamodule=data)
+    return data, module
+
+
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 LIMITED = [dcv.State("x", initial=dcv.Uniform(-1, 0.2), bounds=(None, 0.25))]
 FREE_END = {
     "stage_cost": lambda v: 1 + 20 * v.u**2,
@@ -95,10 +107,8 @@ def test_the_closed_loop_loses_less_than_imitation(options):
 
 
 def test_it_is_a_stage_for_a_stock_trainer_that_never_leaves_worse_weights(monkeypatch):
-    data, module = dcv.OptimalDataModule(leaking(), data=FEW, window=1), dcv.DCV(Smooth)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    lightning.Trainer(max_epochs=8, **quiet).fit(module, datamodule=data)
-    trainer, stage = lightning.Trainer(max_epochs=3, **quiet), dcv.ClosedLoopTraining(module, data)
+    data, module = imitated(8)
+    trainer, stage = lightning.Trainer(max_epochs=3, **QUIET), dcv.ClosedLoopTraining(module, data)
     trainer.fit(stage)
     assert stage.improved
     assert trainer.callback_metrics["closed_loop/loss"] < stage.losses[0]
@@ -108,7 +118,7 @@ def test_it_is_a_stage_for_a_stock_trainer_that_never_leaves_worse_weights(monke
         "dcv.training.closed_loop.step.Step.weights",
         lambda *_: [weight.detach() + 0.3 for weight in module.parameters()],
     )
-    lightning.Trainer(max_epochs=2, **quiet).fit(stage := dcv.ClosedLoopTraining(module, data))
+    lightning.Trainer(max_epochs=2, **QUIET).fit(stage := dcv.ClosedLoopTraining(module, data))
     assert not stage.improved
     assert module.to_controller().step([0.4]) == pytest.approx(kept, abs=1e-9)
 
@@ -161,8 +171,67 @@ def test_an_imitation_that_breaks_limits_grossly_gives_way_to_a_briefer_one():
     assert after["violation_mean"]["x"] < before["violation_mean"]["x"] / 3
 
 
-def runs(cost, *excess):
-    return Trial(np.full(4, cost), np.tile(excess, (4, 1, 1, 1)), 1.0, None, np.zeros(4, bool))
+def test_momentum_brings_a_policy_back_from_afar_in_fewer_steps():
+    data, imitation = imitated(8)
+    imitation.network.out.bias.data += 1
+
+    def loss_saved(momentum):
+        settings = ClosedLoopSettings(momentum=momentum, reach=0.01)
+        stage = dcv.ClosedLoopTraining(copy.deepcopy(imitation), data, settings=settings)
+        lightning.Trainer(max_epochs=4, **QUIET).fit(stage)
+        return stage.losses[0] - stage.losses[-1]
+
+    assert loss_saved(0.6) > 1.3 * loss_saved(0) > 0
+
+
+def test_after_a_step_that_fails_the_slopes_are_cut_back_otherwise(monkeypatch):
+    data, module = imitated(2)
+    growths, lengths = [], []
+
+    def clipping(points, growth):
+        growths.append(growth)
+        return Clipping(points, growth)
+
+    def harmful(_, damping, length):
+        lengths.append(length)
+        return [weight.detach() + 1 for weight in module.parameters()]
+
+    monkeypatch.setattr("dcv.training.closed_loop.dynamic.Clipping", clipping)
+    monkeypatch.setattr("dcv.training.closed_loop.step.Step.weights", harmful)
+    lightning.Trainer(max_epochs=3, **QUIET).fit(dcv.ClosedLoopTraining(module, data))
+    assert growths[0] == growths[2] < growths[1]
+    assert lengths[0] == lengths[3] == lengths[6]
+
+
+def test_infeasible_scenarios_that_no_solved_one_points_to_are_not_trained_for():
+    """From over 1, the plant runs away whatever the input. That is one start in fifty."""
+    level = dcv.State("x", initial=dcv.Uniform(0, 1.02), bounds=(None, 1.5))
+    case = tank(states=[level], dynamics=lambda v: {"x": 0.5 * v.x + v.u}, steps=30)
+    data = dcv.OptimalDataModule(case, data={"scenarios": 16, "validation": 8})
+    assert len(data.training.usable) + len(data.validation.usable) == 24
+    starts = np.linspace(0.905, 1.015, 12)
+    scenarios = np.column_stack([0 * starts, starts])
+    assert Scenarios(data).feasible(scenarios, runs(1.0, 0.1, count=12)).tolist() == [*(starts < 1)]
+    controller = dcv.fit(case, data={"scenarios": 16, "validation": 8}, examples=400, width=6)
+    assert controller.record.metrics["closed_loop"]["risk_met"]
+
+
+def runs(cost, *excess, count=4):
+    excesses, late = np.tile(excess, (count, 1, 1, 1)), np.zeros(count, bool)
+    return Trial(np.full(count, cost), excesses, 1.0, None, late)
+
+
+def test_the_price_stops_rising_while_violations_fall_at_next_to_no_cost():
+    def price(cost_of_a_step):
+        goal = Objective(runs(1.0, 0.5), spread=1.0, risk=0.01, check=lambda: iter(()))
+        for step in range(12):
+            trial = runs(1.0 + cost_of_a_step * step, 0.5 * 0.95**step)
+            goal.rank(trial)
+            goal.adapt(trial)
+        return goal.penalty.price[0]
+
+    assert price(1e-3) < 50
+    assert price(100.0) > 1000
 
 
 def test_a_price_that_grew_for_long_falls_quickly_once_the_risk_is_kept():
@@ -202,6 +271,7 @@ def test_a_risk_that_no_controller_can_keep_is_reported(tmp_path):
     ("case", "options", "message"),
     [
         (tank(), {"risk": 1.5}, "method.risk must be"),
+        (tank(), {"stages": [{"_target_": "PolicyOptimisation", "momentum": 1}]}, "below 1"),
         (tank(), {"closed_loop": -1}, "method.closed_loop must be"),
         (dcv.cases.jump(), {"closed_loop": 3}, "needs a model"),
         (dcv.cases.cstr(), {"cascade": False}, "for static cases"),
@@ -213,14 +283,12 @@ def test_a_wrong_setting_is_refused(case, options, message):
 
 
 def test_a_cv_that_has_gone_flat_regains_its_slope():
-    data, module = dcv.OptimalDataModule(leaking(), data=FEW, window=1), dcv.DCV()
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    lightning.Trainer(max_epochs=4, **quiet).fit(module, datamodule=data)
+    data, module = imitated(4, "mlp")
     with torch.no_grad():  # the same roots, at a third of the slope
         for weight in (*module.network.layers[-1].parameters(), module.network.linear.weight):
             weight /= 3
     stage = dcv.ClosedLoopTraining(module, data)
-    lightning.Trainer(max_epochs=6, **quiet).fit(stage)
+    lightning.Trainer(max_epochs=6, **QUIET).fit(stage)
     (u,) = stage.controller.step([0.4])
     above, below = (stage.controller.cv([0.4], [u + du])[0] for du in (0.01, -0.01))
     assert (above - below) / 0.02 == pytest.approx(1, abs=0.2)
