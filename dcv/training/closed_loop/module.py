@@ -1,12 +1,8 @@
 """Closed-loop training as a LightningModule."""
 
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import torch
 from lightning import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -27,18 +23,13 @@ from dcv.process.static import StaticCase
 from dcv.scales import column_scales
 from dcv.training.closed_loop.dynamic import DynamicLoop
 from dcv.training.closed_loop.objective import Objective
-from dcv.training.closed_loop.scenarios import Scenarios
+from dcv.training.closed_loop.scenarios import Check, Scenarios
+from dcv.training.closed_loop.search import Search, set_weights, weights_of
 from dcv.training.closed_loop.settings import ClosedLoopSettings
 from dcv.training.closed_loop.solved_scenarios import SolvedScenarios
 from dcv.training.closed_loop.static import StaticLoop
-from dcv.training.closed_loop.step import Step, is_flat
-from dcv.training.closed_loop.trial import Loop, Trial
+from dcv.training.closed_loop.trial import Loop, Trial, paired
 from dcv.training.dcv import DCV
-
-_DAMPING, _LENGTH = 1e-3, 0.7  # of a first step
-# How far slopes may grow along a run. A loop that runs away is truly that sensitive, and one that
-# chatters is not. Only a step can tell which it is, so one that fails gives way to the other.
-_GROWTHS: Sequence[float] = (3, 30)
 
 
 def closed_loop_objection(case: Case) -> str:
@@ -101,7 +92,6 @@ class ClosedLoopTraining(LightningModule):
         self.improved, self.risk_met, self.losses = False, False, list[float]()
         self._spread = float(column_scales(np.array([[o.cost] for o in data.training.best]))[0])
         self._other: DCV | None = None
-        self._sifted = 0  # the batches of the check that are known to be feasible
 
     @property
     def needless(self) -> str:
@@ -154,39 +144,41 @@ class ClosedLoopTraining(LightningModule):
         return None
 
     def on_train_start(self) -> None:
-        self._damping, self._length, self._gains = _DAMPING, _LENGTH, list[float]()
-        self._growths = _GROWTHS
-        self._batches, self._best_step, self._gainful_step = 1, 0, 0
-        self._before: Sequence[Tensor] | None = None  # the weights before the last step
-        self._hold_slope, self._now = False, (start := self._validated())
+        self._gains, self._batches, self._best_step, self._gainful_step = list[float](), 1, 0, 0
+        start = self._validated()
         if not self.losses:  # a later fit still has to beat the weights of earlier ones
             self._objective = self._new_objective(start)
-            self._first = self._best = self._objective.rank(start), self._weights, start.cost
+            rank = self._objective.rank(start)
+            self._first = self._best = rank, weights_of(self.module), start.cost
             self.losses = [self._first_loss[0]]
         if self._other:
-            self._weights = [w.detach() for w in self._other.parameters() if w.requires_grad]
+            set_weights(self.module, weights_of(self._other))
             if isinstance(self._loop, DynamicLoop):
                 self._loop.follow(self._other.to_controller())
-            self._now = self._validated()
+            start = self._validated()
+        self._search = Search(self.module, self._settings, self._validated, start)
 
     def training_step(self, _: Tensor) -> None:
         rng = stream("fitting", self._data.seed, 5, self.current_epoch)
-        scenarios = self._scenarios.likely(self._batches * self._loop.batch, rng)
-        self._gains.append(self._stepped(self._loop.run(scenarios, rng), rng))
-        now, penalty, settings = self._now, self._objective.penalty, self._settings
-        room = _paired(self._best[2], now.cost) > settings.safe_progress * self.losses[-1]
+        trial = self._loop.run(self._scenarios.likely(self._batches * self._loop.batch, rng), rng)
+        self._gains.append(self._search.step(trial, self._objective, rng))
+        now, penalty, settings = self._search.now, self._objective.penalty, self._settings
+        room = paired(self._best[2], now.cost) > settings.safe_progress * self.losses[-1]
         if room or self._best[0][0] or self._objective.relaxing:
             self._gainful_step = len(self._gains)
         if (rank := self._objective.rank(now)) < self._best[0]:
-            self._best, self._best_step = (rank, self._weights, now.cost), len(self._gains)
+            self._best, self._best_step = (
+                (rank, weights_of(self.module), now.cost),
+                len(self._gains),
+            )
         self._objective.adapt(now)
 
-        self.losses.append(self.losses[0] + _paired(now.cost, self._first[2]))
+        self.losses.append(self.losses[0] + paired(now.cost, self._first[2]))
         self.log("closed_loop/loss", self.losses[-1], prog_bar=True, on_epoch=True, batch_size=1)
         self.log("closed_loop/violation", float(now.violations.max()), on_epoch=True, batch_size=1)
-        penalised = self.losses[-1] + _paired(now.penalised(penalty), now.cost)
+        penalised = self.losses[-1] + paired(now.penalised(penalty), now.cost)
         left = max(penalised, 0.05 * self.losses[0], settings.tolerance * self._spread)
-        if self._length < settings.short_step and self._gains[-1] > settings.progress * left:
+        if self._search.length < settings.short_step and self._gains[-1] > settings.progress * left:
             self._batches = min(2 * self._batches, self._loop.most_batches)
         gained = sum(self._gains[-settings.patience :])
         fruitless = len(self._gains) - self._best_step >= settings.fruitless_steps
@@ -199,7 +191,8 @@ class ClosedLoopTraining(LightningModule):
         self.trainer.should_stop |= len(self._gains) >= settings.patience and (done or not gained)
 
     def on_train_end(self) -> None:
-        rank, self._weights, costs = self._best
+        rank, weights, costs = self._best
+        set_weights(self.module, weights)
         if self._best is not self._first:
             controller = self.module.to(self._precision).to_controller()
             if isinstance(self._loop, DynamicLoop):  # its own anchors may lead to other roots
@@ -209,7 +202,8 @@ class ClosedLoopTraining(LightningModule):
             self.improved = rank < self._first[0]
             self.controller = controller if self.improved else self._first_controller
         if not self.improved:
-            rank, self._weights, _ = self._first
+            rank, weights, _ = self._first
+            set_weights(self.module, weights)
         self.module.to(self._precision)
         self.risk_met = self._limited and not rank[0] and self._objective.checked
 
@@ -221,54 +215,8 @@ class ClosedLoopTraining(LightningModule):
         )
 
     def _new_objective(self, start: Trial) -> Objective:
-        return Objective(start, self._spread, self._risk if self._limited else None, self._checked)
-
-    def _stepped(self, trial: Trial, rng: np.random.Generator) -> float:
-        """Take a step that lowers the penalised cost of the validation runs. Return by how much."""
-        penalty, start, settings = self._objective.penalty, self._weights, self._settings
-        with self.module.evaluating():
-            if not len((moves := trial.moves(penalty, self._growths[0])).u):  # every run blew up
-                return 0.0
-            self._hold_slope = self._hold_slope or is_flat(self.module, moves)
-            step = Step(self.module, moves, rng, self._hold_slope, settings)
-            before = self._now.penalised(penalty)
-            for _ in range(settings.tries):
-                weights = step.weights(self._damping, self._length)
-                if self._before:
-                    ends = zip(weights, start, self._before, strict=True)
-                    weights = [w + settings.momentum * (now - last) for w, now, last in ends]
-                self._weights, self._before = weights, None
-                after = self._validated()
-                promised, leaving = np.divide(step.promised(weights), len(trial.cost))
-                # A root that nears its bound from beyond gains nothing yet. That is only worth
-                # waiting for once nothing else makes the violations smaller.
-                gain = _paired(before, after.penalised(penalty))
-                gain += max(leaving, 0) * self._objective.stuck
-                share = gain / max(promised, 1e-300)
-                # A few failures come and go with any step, and must not bar the way to none.
-                by_chance = self._now.blown + 2 * math.sqrt(self._now.blown)
-                share = share if after.blown <= by_chance else -math.inf
-                self._length = _next_length(self._length, share)
-                if after.blown < self._now.blown or (gain > 0 and after.blown <= by_chance):
-                    self._now, self._damping = after, max(self._damping / 4, settings.least_damping)
-                    self._before = start
-                    return max(gain, 0)
-                self._damping = min(8 * self._damping, 1)
-        # Where runs are that sensitive, a still shorter step would be lost in their scatter.
-        self._weights, self._growths = start, self._growths[::-1]
-        self._damping, self._length = _DAMPING, _LENGTH
-        return 0.0
-
-    @property
-    def _weights(self) -> Sequence[Tensor]:
-        return [w.detach().clone() for w in self.module.parameters() if w.requires_grad]
-
-    @_weights.setter
-    def _weights(self, values: Sequence[Tensor]) -> None:
-        trained = (weight for weight in self.module.parameters() if weight.requires_grad)
-        with torch.no_grad():
-            for weight, value in zip(trained, values, strict=True):
-                weight.copy_(value)
+        risk = self._risk if self._limited else None
+        return Objective(start, self._spread, risk, lambda: self._check.trials(self._run))
 
     def _run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
         self.module.cpu().double()
@@ -277,30 +225,16 @@ class ClosedLoopTraining(LightningModule):
     def _validated(self) -> Trial:
         return self._run(self._held_out, stream("calibration", self._data.seed, 4))
 
-    def _checked(self) -> Iterator[Trial]:
-        """Run the check in batches, each of which loses its infeasible scenarios when first run."""
-        assert isinstance(self._scenarios, Scenarios)
-        rng = stream("calibration", self._data.seed, 6)
-        for i, scenarios in enumerate(self._checks):
-            trial = self._run(scenarios, rng)
-            if i == self._sifted:
-                kept = self._scenarios.feasible(scenarios, trial)
-                self._checks[i], self._sifted = scenarios[kept], i + 1
-                rows = {name: getattr(trial, name)[kept] for name in ("cost", "excess", "late")}
-                trial = replace(trial, **rows)
-            yield trial
-
     @cached_property
     def _held_out(self) -> Array:
         rng = stream("calibration", self._data.seed, 3)
         return self._scenarios.held_out(self._loop.batch, rng, self._run)
 
     @cached_property
-    def _checks(self) -> list[Array]:
-        assert self._risk
+    def _check(self) -> Check:
+        assert self._risk and isinstance(self._scenarios, Scenarios)
         count, batch = Objective.checks(self._risk), 2 * self._loop.batch
-        scenarios = self._scenarios.likely(count, stream("calibration", self._data.seed, 5))
-        return np.split(scenarios, range(batch, len(scenarios), batch))
+        return Check(self._scenarios, count, batch, self._data.seed)
 
     @cached_property
     def _first_loss(self) -> tuple[float, Trial]:
@@ -309,7 +243,7 @@ class ClosedLoopTraining(LightningModule):
         trial = self._run(
             solved.scenarios[solved.usable], stream("calibration", self._data.seed, 1)
         )
-        return max(_paired(trial.cost, self._optimal_costs), 0.0), trial
+        return max(paired(trial.cost, self._optimal_costs), 0.0), trial
 
     @property
     def _optimal_costs(self) -> Array:
@@ -334,21 +268,3 @@ class ClosedLoopTraining(LightningModule):
         return DynamicLoop(
             self.controller, self.module, case, spreads, margins, data.training.solver
         )
-
-
-def _next_length(length: float, share: float) -> float:
-    """Return the length of the next step, given the share of its promise that the last one kept.
-
-    A step falls short as it overshoots, or as it fits what is peculiar to its own scenarios. Each
-    cause gives a best length. The longer is taken, since a step that is too short never fails.
-    """
-    factor = 1 / (2 * (1 - share)) if share < 1 else math.inf
-    if share > 0:
-        factor = max(factor, min(share / length + 0.5, 1.3))
-    return float(np.clip(length * np.clip(factor, 0.4, 1.6), 0.05, 4))
-
-
-def _paired(costs: Array, others: Array) -> float:
-    """Return the mean difference, over the runs that failed on neither side."""
-    differences = (costs - others)[np.isfinite(costs + others)]
-    return float(differences.mean()) if differences.size else 0.0

@@ -93,3 +93,9 @@ class Loop(Protocol):
     def run(self, scenarios: Array, rng: np.random.Generator) -> Trial:
         """Run with noise."""
         ...
+
+
+def paired(costs: Array, others: Array) -> float:
+    """Return the mean difference, over the runs that failed on neither side."""
+    differences = (costs - others)[np.isfinite(costs + others)]
+    return float(differences.mean()) if differences.size else 0.0
