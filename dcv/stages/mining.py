@@ -6,18 +6,11 @@ detour, or leave the plant dithering between two ways, and the loss of the fit s
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from dcv.arrays import Array
 from dcv.control.controller import Controller
-from dcv.data.scenarios import draw, stream
 from dcv.laws.roots import Rule
-from dcv.plant.dynamic import Plant
-from dcv.process.dynamic import DynamicCase
-from dcv.scales import column_scales
 from dcv.settings import require_positive
-from dcv.simulation.closed_loop import simulate
 from dcv.stages.base import Fit, OnPlant
+from dcv.stages.judge import PENALTY, TRIALS, Judge
 from dcv.training.trainer import Stopping
 
 
@@ -35,9 +28,9 @@ class HardExampleMining(Stopping, OnPlant):
     tolerance: float = 0.005
     """The mean loss on the training and validation scenarios at which it ends, in standard
     deviations of their optimal costs."""
-    trials: int = 1024
+    trials: int = TRIALS
     """The number of new scenarios that the networks are compared on."""
-    penalty: float = 10.0
+    penalty: float = PENALTY
     """The price of a failed run, or of a violation by one standard deviation of its quantity, in
     standard deviations of the optimal costs."""
     roots: list[Rule] = field(default_factory=list)
@@ -51,7 +44,7 @@ class HardExampleMining(Stopping, OnPlant):
         require_positive(self, "HardExampleMining", "tolerance", "penalty", zero=True)
 
     def run(self, fit: Fit) -> str:
-        judge, own = _Judge(fit, self.trials, self.penalty), fit.module.root
+        judge, own = Judge(fit, self.trials, self.penalty), fit.module.root
         if judge.loss(fit.controller) <= self.tolerance:
             return "the loop loses little at its jumps, so nothing was changed"
         costs: dict[Controller, float] = {}
@@ -71,39 +64,3 @@ class HardExampleMining(Stopping, OnPlant):
         fit.keep(best)
         fit.record.metrics["closed_loop_rounds"] = turn
         return f"{turn} rounds, and the root is chosen by {fit.module.root}"
-
-
-class _Judge:
-    """Gives penalised costs of the closed loop, in standard deviations of the optimal costs."""
-
-    def __init__(self, fit: Fit, trials: int, penalty: float) -> None:
-        assert isinstance(fit.case, DynamicCase)
-        parts = (fit.data.training, fit.data.validation)
-        optima = [optimum for solved in parts for optimum in solved.paths]
-        self._plant, self._seed, self._penalty = Plant(fit.case), fit.seed, penalty
-        self._solved = np.concatenate([solved.scenarios[solved.usable] for solved in parts])
-        self._new = draw(fit.case, trials, "sobol", stream("calibration", fit.seed, 2))
-        self._optimal = np.array([optimum.cost for optimum in optima])
-        self._spread = column_scales(self._optimal[:, None])[0]
-        self._sizes = column_scales(np.concatenate([optimum.constrained for optimum in optima]))
-
-    def loss(self, controller: Controller) -> float:
-        """Return the mean loss on the training and validation scenarios.
-
-        Violations are left out, as more optimal examples give no margin from a limit.
-        """
-        losses = self._penalised(controller, self._solved, self._optimal, 0)
-        return float(np.maximum(losses, 0).mean())
-
-    def cost(self, controller: Controller) -> float:
-        """Return the mean cost, less a constant, on scenarios that no network has learnt from."""
-        return float(
-            self._penalised(controller, self._new, self._optimal.mean(), self._penalty).mean()
-        )
-
-    def _penalised(
-        self, controller: Controller, scenarios: Array, base: Array | float, price: float
-    ) -> Array:
-        runs = simulate(controller, self._plant, scenarios, stream("calibration", self._seed))
-        penalties = price * (runs.violations / self._sizes).sum(axis=1)
-        return np.nan_to_num((runs.cost - base) / self._spread + penalties, nan=self._penalty)

@@ -6,6 +6,7 @@ from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
 from dcv.settings import Auto, require_positive
 from dcv.stages.base import Fit, Stage
+from dcv.stages.judge import Judge
 from dcv.training.closed_loop.module import ClosedLoopTraining, closed_loop_objection
 from dcv.training.closed_loop.settings import ClosedLoopSettings
 from dcv.training.trainer import Stopping
@@ -39,8 +40,9 @@ class PolicyOptimisation(ClosedLoopSettings, Stage):
         module = fit.module
         if not any(weight.requires_grad for weight in module.parameters()):
             return "the network has no weights to train"
+        first = fit.controller
         training = ClosedLoopTraining(
-            module, fit.data, fit.risk, fit.cascade, settings=self, controller=fit.controller
+            module, fit.data, fit.risk, fit.cascade, settings=self, controller=first
         )
         if reason := training.needless:
             fit.record.metrics["closed_loop"] = {
@@ -61,6 +63,11 @@ class PolicyOptimisation(ClosedLoopSettings, Stage):
                 brief.widen(self.width)
             training.start_from(brief)
         fit.training.run(training, steps, "Training in closed loop")
+        # No slope sees a step move a jump, and the few validation runs that do may be lucky.
+        if training.improved and fit.data.several_optima and not training.binds:
+            judge = Judge(fit)
+            if judge.cost(training.controller) >= judge.cost(first):
+                training.controller, training.improved = first, False
         _record(fit, training)
         fit.keep(training.controller)
         kept = "" if training.improved else ", which gave no better weights"

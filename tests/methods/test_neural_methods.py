@@ -1,3 +1,5 @@
+import itertools
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -87,6 +89,23 @@ def test_two_optima_get_several_attempts_even_if_too_few_examples_show_their_gap
     assert dcv.OptimalDataModule(case, data=data, examples=20).branch_gap is None
     controller = dcv.fit(case, data=data, examples=20, trainer={"max_epochs": 1})
     assert "the best of 3 attempts" in controller.record.metrics["plan"][0]["outcome"]
+
+
+def test_where_the_best_input_jumps_weights_that_were_lucky_in_validation_are_not_kept(monkeypatch):
+    def harm(search, *_):
+        search._module.network.linear.weight.data *= 0.5
+        return 1.0
+
+    ranks = itertools.count(0, -1)
+    monkeypatch.setattr("dcv.training.closed_loop.search.Search.step", harm)
+    monkeypatch.setattr(
+        "dcv.training.closed_loop.objective.Objective.rank", lambda *_: (0, next(ranks))
+    )
+    case = obstacle(0.0).with_optima("global")
+    stages = ["Imitation", dcv.stages.PolicyOptimisation(steps=1, tolerance=0)]
+    metrics = dcv.fit(case, stages=stages, **OBSTACLE).record.metrics
+    assert metrics["closed_loop"] == {"steps": 1, "kept": False, "risk_met": False}
+    assert metrics["plan"][1]["gain"] == 0
 
 
 @pytest.mark.parametrize("tilt", [0.2, -0.2])
