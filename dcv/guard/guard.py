@@ -22,7 +22,7 @@ from dcv.symbolic.bounded_loop import while_loop
 
 _AIM = 1e-3  # of a quantity's range: how far inside its limit a correction aims; half is safe
 _SOFTNESS = 1e-6  # the weight of a squared move, against that of a squared excess
-_BACKUP = 1e-5  # the weight of a move of the backup, against one of the input
+_BACKUP = 1e-5  # the weight of a step of the backup, against a move of the input
 _MOST = 0.9  # the share of the samples at which a usual margin is wide enough
 _DOUBLINGS = 3  # so that the prediction is linearised at most nine times
 # In spans of an input:
@@ -144,7 +144,8 @@ class Guard:
     def _nearest(self, excess: ca.Function) -> ca.Function:
         """Return (the input, the backup), by sequential quadratic programs in a trust region.
 
-        The unknowns are their moves from where they start, in spans.
+        The unknowns are their moves from where they start, in spans. Any backup that is safe will
+        do, so nothing draws it back to its start.
         """
         n_u, inputs = len(self.spans), self.kalman.model.case.inputs
         n, spans = 2 * n_u, np.tile(self.spans, 2)
@@ -167,7 +168,7 @@ class Guard:
             return excess(*ca.vertsplit(origin + spans * at, n_u), *rest) + _AIM
 
         def merit(at: ca.MX, excesses: ca.MX) -> ca.MX:
-            return ca.dot(weights * at, at) + ca.sumsqr(ca.fmax(excesses, 0)) / _SOFTNESS
+            return ca.sumsqr(at[:n_u]) + ca.sumsqr(ca.fmax(excesses, 0)) / _SOFTNESS
 
         here, nudges = aimed(moves), ca.if_else(high < _NUDGE, -_NUDGE, _NUDGE)
         slopes = [
@@ -175,12 +176,13 @@ class Guard:
         ]
         box = ca.fmax(low, -trust), ca.fmin(high, trust)
         step = soft_program(weights, here.numel(), _SOFTNESS)(
-            -moves, ca.horzcat(*slopes), here, *box
+            ca.vertcat(-moves[:n_u], np.zeros(n_u)), ca.horzcat(*slopes), here, *box
         )
         there, length = aimed(moves + step), ca.mmax(ca.fabs(step))
         better = merit(moves + step, there) < merit(moves, here)
+        unchanged = ca.mmax(ca.fabs((moves + step)[:n_u])) < _UNCHANGED
         settled = (
-            better * (ca.mmax(there) < _AIM / 2) * (ca.mmax(ca.fabs(step[:n_u])) < 10 * _NUDGE)
+            better * (ca.mmax(there) < _AIM / 2) * ca.logic_or(unchanged, length < 10 * _NUDGE)
         )
         going = (1 - settled) * (length > _UNCHANGED)
         after = (

@@ -52,6 +52,15 @@ def test_two_inputs_are_moved_to_the_nearest_safe_ones_and_safe_ones_are_left(tm
     assert_allclose(controller.step([0.5], bounds={"v": (0.4, 1)}), [-0.3, 0.4], atol=0.02)
 
 
+def test_an_input_is_left_alone_if_only_a_backup_far_from_it_is_safe():
+    """Little coolant lets the reactor ignite if it is held, but full cooling after it does not."""
+    controller = guarded(dcv.cases.cstr(), lambda _: ca.MX(0.45))
+    for x1 in np.linspace(0.41, 0.44, 12):
+        for x2 in np.linspace(0.65, 0.665, 12):
+            controller.reset()
+            assert controller.step([x1, x2]).tolist() == [0.45]
+
+
 @pytest.mark.parametrize("lag", [{}, {"delay": 1}, {"rate": 0.6}], ids=str)
 def test_a_cart_at_full_power_is_braked_in_time(lag):
     """The limit is two integrations from the input, so one sample's prediction comes too late."""
