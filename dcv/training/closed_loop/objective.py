@@ -22,6 +22,7 @@ _GAIN = 0.6  # of the room that the worst runs leave, the share that a margin gi
 _WORST = 8  # the worst runs are so many times rarer than the risk allows
 # Prices, over the spread of the costs. Above the usual one, steps serve a few runs and are short.
 _USUAL, _DEAREST = 15, 32**3
+_RISE = 2.5  # the factor by which a price changes in a step
 _STIFFEST = 2500  # the price over the width, beyond which steps stall
 _FALLING = 0.85  # of the last violations or margin, below which it is still on its way down
 _STILL = 0.01  # of them, a change that counts as none
@@ -96,22 +97,25 @@ class Objective:
         most = _MOST_MARGIN * np.maximum(price / _USUAL, 1) ** 0.25
         most = np.where(self._worst < _MOST_MARGIN, most, _WIDEST)
         margin = np.clip(self.penalty.margin + moves, _NARROWEST / 2, most)
-        outweighed = (self._worst > margin / 4) & self._balanced(trial)
+        surplus = self._surplus(trial)
+        outweighed = (self._worst > margin / 4) & (surplus <= 0)
         cheap = (sizes >= _FALLING * self._sizes) & ((price < _USUAL) | outweighed)
         usual = np.minimum(1.4 * price, np.sqrt(_USUAL * price))
-        price = np.where(self._safe | (self._worst <= 0), usual, np.where(cheap, 2.5, 1) * price)
+        dear = (price > _USUAL) & (surplus > self._spread)
+        price = price * np.select([dear, cheap], [1 / _RISE, _RISE], 1)
+        price = np.where(self._safe | (self._worst <= 0), usual, price)
         width = np.clip(np.maximum(margin, price / _STIFFEST), _NARROWEST, _WIDEST)
         price = np.clip(price * self._spread, self._least_price, _DEAREST * self._spread)
         self.penalty, self._sizes, self._last = Penalty(price, width, margin), sizes, trial
 
-    def _balanced(self, trial: Trial) -> bool:
-        """Whether the last step saved little more penalty than it added cost.
+    def _surplus(self, trial: Trial) -> float:
+        """Return by how much the penalty that the last step saved exceeds twice its added cost.
 
-        If it saved much more, the cost no longer holds the steps back. A higher price would not
-        lengthen them, and would only let the cost drift.
+        While there is a surplus, the cost does not hold the steps back, so a higher price would not
+        lengthen them. With a large one it has ceased to count, and they may ruin it.
         """
         before, now = (_mean(t.penalised(self.penalty) - t.cost) for t in (self._last, trial))
-        return before - now <= 2 * max(_mean(trial.cost - self._last.cost), _STILL * before)
+        return before - now - 2 * max(_mean(trial.cost - self._last.cost), _STILL * before)
 
     def _note_worst(self, peaks: Array) -> None:
         assert self._risk

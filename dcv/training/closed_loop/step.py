@@ -47,12 +47,13 @@ class Step:
         finite = np.isfinite(np.hstack([a.reshape(len(a), -1) for a in moves]).sum(axis=1))
         moves, basis = Moves(*(a[finite] for a in moves)), module.scaling.basis.numpy()
         self._cv = Physical(module)
-        self._leaving = torch.tensor((moves.slope * moves.saturation > 0).all(axis=1))
         self._start = [w.detach().clone() for w in module.parameters() if w.requires_grad]
 
-        slope, metric = _standardised(moves, basis, settings.reach)
+        slopes, metric = _standardised(moves, basis, settings.reach)
         lower = np.linalg.cholesky(metric)
-        self._wanted = torch.tensor(-np.linalg.solve(lower, slope[:, :, None])[:, :, 0])
+        self._wanted, self._leaving = (
+            torch.tensor(-np.linalg.solve(lower, slope[:, :, None])[:, :, 0]) for slope in slopes
+        )
         u, observation, factors = map(torch.tensor, (moves.u, moves.observation, lower.mT))
         with torch.no_grad():
             self._roots = u, observation, factors, (c := module.cv(u, observation))
@@ -121,11 +122,11 @@ class Step:
     def promised(self, weights: Sequence[Tensor]) -> tuple[float, float]:
         """Return by how much the runs' total cost would fall, were it linear in the moves.
 
-        The second figure is the part of that from moves that are to leave a bound.
+        The second figure is the part of that from inputs that are to leave a bound.
         """
         with torch.no_grad():
-            gains = (self._residuals(weights, self._roots) * self._wanted).sum(dim=1)
-        return float(gains.sum()), float(gains[self._leaving].sum())
+            changes = self._residuals(weights, self._roots)
+        return float((changes * self._wanted).sum()), float((changes * self._leaving).sum())
 
     def _moved(self, change: Tensor) -> list[Tensor]:
         parts = change.split([weight.numel() for weight in self._start])
@@ -152,8 +153,9 @@ def is_flat(module: DCV, moves: Moves) -> bool:
     return module.finds_roots and bool((flat.mean(axis=0) > 0.5).any())
 
 
-def _standardised(moves: Moves, basis: Array, reach: float) -> tuple[Array, Array]:
-    """Return the slope of each row's cost by c, and a curvature by c that is positive definite.
+def _standardised(moves: Moves, basis: Array, reach: float) -> tuple[list[Array], Array]:
+    """Return the slope of each row's cost by c with its part from inputs that are to leave a bound,
+    and a curvature by c that is positive definite.
 
     A saturated input keeps part of its slope if leaving the bound would pay, so that steps lead it
     there. If not, a barrier keeps them from taking it off.
@@ -171,4 +173,4 @@ def _standardised(moves: Moves, basis: Array, reach: float) -> tuple[Array, Arra
     along = directions.mT @ inverse
     metric = along.mT @ (values[:, :, None] * along) + barrier[:, :, None] * identity
     metric = moves.by_cv.mT @ metric @ moves.by_cv + floor * inverse.T @ inverse
-    return np.einsum("ni,nij->nj", slope, moves.by_cv), metric
+    return [np.einsum("ni,nij->nj", s, moves.by_cv) for s in (slope, slope * leaving)], metric
