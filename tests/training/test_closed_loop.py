@@ -20,8 +20,9 @@ from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.scenarios import Scenarios
 from dcv.training.closed_loop.settings import ClosedLoopSettings
 from dcv.training.closed_loop.static import StaticLoop
-from dcv.training.closed_loop.trial import Trial
-from tests.processes import FEW, QUICK, leaking, pushed_to_a_limit, tank
+from dcv.training.closed_loop.step import Step
+from dcv.training.closed_loop.trial import Moves, Trial
+from tests.processes import FEW, QUICK, leaking, linear_quadratic, pushed_to_a_limit, tank
 
 
 class Smooth(torch.nn.Module):
@@ -232,6 +233,32 @@ def test_the_price_stops_rising_while_violations_fall_at_next_to_no_cost():
 
     assert price(1e-3) < 50
     assert price(100.0) > 1000
+
+
+def test_a_high_price_falls_once_steps_save_far_more_than_any_cost():
+    goal = Objective(runs(1.0, 0.5), spread=1.0, risk=0.01, check=lambda: iter(()))
+    prices = []
+    for trial in [runs(1.0, 0.5)] * 10 + [runs(1.0, 0.45), runs(1.0, 0.4)]:
+        goal.rank(trial)
+        goal.adapt(trial)
+        prices.append(goal.penalty.price)
+    assert prices[9] > 1000
+    assert prices[-1] < prices[9] / 5
+
+
+def test_each_input_that_is_to_leave_its_bound_counts_although_another_is_free():
+    data, module = dcv.OptimalDataModule(linear_quadratic(), data=FEW), dcv.ExplicitPolicy()
+    module.prepare(data)
+    examples = data.examples()
+    rows = np.ones((len(examples), 1))
+    identity = rows[:, :, None] * np.eye(2)
+    moves = Moves(
+        examples.inputs, examples.observations, -identity, rows * [0.1, 0], rows * [1, 0], identity
+    )
+    step = Step(module, moves, np.random.default_rng(0), False, ClosedLoopSettings())
+    promised, leaving = step.promised(step.weights(1e-3, 1))
+    assert leaving == pytest.approx(promised)
+    assert leaving > 0
 
 
 def test_a_price_that_grew_for_long_falls_quickly_once_the_risk_is_kept():

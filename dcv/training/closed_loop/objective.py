@@ -6,6 +6,7 @@ worst runs pass that limit or stay within it. Its price rises while that does no
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -23,6 +24,7 @@ _WORST = 8  # the worst runs are so many times rarer than the risk allows
 # Prices, over the spread of the costs. Above the usual one, steps serve a few runs and are short.
 _USUAL, _DEAREST = 15, 32**3
 _RISE = 2.5  # the factor by which a price changes in a step
+_RECENT = 3  # the steps that a price is judged by, as one alone may fail by chance
 _STIFFEST = 2500  # the price over the width, beyond which steps stall
 _FALLING = 0.85  # of the last violations or margin, below which it is still on its way down
 _STILL = 0.01  # of them, a change that counts as none
@@ -53,7 +55,8 @@ class Objective:
         widths, self._worst = np.full_like(self._sizes, width), np.zeros_like(self._sizes)
         self.penalty = Penalty(np.full_like(widths, self._least_price), widths, widths * bool(risk))
         self._safe, self._cheapest, self.checked, self.stuck = False, math.inf, False, False
-        self._narrowest, self.relaxing, self._last = np.full_like(widths, np.inf), False, start
+        self._narrowest, self.relaxing = np.full_like(widths, np.inf), False
+        self._recent = deque([start], _RECENT)
 
     @staticmethod
     def checks(risk: float) -> int:
@@ -101,21 +104,23 @@ class Objective:
         outweighed = (self._worst > margin / 4) & (surplus <= 0)
         cheap = (sizes >= _FALLING * self._sizes) & ((price < _USUAL) | outweighed)
         usual = np.minimum(1.4 * price, np.sqrt(_USUAL * price))
-        dear = (price > _USUAL) & (surplus > self._spread)
+        dear = (price > _RISE * _USUAL) & (surplus > self._spread)
         price = price * np.select([dear, cheap], [1 / _RISE, _RISE], 1)
         price = np.where(self._safe | (self._worst <= 0), usual, price)
         width = np.clip(np.maximum(margin, price / _STIFFEST), _NARROWEST, _WIDEST)
         price = np.clip(price * self._spread, self._least_price, _DEAREST * self._spread)
-        self.penalty, self._sizes, self._last = Penalty(price, width, margin), sizes, trial
+        self.penalty, self._sizes = Penalty(price, width, margin), sizes
+        self._recent.append(trial)
 
     def _surplus(self, trial: Trial) -> float:
-        """Return by how much the penalty that the last step saved exceeds twice its added cost.
+        """Return by how much the penalty that recent steps saved exceeds twice their added cost.
 
         While there is a surplus, the cost does not hold the steps back, so a higher price would not
         lengthen them. With a large one it has ceased to count, and they may ruin it.
         """
-        before, now = (_mean(t.penalised(self.penalty) - t.cost) for t in (self._last, trial))
-        return before - now - 2 * max(_mean(trial.cost - self._last.cost), _STILL * before)
+        earlier = self._recent[0]
+        before, now = (_mean(t.penalised(self.penalty) - t.cost) for t in (earlier, trial))
+        return before - now - 2 * max(_mean(trial.cost - earlier.cost), _STILL * before)
 
     def _note_worst(self, peaks: Array) -> None:
         assert self._risk
