@@ -18,8 +18,8 @@ from dcv.training.tracer import Physical
 _RESIDUALS = 10_000  # residuals that are sampled to estimate the Gauss-Newton matrix
 # The next three are in standard deviations of the input.
 _EDGE = 0.02  # how far beyond its bound an input still counts as partly free
-# That distance for an input whose cost would fall if it left the bound. With much less, the steps of
-# other moves can drag its root further out than this one draws it back.
+# That distance for an input whose cost would fall if it left the bound. With much less, the steps
+# of other moves can drag its root further out than its own draw it back.
 _PULL = 2.0
 _OFFSET = 0.15  # how far from its root a move is fitted, to keep the slope dc/du
 _ASIDE = 0.3  # the share of the moves that are fitted beside their root
