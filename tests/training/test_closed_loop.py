@@ -235,17 +235,6 @@ def test_the_price_stops_rising_while_violations_fall_at_next_to_no_cost():
     assert price(100.0) > 1000
 
 
-def test_a_high_price_falls_once_steps_save_far_more_than_any_cost():
-    goal = Objective(runs(1.0, 0.5), spread=1.0, risk=0.01, check=lambda: iter(()))
-    prices = []
-    for trial in [runs(1.0, 0.5)] * 10 + [runs(1.0, 0.45), runs(1.0, 0.4)]:
-        goal.rank(trial)
-        goal.adapt(trial)
-        prices.append(goal.penalty.price)
-    assert prices[9] > 1000
-    assert prices[-1] < prices[9] / 5
-
-
 def test_each_input_that_is_to_leave_its_bound_counts_although_another_is_free():
     data, module = dcv.OptimalDataModule(linear_quadratic(), data=FEW), dcv.ExplicitPolicy()
     module.prepare(data)

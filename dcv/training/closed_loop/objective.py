@@ -23,7 +23,6 @@ _GAIN = 0.6  # of the room that the worst runs leave, the share that a margin gi
 _WORST = 8  # the worst runs are so many times rarer than the risk allows
 # Prices, over the spread of the costs. Above the usual one, steps serve a few runs and are short.
 _USUAL, _DEAREST = 15, 32**3
-_RISE = 2.5  # the factor by which a price changes in a step
 _RECENT = 3  # the steps that a price is judged by, as one alone may fail by chance
 _STIFFEST = 2500  # the price over the width, beyond which steps stall
 _FALLING = 0.85  # of the last violations or margin, below which it is still on its way down
@@ -100,27 +99,24 @@ class Objective:
         most = _MOST_MARGIN * np.maximum(price / _USUAL, 1) ** 0.25
         most = np.where(self._worst < _MOST_MARGIN, most, _WIDEST)
         margin = np.clip(self.penalty.margin + moves, _NARROWEST / 2, most)
-        surplus = self._surplus(trial)
-        outweighed = (self._worst > margin / 4) & (surplus <= 0)
+        outweighed = (self._worst > margin / 4) & self._balanced(trial)
         cheap = (sizes >= _FALLING * self._sizes) & ((price < _USUAL) | outweighed)
         usual = np.minimum(1.4 * price, np.sqrt(_USUAL * price))
-        dear = (price > _RISE * _USUAL) & (surplus > self._spread)
-        price = price * np.select([dear, cheap], [1 / _RISE, _RISE], 1)
-        price = np.where(self._safe | (self._worst <= 0), usual, price)
+        price = np.where(self._safe | (self._worst <= 0), usual, np.where(cheap, 2.5, 1) * price)
         width = np.clip(np.maximum(margin, price / _STIFFEST), _NARROWEST, _WIDEST)
         price = np.clip(price * self._spread, self._least_price, _DEAREST * self._spread)
         self.penalty, self._sizes = Penalty(price, width, margin), sizes
         self._recent.append(trial)
 
-    def _surplus(self, trial: Trial) -> float:
-        """Return by how much the penalty that recent steps saved exceeds twice their added cost.
+    def _balanced(self, trial: Trial) -> bool:
+        """Whether recent steps saved little more penalty than they added cost.
 
-        While there is a surplus, the cost does not hold the steps back, so a higher price would not
-        lengthen them. With a large one it has ceased to count, and they may ruin it.
+        If they saved much more, the cost no longer holds them back. A higher price would not
+        lengthen them, and would let them ruin the cost.
         """
         earlier = self._recent[0]
         before, now = (_mean(t.penalised(self.penalty) - t.cost) for t in (earlier, trial))
-        return before - now - 2 * max(_mean(trial.cost - earlier.cost), _STILL * before)
+        return before - now <= 2 * max(_mean(trial.cost - earlier.cost), _STILL * before)
 
     def _note_worst(self, peaks: Array) -> None:
         assert self._risk
