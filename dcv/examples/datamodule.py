@@ -242,9 +242,7 @@ class OptimalDataModule(LightningDataModule):
         """Whether optimal runs are so often on a constraint that they teach no feedback."""
         if self.case.kind != "dynamic":
             return False
-        return (
-            active_share(Problem(self.case, backoff=self.source.backoff), self.training) > _RIDING
-        )
+        return active_share(self.source.problem, self.training) > _RIDING
 
     @property
     def usual_perturbed(self) -> int:

@@ -15,15 +15,21 @@ TRIALS, PENALTY = 1024, 10.0
 
 
 class Judge:
-    """Gives penalised costs of the closed loop, in standard deviations of the optimal costs."""
+    """Gives penalised costs of the closed loop, in standard deviations of the optimal costs.
 
-    def __init__(self, fit: Fit, trials: int = TRIALS, penalty: float = PENALTY) -> None:
+    Weights that one judge has chosen were lucky on its scenarios. An `appeal` is heard on others.
+    """
+
+    def __init__(
+        self, fit: Fit, trials: int = TRIALS, penalty: float = PENALTY, appeal: bool = False
+    ) -> None:
         assert isinstance(fit.case, DynamicCase)
         parts = (fit.data.training, fit.data.validation)
         optima = [optimum for solved in parts for optimum in solved.paths]
         self._plant, self._seed, self._penalty = Plant(fit.case), fit.seed, penalty
         self._solved = np.concatenate([solved.scenarios[solved.usable] for solved in parts])
-        self._new = draw(fit.case, trials, "sobol", stream("calibration", fit.seed, 2))
+        rng = stream("calibration", fit.seed, 9 if appeal else 2)
+        self._new = draw(fit.case, trials, "sobol", rng)
         self._optimal = np.array([optimum.cost for optimum in optima])
         self._spread = column_scales(self._optimal[:, None])[0]
         self._sizes = column_scales(np.concatenate([optimum.constrained for optimum in optima]))

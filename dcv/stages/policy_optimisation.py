@@ -65,7 +65,7 @@ class PolicyOptimisation(ClosedLoopSettings, Stage):
         fit.training.run(training, steps, "Training in closed loop")
         # No slope sees a step move a jump, and the few validation runs that do may be lucky.
         if training.improved and fit.data.several_optima and not training.binds:
-            judge = Judge(fit)
+            judge = Judge(fit, appeal=True)
             if judge.cost(training.controller) >= judge.cost(first):
                 training.controller, training.improved = first, False
         _record(fit, training)

@@ -15,7 +15,6 @@ from dcv.data.scenarios import stream
 from dcv.errors import ConfigError
 from dcv.evaluation.risk import RISK, require_risk
 from dcv.examples.datamodule import OptimalDataModule
-from dcv.optimal.problem import Problem
 from dcv.optimal.scaling import constraint_spreads
 from dcv.process.case import Case
 from dcv.process.dynamic import DynamicCase
@@ -263,7 +262,7 @@ class ClosedLoopTraining(LightningModule):
             )
             return StaticLoop(installed, self.module, self._solved)
         assert isinstance(case, DynamicCase)
-        margins = Problem(case, backoff=data.source.backoff).margins
+        margins = data.source.problem.margins
         spreads = constraint_spreads(case, data.training.paths)
         return DynamicLoop(
             self.controller, self.module, case, spreads, margins, data.training.solver
