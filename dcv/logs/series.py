@@ -17,7 +17,7 @@ from dcv.logs.timeline import SECONDS, timeline_of
 from dcv.settings import configured, require_positive
 from dcv.tables.headings import MissingColumnError
 from dcv.tables.read import Tabular, read_table
-from dcv.tables.table import Column, Request, Table
+from dcv.tables.table import Column, Notation, Table
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _BRIDGED = 20  # missing rows in a gap, up to which the series goes on after it
 
 
 @dataclass(frozen=True, kw_only=True)
-class LogSettings:
+class LogSettings(Notation):
     """How a log is written. `columns` gives those not named as their variable, by variable.
 
     The others are as in `dcv.TableCase`.
@@ -37,13 +37,6 @@ class LogSettings:
     sample_time: float | None = None
     markers: list[float] | None = None
     time_unit: str | None = None
-    timezone: str | None = None
-    dayfirst: bool | None = None
-    time_format: str | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    time_axis: int | None = None
 
     def __post_init__(self) -> None:
         require_positive(self, "log", "sample_time")
@@ -129,13 +122,12 @@ def _read(
     sensors: Sequence[str],
 ) -> tuple[Table, dict[str, Column]]:
     """Return the table, and those of the columns that it has."""
-    shared = {f.name for f in fields(Request)} & {f.name for f in fields(settings)}
-    options = {name: getattr(settings, name) for name in shared - {"time_unit"}}
+    options = {f.name: getattr(settings, f.name) for f in fields(Notation)}
     times, labels = (
         [] if given is None else given if isinstance(given, list) else [given]
         for given in (settings.time, settings.scenario)
     )
-    options |= {"times": times, "skip_bad": True}
+    options |= {"times": times, "markers": settings.markers, "skip_bad": True}
     try:
         found = read_table(table, list(columns.values()), labels, **options)
     except MissingColumnError as error:

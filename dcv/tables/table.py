@@ -12,16 +12,10 @@ if TYPE_CHECKING:
 Column = str | int  # a name, or a position from 0
 
 
-@dataclass(frozen=True)
-class Request:
-    """The columns to read, and the options of `TableCase` that say how they are written."""
+@dataclass(frozen=True, kw_only=True)
+class Notation:
+    """The options of `TableCase` that settle what a file leaves open."""
 
-    numbers: Sequence[Column]
-    labels: Sequence[Column] = ()
-    times: Sequence[Column] = ()
-    skip_bad: bool = False
-    markers: Sequence[float] | None = ()
-    time_unit: str | None = None
     timezone: str | None = None
     dayfirst: bool | None = None
     time_format: str | None = None
@@ -29,6 +23,18 @@ class Request:
     encoding: str | None = None
     decimal: str | None = None
     time_axis: int | None = None
+
+
+@dataclass(frozen=True)
+class Request(Notation):
+    """The columns to read, and what to make of their cells."""
+
+    numbers: Sequence[Column]
+    labels: Sequence[Column] = ()
+    times: Sequence[Column] = ()
+    skip_bad: bool = False
+    markers: Sequence[float] | None = ()
+    time_unit: str | None = None
 
     @property
     def columns(self) -> list[Column]:
