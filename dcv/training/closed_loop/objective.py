@@ -19,7 +19,9 @@ from dcv.training.closed_loop.trial import Trial
 # As shares of a quantity's range:
 _NARROWEST, _WIDEST = 2e-3, 3e-2  # of the penalty
 _MOST_MARGIN = 0.04  # at the usual price, from which it grows with the fourth root of the price
-_GAIN = 0.6  # of the room that the worst runs leave, the share that a margin gives up in a step
+# The share of the worst runs' excess, or room, by which a margin moves unless they break the risk.
+# With more it follows their scatter, and steps chase the margin in place of the cost.
+_GAIN = 0.3
 _WORST = 8  # the worst runs are so many times rarer than the risk allows
 # Prices, over the spread of the costs. Above the usual one, steps serve a few runs and are short.
 _USUAL, _DEAREST = 15, 32**3
@@ -93,7 +95,7 @@ class Objective:
         if not self.binds(trial):
             return
         sizes, price = _sizes(trial), self.penalty.price / self._spread
-        moves = self._worst * np.where(self._worst > 0, 1, _GAIN)
+        moves = self._worst * np.where((self._worst > 0) & (not self._safe), 1, _GAIN)
         moves[list(trial.equalities)] = 0
         # Where a few runs are far out, a wider margin would only hide them among the rest.
         most = _MOST_MARGIN * np.maximum(price / _USUAL, 1) ** 0.25
@@ -109,14 +111,15 @@ class Objective:
         self._recent.append(trial)
 
     def _balanced(self, trial: Trial) -> bool:
-        """Whether recent steps saved little more penalty than they added cost.
+        """Whether the cost may be what holds the steps back.
 
-        If they saved much more, the cost no longer holds them back. A higher price would not
-        lengthen them, and would let them ruin the cost.
+        It is not if recent ones saved much more penalty than they added cost, or if the penalty is
+        larger than the whole cost. A higher price would not lengthen them, but ruin the cost.
         """
         earlier = self._recent[0]
         before, now = (_mean(t.penalised(self.penalty) - t.cost) for t in (earlier, trial))
-        return before - now <= 2 * max(_mean(trial.cost - earlier.cost), _STILL * before)
+        added = max(_mean(trial.cost - earlier.cost), _STILL * before)
+        return before - now <= 2 * added and now < self._spread + _mean(np.abs(trial.cost))
 
     def _note_worst(self, peaks: Array) -> None:
         assert self._risk

@@ -43,7 +43,9 @@ class Search:
             if not len((moves := trial.moves(penalty, self._growths[0])).u):  # every run blew up
                 return 0.0
             self._hold_slope = self._hold_slope or is_flat(module, moves)
-            step = Step(module, moves, rng, self._hold_slope, settings)
+            # Only steps against a penalty go far enough to undo what imitation has taught.
+            held = module.examples if objective.binds(trial) else None
+            step = Step(module, moves, rng, self._hold_slope, settings, held)
             before = self.now.penalised(penalty)
             # A few failures come and go with any step, and must not bar the way to none.
             by_chance = blown + 2 * math.sqrt(blown)

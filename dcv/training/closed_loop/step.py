@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dcv.arrays import Array
+from dcv.data.examples import Examples
 from dcv.training.closed_loop.settings import ClosedLoopSettings
 from dcv.training.closed_loop.trial import Moves
 from dcv.training.dcv import DCV
@@ -24,6 +25,7 @@ _PULL = 2.0
 _OFFSET = 0.15  # how far from its root a move is fitted, to keep the slope dc/du
 _ASIDE = 0.3  # the share of the moves that are fitted beside their root
 _FLOOR = 0.02  # the least curvature of a move over the median, so that c stays put where it is free
+_HELD = 3e-3  # the weight of the examples together, over that of the moves
 _FLAT = 0.8  # the share of tau below which the slope dc/du counts as lost
 
 
@@ -35,6 +37,8 @@ class Step:
 
     The roots alone do not fix dc/du, as u is a function of the observation there. With
     `hold_slope`, some moves are fitted a little beside their root, which draws dc/du to tau.
+
+    Nor do they fix c where the runs never go, but an upset may. So it is weakly `held` at examples.
     """
 
     def __init__(
@@ -44,6 +48,7 @@ class Step:
         rng: np.random.Generator,
         hold_slope: bool,
         settings: ClosedLoopSettings,
+        held: Examples | None = None,
     ) -> None:
         self._iterations = settings.iterations
         finite = np.isfinite(np.hstack([a.reshape(len(a), -1) for a in moves]).sum(axis=1))
@@ -52,11 +57,18 @@ class Step:
         self._start = [w.detach().clone() for w in module.parameters() if w.requires_grad]
 
         slopes, metric = _standardised(moves, basis, settings.reach)
+        inputs, observations = moves.u, moves.observation
+        if held:
+            each = _HELD * metric.sum(axis=0) / len(held)
+            metric = np.concatenate([metric, np.tile(each, (len(held), 1, 1))])
+            slopes = [np.vstack([slope, 0 * held.inputs]) for slope in slopes]
+            inputs = np.vstack([inputs, held.inputs])
+            observations = np.vstack([observations, held.observations])
         lower = np.linalg.cholesky(metric)
         self._wanted, self._leaving = (
             torch.tensor(-np.linalg.solve(lower, slope[:, :, None])[:, :, 0]) for slope in slopes
         )
-        u, observation, factors = map(torch.tensor, (moves.u, moves.observation, lower.mT))
+        u, observation, factors = map(torch.tensor, (inputs, observations, lower.mT))
         with torch.no_grad():
             self._roots = u, observation, factors, (c := module.cv(u, observation))
         self._rows, self._restoring = self._roots, torch.zeros_like(self._wanted)
@@ -71,7 +83,7 @@ class Step:
         self._normal, self._size = None, sum(weight.numel() for weight in self._start)
         if module.uses_lm:  # rows are picked by their curvature, and weighted to make up for it
             sizes = np.einsum("nij,ji->n", metric, basis @ basis.T)
-            chances = np.minimum((1 + sizes / sizes.mean()) * _RESIDUALS / 2 / moves.u.size, 1)
+            chances = np.minimum((1 + sizes / sizes.mean()) * _RESIDUALS / 2 / inputs.size, 1)
             factors = factors / torch.tensor(chances).sqrt()[:, None, None]
             picked = rng.uniform(size=len(chances)) < chances
             rows = [part[picked] for part in (u, observation, factors, self._rows[-1] - 1)]
@@ -79,7 +91,7 @@ class Step:
                 self._normal = normal_equations(self._residuals, self._start, rows)[0]
             self._usual = float(self._normal.diagonal().mean())
         else:
-            signs = torch.tensor(rng.choice([-1.0, 1.0], moves.u.shape))
+            signs = torch.tensor(rng.choice([-1.0, 1.0], inputs.shape))
             self._usual = float(self._pulled(signs).square().mean())
 
     def weights(self, damping: float, length: float) -> list[Tensor]:
