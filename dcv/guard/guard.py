@@ -24,6 +24,7 @@ _AIM = 1e-3  # of a quantity's range: how far inside its limit a correction aims
 _SOFTNESS = 1e-6  # the weight of a squared move, against that of a squared excess
 _BACKUP = 1e-5  # the weight of a step of the backup, against a move of the input
 _MOST = 0.9  # the share of the samples at which a usual margin is wide enough
+_ONSET = 20  # the samples over which a margin grows where trust ends, so that no input jumps
 _DOUBLINGS = 3  # so that the prediction is linearised at most nine times
 # In spans of an input:
 _NUDGE, _UNCHANGED, _TRUST = 1e-3, 1e-4, 1.0  # a finite difference, no move, the first longest step
@@ -79,8 +80,8 @@ class Guard:
         fresh, held, last, k, filtered, memory, u, lower, upper, outside = arguments
         wary, known, backup, own = ca.vertsplit(memory, [0, 1, 2, 2 + n_u, self.memory_size])
         outside = ca.logic_or(outside, (k == 0) * self.wary_at_first)
-        untrained = k >= self.trusted_for if self.trusted_for else 0
-        caution = outside + wary + untrained > 0 if self.trusted else ca.MX(1)
+        untrained = ca.fmax(k + 1 - self.trusted_for, 0) / _ONSET if self.trusted_for else 0
+        caution = ca.fmin(outside + wary + untrained, 1) if self.trusted else ca.MX(1)
         if self.inverse is not None:
             w, z = self.inverse @ ca.vertcat(1, held), ca.MX(0, 1)
             P, now = ca.MX(0, 0), ca.MX.zeros(self._prediction.width)
@@ -89,7 +90,7 @@ class Guard:
             own = own if self.shared else kalman.function(fresh, last, k, own)[1]
             w, z, P = kalman.belief(filtered if self.shared else own)
             now, bias = (
-                self._margins(caution, w, z, P, k),
+                caution * self._margins(caution > 0, w, z, P, k),
                 kalman.bias(filtered if self.shared else own),
             )
         backup = ca.if_else(known, backup, u)
@@ -98,7 +99,7 @@ class Guard:
         u, changed, backup = _only_if(self._correction(given), lambda u, v, *_: [u, 0, v])(
             near, *given
         )
-        wary = ca.if_else(outside + changed, self.horizon, ca.fmax(wary - 1, 0))
+        wary = ca.fmax(wary - 1, self.horizon * (outside + changed * (untrained == 0) > 0))
         return ca.Function("guard", arguments, [u, changed, ca.vertcat(wary, near, backup, own)])
 
     def usual_margins(self, runs: Iterable[tuple[Array, Array]]) -> Array:
@@ -132,8 +133,10 @@ class Guard:
         later = now
         if self.inverse is None:
             ahead = self.kalman.prediction(w, z, P, wanted, k, 0, bias)[:3]
-            margins = ca.Function("later", arguments, [self._margins(1, *ahead, k + 1)])
-            later = _only_if(margins, lambda *_: [ca.DM.zeros(now.numel())])(caution, *arguments)
+            margins = ca.Function("later", arguments, [caution * self._margins(1, *ahead, k + 1)])
+            later = _only_if(margins, lambda *_: [ca.DM.zeros(now.numel())])(
+                caution > 0, *arguments
+            )
         known, excess = [w, z, k, now, later, bias], self._prediction.excess()
         unsafe = ca.mmax(excess(wanted, backup, *known)) > -_AIM / 2
         nearest = _only_if(self._nearest(excess), lambda u, v, *_: [u, v])

@@ -63,7 +63,8 @@ class Prediction:
         """From (w, z, P, k), how much larger than its estimate the excess may be.
 
         That is so many of its standard deviations. But the part of it that disturbances with a
-        bounded range account for is never taken beyond what those ranges allow.
+        bounded range account for is never taken beyond what those ranges allow. Where readings
+        tie them together, the first to reach its end stops the others, so each counts alone too.
         """
         model, scale = self._kalman.augmented, self._kalman.scale
         slopes = model.slopes(self._excess(0.0)) @ ca.diag(scale)
@@ -71,7 +72,8 @@ class Prediction:
         cross = slopes @ P
         variances = ca.fmax(ca.sum2(cross * slopes), 0)
         margins = deviations * ca.sqrt(variances)
-        if ranges := _ranges(self._case):
+        every = _ranges(self._case)
+        for ranges in [{i: ends} for i, ends in every.items()] + [every] * (len(every) > 1):
             rows = [model.x.numel() + i for i in ranges]
             solve = factorised(P[rows, rows] + _EXACT * ca.SX.eye(len(rows)), 0)
             low, high = (
