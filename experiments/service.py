@@ -15,7 +15,7 @@ from experiments.study import Array, Study, run_parts
 
 Fault = Callable[[int, Array, np.random.Generator], Array]  # (step, readings, chance) -> readings
 LIMIT = [dcv.Constraint("peak", bounds=(None, 340))]
-WILD_AT, RUNS = 10, 200
+WILD_AT, RUNS, HELD = 10, 200, (0, 1, 10, 60)
 STUDY = Study("service")
 
 
@@ -79,6 +79,25 @@ def months(seeds: list[int]) -> None:
     STUDY.table(
         "months", ["case", "seed", "average cost", "best steady", "time over a limit"], rows
     )
+
+
+def upsets(seeds: list[int]) -> None:
+    """Hold the tanks' pump at its least for some samples, and find the level 240 samples later."""
+    rows = []
+    for method, seed in [*(("dcv", seed) for seed in seeds), ("mpc", 0)]:
+        controller, levels = fitted(two_tanks(), method, seed), []
+        for held in HELD:
+            controller.reset()
+            x = np.array([6.0, 6.0])
+            for k in range(360 + held):
+                bounds = {"pump": (0.4, 0.4 if 120 <= k < 120 + held else 6.5)}
+                (pump,) = controller.step(x[1:], bounds=bounds)
+                for _ in range(4):  # seconds
+                    upper, lower = np.sqrt(np.maximum(x, 1e-3))
+                    x += [0.04348 * pump - 0.05427 * upper, 0.03778 * upper - 0.03648 * lower]
+            levels.append(x[1])
+        rows.append([method, seed, *levels])
+    STUDY.table("upsets", ["method", "seed", *(f"held for {held}" for held in HELD)], rows)
 
 
 class Reactor:
@@ -191,4 +210,4 @@ def outside(seeds: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, limits, months, readings, outside)
+    run_parts(__doc__, limits, months, upsets, readings, outside)

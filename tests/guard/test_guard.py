@@ -135,7 +135,7 @@ def noisy_valve():
         states=[State("x", initial=Uniform(0, 1), bounds=(None, 1))],
         inputs=[Input("u", bounds=(-1, 1), noise=dcv.Normal(0, 0.05))],
         dynamics=lambda v: {"x": v.u},
-        steps=20,
+        steps=40,
     )
 
 
@@ -152,8 +152,24 @@ def test_trust_ends_with_the_samples_that_training_has_run_for():
     case = noisy_valve()
     controller = guarded(case, lambda _: ca.MX(0.95))
     controller = controller.with_guard(replace(controller.guard, trusted=True, trusted_for=3))
-    inputs = [controller.step([0.95])[0] for _ in range(4)]
-    assert_allclose(inputs, [0.95, 0.95, 0.95, 1 - 3.09 * 0.05], atol=0.01)
+    inputs = [controller.step([0.95])[0] for _ in range(30)]
+    assert_allclose([*inputs[:3], inputs[-1]], [0.95, 0.95, 0.95, 1 - 3.09 * 0.05], atol=0.01)
+    assert np.abs(np.diff(inputs)).max() < 0.01
+
+
+def test_a_margin_ends_where_the_first_of_two_tied_disturbances_reaches_its_range():
+    """The sensor shows that a - b = 0.9, so the hidden a + b is at most 1.1, and not 2."""
+    case = stepping(
+        states=[State("x", initial=0, bounds=(None, 1.5)), State("y", initial=0)],
+        inputs=[Input("u", bounds=(-2, 2))],
+        disturbances=[dcv.Disturbance(name, distribution=Uniform(0, 1)) for name in "ab"],
+        measurements=[dcv.Measurement("y", noise=dcv.Normal(0, 1e-3))],
+        dynamics=lambda v: {"x": v.u + v.a + v.b, "y": v.a - v.b},
+        steps=20,
+    )
+    controller = guarded(case, lambda _: ca.MX(2.0))
+    inputs = [controller.step([y])[0] for y in (0, 0.9, 0.9)]
+    assert 1.5 - 1.2 < inputs[-1] < 1.5 - 1.1
 
 
 def test_the_guard_does_not_feed_a_runaway_under_an_mpc_that_rides_its_limit():

@@ -18,6 +18,7 @@ from dcv.training.closed_loop.dynamic import DynamicLoop
 from dcv.training.closed_loop.objective import Objective
 from dcv.training.closed_loop.penalty import Penalty
 from dcv.training.closed_loop.scenarios import Scenarios
+from dcv.training.closed_loop.search import set_weights, weights_of
 from dcv.training.closed_loop.settings import ClosedLoopSettings
 from dcv.training.closed_loop.static import StaticLoop
 from dcv.training.closed_loop.step import Step
@@ -222,14 +223,18 @@ def runs(cost, *excess, count=4):
     return Trial(np.full(count, cost), excesses, 1.0, None, late)
 
 
+def prices(trials):
+    goal, seen = Objective(trials[0], spread=1.0, risk=0.01, check=lambda: iter(())), []
+    for trial in trials:
+        goal.rank(trial)
+        goal.adapt(trial)
+        seen.append(goal.penalty.price[0])
+    return seen
+
+
 def test_the_price_stops_rising_while_violations_fall_at_next_to_no_cost():
     def price(cost_of_a_step):
-        goal = Objective(runs(1.0, 0.5), spread=1.0, risk=0.01, check=lambda: iter(()))
-        for step in range(12):
-            trial = runs(1.0 + cost_of_a_step * step, 0.5 * 0.95**step)
-            goal.rank(trial)
-            goal.adapt(trial)
-        return goal.penalty.price[0]
+        return prices([runs(1e4 + cost_of_a_step * i, 0.5 * 0.95**i) for i in range(12)])[-1]
 
     assert price(1e-3) < 50
     assert price(100.0) > 1000
@@ -251,13 +256,31 @@ def test_each_input_that_is_to_leave_its_bound_counts_although_another_is_free()
 
 
 def test_a_price_that_grew_for_long_falls_quickly_once_the_risk_is_kept():
-    goal = Objective(runs(1.0, 0.05), spread=1.0, risk=0.01, check=lambda: iter(()))
-    prices = []
-    for trial in [runs(1.0, 0.05)] * 12 + [runs(1.1, -0.001)] * 3:
-        goal.rank(trial)
-        goal.adapt(trial)
-        prices.append(goal.penalty.price)
-    assert prices[-1] < prices[11] / 100
+    seen = prices([runs(1e4, 0.05)] * 12 + [runs(1.1e4, -0.001)] * 3)
+    assert seen[-1] < seen[11] / 100
+
+
+def test_steps_that_stall_do_not_raise_the_penalty_far_above_the_whole_cost():
+    assert prices([runs(1.0, 0.05)] * 12)[-1] < 50
+
+
+def test_a_step_leaves_the_network_as_it_is_at_examples_that_no_run_comes_near():
+    data, module = dcv.OptimalDataModule(linear_quadratic(), data=FEW), dcv.ExplicitPolicy()
+    module.prepare(data)
+    examples = module.double().examples
+    first = examples.observations[:, 0]
+    near, far = (examples.picked(s * first > np.quantile(s * first, 0.9)) for s in (1, -1))
+    rows = np.ones((len(near), 1))
+    identity = rows[:, :, None] * np.eye(2)
+    moves = Moves(near.inputs, near.observations, -identity, rows * [0, 0], rows * [1, 0], identity)
+    points, start = (torch.tensor(far.inputs), torch.tensor(far.observations)), weights_of(module)
+    before, changes = module.cv(*points), []
+    for held in (None, far):
+        set_weights(module, start)
+        step = Step(module, moves, np.random.default_rng(0), False, ClosedLoopSettings(), held)
+        set_weights(module, step.weights(1e-4, 1))
+        changes.append((module.cv(*points) - before).abs().mean())
+    assert changes[1] < changes[0] / 3
 
 
 def test_the_cheapest_weights_that_keep_the_risk_rank_first_and_a_check_can_refute_them():
